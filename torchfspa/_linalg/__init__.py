@@ -1,0 +1,1 @@
+"""Batched linear algebra that knows nothing of variational inequalities."""

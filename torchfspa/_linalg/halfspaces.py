@@ -1,0 +1,82 @@
+"""Projection onto an intersection of half-spaces."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .vectors import choose, dot, matvec, norm, ratio
+
+
+def shortest_step(normals: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+    """The shortest d with normals @ d + excess <= 0, and whether there is one.
+
+    Exact, by trying every set of active half-spaces, so meant for three or fewer. `normals` is
+    (batch, count, n). Orthogonalising keeps the digits that a Gram matrix would lose when normals
+    are nearly parallel or opposite.
+    """
+    eps = torch.finfo(normals.dtype).eps
+    peak = normals.abs().amax(-1)
+    normals = ratio(normals, peak[..., None])
+    length = norm(normals)
+    impossible = ((peak == 0) & (excess > 0)).any(-1)
+    excess = torch.where(peak > 0, excess / (peak * length), 0)
+    basis, triangle = torch.linalg.qr(ratio(normals, length[..., None]).mT)
+    rows = triangle.mT
+
+    subsets = _subsets(rows.shape[1], rows.device)
+    points = rows.new_zeros(len(rows), len(subsets), rows.shape[-1])
+    earlier: list[Tensor] = []
+    for index in range(rows.shape[1]):
+        row = direction = rows[:, None, index]
+        for axis in earlier * 2:
+            direction = direction - dot(direction, axis)[..., None] * axis
+        size = norm(direction)
+        inverse = torch.where(subsets[:, index] & (size > 32 * eps), 1 / size, 0)
+        earlier.append(direction * inverse[..., None])
+        move = (excess[:, index, None] + dot(row, points)) * inverse
+        points = points - torch.where(inverse > 0, move, 0)[..., None] * earlier[-1]
+
+    # The projection is among these points, so it is the shortest of those that are feasible.
+    distance = norm(points)
+    feasible = (points @ triangle + excess[:, None]).amax(-1) <= 16 * eps * distance
+    best = torch.where(feasible, distance, torch.inf).argmin(-1)
+    step = matvec(basis, points.take_along_dim(best[:, None, None], 1)[:, 0])
+    exists = feasible.any(-1) & ~impossible
+    return choose(exists, step, 0), exists
+
+
+@lru_cache
+def _subsets(count: int, device: torch.device) -> Tensor:
+    bits = [[bool(subset >> bit & 1) for bit in range(count)] for subset in range(2**count)]
+    return torch.tensor(bits, device=device)
+
+
+def projection_weights(gram: Tensor, excess: Tensor, guess: Tensor | None = None) -> Tensor:
+    """The multipliers of a projection onto many half-spaces.
+
+    They minimise w'Gw / 2 - excess'w over w >= 0. This is Lawson and Hanson's active-set method,
+    admitting every violated half-space at once. Its iterates are nonnegative throughout.
+    """
+    eps, count = torch.finfo(gram.dtype).eps, gram.shape[-1]
+    scale = gram.diagonal(dim1=-2, dim2=-1).sqrt()
+    scale = torch.where(scale > 0, 1 / scale, 0)
+    gram, excess = gram * scale[..., None] * scale[..., None, :], excess * scale
+    weights = torch.zeros_like(excess) if guess is None else ratio(guess, scale) * (scale > 0)
+    free = excess > 0 if guess is None else weights > 0
+    for _ in range(4 * count):
+        diagonal = torch.where(free, weights.new_full((), 4 * count * eps), 1)
+        system = gram * (free[..., None] & free[..., None, :]) + diagonal.diag_embed()
+        factor = torch.linalg.cholesky_ex(system).L
+        target = torch.cholesky_solve((excess * free)[..., None], factor)[..., 0]
+        blocked = free & (target < 0)
+        room = torch.where(blocked, weights / (weights - target), 1)
+        length = room.amin(-1, keepdim=True)
+        free = free & ~(blocked & (room <= length))
+        weights = (torch.lerp(weights, target, length) * free).clamp(min=0)
+        violated = excess - matvec(gram, weights) > 8 * eps * weights.sum(-1, keepdim=True)
+        admitted = violated & ~free & ~blocked.any(-1, keepdim=True)
+        free = free | admitted
+        if not (admitted | blocked).any():
+            break
+    return (weights * scale).nan_to_num(0, 0, 0)

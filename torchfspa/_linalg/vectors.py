@@ -1,0 +1,55 @@
+"""Small operations on batches of vectors, which lie along the last dimension."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1)
+
+
+def norm(a: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(a, dim=-1)
+
+
+def largest(a: Tensor, empty: float = 0.0) -> Tensor:
+    """The largest entry, or `empty` where there are no entries."""
+    return a.amax(-1) if a.shape[-1] else a.new_full(a.shape[:-1], empty)
+
+
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """a / b for b >= 0, with 0 / 0 = 0."""
+    return a / b.clamp(min=torch.finfo(b.dtype).tiny)
+
+
+def finite_or(a: Tensor, value: float = 0.0) -> Tensor:
+    return a.nan_to_num(value, value, value)
+
+
+def choose(mask: Tensor, a: Tensor, b: Tensor | float) -> Tensor:
+    """Per instance: `a` where `mask` holds and `b` elsewhere."""
+    return torch.where(mask.reshape(*mask.shape, *[1] * (a.dim() - mask.dim())), a, b)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """matrix @ vector, as one matrix product when the batch shares the matrix."""
+    if matrix.dim() == 2:
+        return vector @ matrix.mT
+    if matrix.dim() == 3 and len(matrix) == 1 and vector.dim() > 1:
+        return vector @ matrix[0].mT
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def probes(count: int, size: int, like: Tensor) -> Tensor:
+    """Fixed pseudo-random vectors (count, 1, size), with entries of either sign and size near 1."""
+    return _probes(count, size, like.dtype, like.device)
+
+
+@lru_cache(maxsize=64)
+def _probes(count: int, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    # A private generator leaves the user's random stream alone.
+    generator = torch.Generator().manual_seed(count)
+    draws = torch.rand(count, 1, size, generator=generator, dtype=torch.float64, device="cpu") - 0.5
+    return (draws * 1.2 + 0.7 * draws.sign()).to(dtype=dtype, device=device)
