@@ -1,0 +1,1 @@
+"""From the user's callables to one checked problem on flat batches."""

@@ -1,0 +1,185 @@
+"""Calling the user's code in the shape and precision that it was written for."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+HALF_PRECISION = (torch.float16, torch.bfloat16)
+
+
+class _Promote(TorchFunctionMode):
+    """Copies half-precision and inference tensors as they are used, so that autograd takes them."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self._dtype = dtype
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        named = {name: self._convert(value) for name, value in (kwargs or {}).items()}
+        return func(*map(self._convert, args), **named)
+
+    def _convert(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._convert, value))
+        if not isinstance(value, Tensor):
+            return value
+        if value.dtype in HALF_PRECISION:
+            return value.to(self._dtype)
+        return value.clone() if value.is_inference() else value
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The user's leading dimensions, which the solver flattens into one."""
+
+    batch: tuple[int, ...]
+    promote: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.batch)
+
+    def admits(self, leading: tuple[int, ...]) -> bool:
+        """Whether these leading dimensions broadcast to the batch."""
+        pairs = zip(leading[::-1], self.batch[::-1], strict=False)
+        return len(leading) <= len(self.batch) and all(size in (1, full) for size, full in pairs)
+
+    def unflatten(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(self.batch + tensor.shape[1:])
+
+    def flatten_matrix(self, matrix: Tensor) -> Tensor:
+        """(1, m, n) if the batch shares the matrix, otherwise (batch, m, n)."""
+        rows = matrix.shape[-2:]
+        if math.prod(matrix.shape[:-2]) == 1:
+            return matrix.reshape(1, *rows)
+        return matrix.expand(*self.batch, *rows).reshape(self.size, *rows)
+
+
+def offered(function: Any, name: str) -> Any:
+    """The structure that `function` offers under `name`, or None.
+
+    A subclass that overrides `forward`, or a hook, may have made an inherited offer untrue.
+    """
+    if getattr(function, "_forward_hooks", None) or getattr(function, "_forward_pre_hooks", None):
+        return None
+    for kind in type(function).__mro__:
+        if name in vars(kind):
+            return getattr(function, name)
+        if "forward" in vars(kind):
+            break
+    return None
+
+
+def arguments_for(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The extra arguments, or none for a part of a sum or a list that takes x alone."""
+    if not arguments:
+        return arguments
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind(None, *arguments)
+    except (TypeError, ValueError):
+        return ()
+    return arguments
+
+
+class UserFunction:
+    """A callable with its arguments bound, taking (batch, n) or (candidates, batch, n)."""
+
+    def __init__(self, function: Any, args: tuple[Any, ...], frame: Frame, name: str) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"The {name} must be callable, but it is a {type(function).__name__}. Pass a "
+                "function or an nn.Module; Affine and Polyhedron wrap matrices."
+            )
+        self.function, self.args, self.frame, self.name = function, args, frame, name
+        self.is_affine = bool(offered(function, "is_affine"))
+        self._vmap_works = True
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.each(self._flat, x)
+
+    def _flat(self, x: Tensor) -> Tensor:
+        return self.invoke(self.function, self.shaped(x), *self.args).reshape(len(x), -1)
+
+    def shaped(self, x: Tensor) -> Tensor:
+        # A copy, in case the user's code writes into its argument.
+        return self.frame.unflatten(x).clone()
+
+    def invoke(self, function: Callable[..., Any], x: Tensor, *args: Any) -> Any:
+        with _Promote(x.dtype) if self.frame.promote else nullcontext():
+            return function(x, *args)
+
+    def each(self, call: Callable[..., Tensor], x: Tensor, *more: Tensor) -> Tensor:
+        """`call` on every candidate: at once if vmap can run it, otherwise one by one."""
+        if x.dim() == 2:
+            return call(x, *more)
+        if self._vmap_works and len(x) > 1:
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "There is a performance drop")
+                    return torch.func.vmap(call)(x, *more)
+            except Exception:  # an error of the user's own is raised again by the loop
+                self._vmap_works = False
+        return torch.stack([call(*inputs) for inputs in zip(x, *more, strict=True)])
+
+    def offers(self, name: str) -> bool:
+        return offered(self.function, name) is not None
+
+    def offered_matrix(self, name: str, x: Tensor, *more: Tensor) -> Tensor | None:
+        method = offered(self.function, name)
+        if method is None:
+            return None
+        inputs = map(self.frame.unflatten, (x, *more))
+        matrix = self.invoke(method, *inputs, *self.args)
+        return self.frame.flatten_matrix(matrix.detach().to(x.dtype))
+
+    def first_call(self, x: Tensor) -> Tensor:
+        """Call with the user's shapes, and explain what is wrong with the call or its result."""
+        try:
+            value = self.invoke(self.function, x, *self.args)
+        except RuntimeError as error:
+            self._explain(error, x)
+            raise
+        if not isinstance(value, Tensor):
+            raise TypeError(
+                f"The {self.name} returned a {type(value).__name__}, not a tensor. Return one "
+                "tensor; use torch.as_tensor or torch.cat, or pass several constraints as a list."
+            )
+        if value.dtype != x.dtype:
+            raise TypeError(
+                f"The {self.name} returned dtype {value.dtype} for an input of {x.dtype}. Give x0 "
+                "and the problem's tensors one floating dtype, say with .double() or .float()."
+            )
+        if value.device != x.device:
+            raise ValueError(
+                f"The {self.name} returned a tensor on device {value.device}, but x0 is on "
+                f"{x.device}. Move them to one device with .to()."
+            )
+        return value
+
+    def _explain(self, error: RuntimeError, x: Tensor) -> None:
+        text = str(error).lower()
+        if "dtype" in text or "scalar type" in text:
+            raise TypeError(
+                f"The {self.name} does not accept x0's dtype, {x.dtype}. Give x0 and the problem's "
+                f"tensors one dtype, say with .double() or .float(). Torch said: {error}"
+            ) from error
+        if "device" in text:
+            raise ValueError(
+                f"The {self.name} does not accept x0's device, {x.device}. Move x0 and the "
+                f"problem's tensors to one device with .to(). Torch said: {error}"
+            ) from error
+        if "size" in text or "shape" in text:
+            raise ValueError(
+                f"The {self.name} does not accept x0's shape, {tuple(x.shape)}. It must act on the "
+                f"last dimension, and x0 must carry the batch. Torch said: {error}"
+            ) from error

@@ -1,0 +1,81 @@
+"""A convex function of the user's: a member of the constraint, or a potential of the operator."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._kinks.pieces import Pieces, recover
+from .._kinks.sets import DualSet
+from .._kinks.trace import Trace
+from .._kinks.treatments import Treatment
+from .autodiff import leaf
+from .calls import Frame, UserFunction
+
+
+class ConvexFunction(UserFunction):
+    """Calling it gives the user's own outputs. `pieces` opens a final max and treats the kinks."""
+
+    def __init__(
+        self, function: Any, args: tuple[Any, ...], frame: Frame, name: str, x: Tensor, opens: bool
+    ) -> None:
+        super().__init__(function, args, frame, name)
+        self._opens = opens
+        point = self.shaped(leaf(x))
+        trace = Trace(point)
+        try:
+            if self.offers("dense_jacobian"):
+                value = self.first_call(point)
+            else:
+                with trace:
+                    value = self.first_call(point)
+        except RuntimeError as error:
+            if "numpy" not in str(error):
+                raise
+            raise self.not_differentiable() from error
+        if frame.batch not in (value.shape, value.shape[:-1]):
+            raise ValueError(
+                f"The {name} returned shape {tuple(value.shape)} for x of shape "
+                f"{tuple(point.shape)}. It must return one value for each instance, {frame.batch}, "
+                "or its pieces along one more dimension; reduce with dim=-1."
+            )
+        pieces = self._recover(trace, value)
+        self.outputs = value.numel() // frame.size
+        self.owner, self.opened = pieces.owner, pieces.opened
+        self.kinks = {site: trace.kinds[site] for site in pieces.sites}
+        self.has_infinite_bounds = bool(pieces.values.isneginf().any())
+
+    def not_differentiable(self) -> ValueError:
+        return ValueError(
+            f"Autograd cannot differentiate the {self.name}, and the solver needs its subgradients. "
+            "Write it in torch operations, without detach(), no_grad(), item() or NumPy."
+        )
+
+    def _recover(self, trace: Trace, value: Tensor) -> Pieces:
+        return recover(trace, value, descend=self._opens)
+
+    def pieces(self, x: Tensor, treatment: Treatment | None = None) -> Tensor:
+        if self.opened or (self.kinks and (treatment is not None or x.requires_grad)):
+            values = self.each(lambda one: self._traced(one, treatment), x)
+        else:
+            values = self(x)
+        return values.masked_fill(values.isneginf(), -1) if self.has_infinite_bounds else values
+
+    def _traced(self, x: Tensor, treatment: Treatment | None) -> Tensor:
+        def replace(site: int, kind: DualSet, z: Tensor) -> Tensor | None:
+            if treatment is None or site not in self.kinks:
+                return None
+            return treatment.kink(f"{self.name}, kink {site}", kind, z)
+
+        point = self.shaped(x)
+        with Trace(point, replace) as trace:
+            value = self.invoke(self.function, point, *self.args)
+        return self._recover(trace, value).values
+
+    def by_output(self, weights: Tensor) -> Tensor:
+        """The multipliers of the user's outputs, from those of the pieces."""
+        if not self.opened:
+            return weights
+        return torch.index_add(
+            weights.new_zeros(len(weights), self.outputs), 1, self.owner, weights
+        )

@@ -1,0 +1,143 @@
+"""The operator as a sum of parts, sorted by what each offers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Treatment
+from .._linalg.vectors import dot, norm
+from .autodiff import leaf, pull
+from .calls import Frame, UserFunction, arguments_for, offered
+from .convex import ConvexFunction
+
+
+def _summands(operator: Any, context: tuple[Any, ...]) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    parts = offered(operator, "summands")
+    if parts is None:
+        yield operator, context
+    else:
+        for part in parts():
+            yield from _summands(part, arguments_for(part, context))
+
+
+class ProxFunction(UserFunction):
+    """Calling it gives some element of the subdifferential."""
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        def call(z: Tensor, step: Tensor) -> Tensor:
+            steps = self.frame.unflatten(step)
+            return self.invoke(self.function.prox, self.shaped(z), steps, *self.args).reshape(
+                z.shape
+            )
+
+        return self.each(call, z, step.expand(*z.shape[:-1], 1))
+
+    def element(self, x: Tensor, treatment: Treatment | None) -> Tensor:
+        chosen = None if treatment is None else treatment.prox(self.name, self.prox, x)
+        return self(x) if chosen is None else chosen
+
+    def error(self, x: Tensor, point: Tensor, element: Tensor) -> Tensor:
+        """The e for which a subgradient at `point` is an e-subgradient at x."""
+        potential = offered(self.function, "potential")
+        if potential is None:
+            same = norm(x - point) <= 64 * torch.finfo(x.dtype).eps * norm(x)
+            return torch.where(same, x.new_zeros(()), torch.inf)
+
+        def value(z: Tensor) -> Tensor:
+            return self.invoke(potential, self.shaped(z), *self.args).reshape(-1)
+
+        return (self.each(value, x) - self.each(value, point) - dot(element, x - point)).abs()
+
+
+@dataclass
+class Element:
+    """An element of T(y), up to an error in the subgradient inequality."""
+
+    value: Tensor
+    smooth: Tensor  # the single-valued parts alone
+    error: Tensor  # what the Minty cut must give away
+    gap: Tensor  # the part of the error that the residual counts as a gap
+    drift: Tensor  # from y to where a prox found its subgradient
+
+
+class Operator:
+    def __init__(
+        self,
+        operator: Any,
+        context: tuple[Any, ...],
+        frame: Frame,
+        x: Tensor,
+        metric: Tensor | None,
+    ) -> None:
+        self.metric = metric
+        self.fields: list[UserFunction] = []
+        self.proxes: list[ProxFunction] = []
+        self.potentials: list[ConvexFunction] = []
+        self.is_selection = False
+        self.differentiable = True
+        self.modulus = offered(operator, "modulus")
+        parts = list(_summands(operator, context))
+        for index, (part, args) in enumerate(parts):
+            name = f"operator[{index}]" if len(parts) > 1 else "operator"
+            if offered(part, "prox") is not None:
+                self.proxes.append(ProxFunction(part, args, frame, name))
+            elif (potential := offered(part, "potential")) is not None:
+                function = ConvexFunction(potential, args, frame, name + " potential", x, False)
+                if function.outputs != 1:
+                    raise ValueError(
+                        f"Subdifferential needs one value for each instance, but f returned shape "
+                        f"(..., {function.outputs}). Reduce it, say with .amax(-1) or .sum(-1)."
+                    )
+                self.potentials.append(function)
+            else:
+                self.fields.append(UserFunction(part, args, frame, name))
+                self.is_selection |= bool(offered(part, "is_selection"))
+        self.is_affine = all(part.is_affine for part in self.fields)
+
+    def checked_value(self, x: Tensor) -> Tensor:
+        """The sum of the parts that return a vector, after checking each."""
+        total = torch.zeros_like(x)
+        for part in (*self.fields, *self.proxes):
+            point = part.shaped(x)
+            value = part.first_call(point)
+            if value.shape != point.shape:
+                raise ValueError(
+                    f"The {part.name} returned shape {tuple(value.shape)} for x of shape "
+                    f"{tuple(point.shape)}. The two shapes must be equal; if the operator holds a "
+                    "batch of problems, expand x0 to that batch."
+                )
+            total = total + value.detach().reshape(x.shape)
+        return total
+
+    def field(self, part: UserFunction, x: Tensor) -> Tensor:
+        """A single-valued part, as the vector that pairs with a step in the plain dot product."""
+        return part(x) if self.metric is None else self.metric * part(x)
+
+    def smooth(self, x: Tensor) -> Tensor:
+        values = [self.field(part, x) for part in self.fields]
+        return sum(values[1:], values[0]) if values else torch.zeros_like(x)
+
+    def element(self, y: Tensor, treatment: Treatment | None = None) -> Element:
+        with torch.no_grad():
+            value = smooth = self.smooth(y).detach()
+            error = gap = y.new_zeros(y.shape[:-1])
+            drift = torch.zeros_like(y)
+            for part in self.proxes:
+                chosen = part.element(y, treatment)
+                value = value + chosen
+                if treatment is not None and part.name in treatment.resolved:
+                    point = treatment.resolved[part.name]
+                    error, drift = error + part.error(y, point, chosen), drift + (y - point).abs()
+        for potential in self.potentials:
+            with torch.enable_grad():
+                x = leaf(y)
+                minorant = potential.pieces(x, treatment)
+                value = value + pull([minorant], x, [torch.ones_like(minorant)])
+            if treatment is not None and treatment.selection:
+                exact = potential(y).detach()
+                rounding = 4 * torch.finfo(y.dtype).eps * exact.abs()
+                gap = gap + ((exact - minorant.detach()).abs() - rounding).clamp(min=0)[..., 0]
+        return Element(value, smooth, error + gap, gap, drift)
