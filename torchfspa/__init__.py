@@ -1,0 +1,78 @@
+"""A differentiable, batched solver for monotone variational inequalities."""
+
+from . import certificates, sources
+from ._constraints import (
+    Ball,
+    Box,
+    L1Ball,
+    LinfBall,
+    MixedNorm,
+    Polyhedron,
+    Quadratics,
+    SecondOrderCone,
+    Simplex,
+)
+from ._layer import FSPALayer
+from ._learned import ConvexGradient, LearnedConstraint, MonotoneLinear, MonotoneNetwork
+from ._monitor import State
+from ._monotonicity import find_monotonicity_violation
+from ._operators import L1, Affine, GroupLasso, Prox, SetValued, Subdifferential, Sum, Tikhonov
+from ._oracles.affine import AffineOracle
+from ._oracles.base import Oracle, Proposal
+from ._oracles.bundle import BundleOracle
+from ._oracles.candidate import CandidateOracle
+from ._oracles.forward import ForwardOracle
+from ._oracles.net import NetOracle
+from ._oracles.newton import NewtonOracle
+from ._result import ConvergenceError, ConvergenceWarning, Result, Status
+from ._solve import solve
+from ._tensorboard import TensorBoardLogger
+
+__version__ = "0.1.0"
+__all__ = [
+    "L1",
+    "Affine",
+    "AffineOracle",
+    "Ball",
+    "Box",
+    "BundleOracle",
+    "CandidateOracle",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "ConvexGradient",
+    "FSPALayer",
+    "ForwardOracle",
+    "GroupLasso",
+    "L1Ball",
+    "LearnedConstraint",
+    "LinfBall",
+    "MixedNorm",
+    "MonotoneLinear",
+    "MonotoneNetwork",
+    "NetOracle",
+    "NewtonOracle",
+    "Oracle",
+    "Polyhedron",
+    "Proposal",
+    "Prox",
+    "Quadratics",
+    "Result",
+    "SecondOrderCone",
+    "SetValued",
+    "Simplex",
+    "State",
+    "Status",
+    "Subdifferential",
+    "Sum",
+    "TensorBoardLogger",
+    "Tikhonov",
+    "certificates",
+    "find_monotonicity_violation",
+    "solve",
+    "sources",
+]
+
+# Pickles then name the public path, so that saved layers and results survive a move of the files.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

@@ -1,0 +1,213 @@
+"""Networks that are monotone, or convex, for every value of their weights."""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ._linalg.dense import identity
+from ._modules import like, register
+
+
+def _weights(*shape: int, gain: float = 1.0) -> nn.Parameter:
+    return nn.Parameter(torch.randn(*shape) * gain / shape[-1] ** 0.5)
+
+
+class _Offset(nn.Module):
+    """A bias, plus a linear function of the context if there is one."""
+
+    def __init__(self, size: int, context_size: int) -> None:
+        super().__init__()
+        self.bias = nn.Parameter(torch.zeros(size))
+        self.weight = _weights(size, context_size) if context_size else None
+
+    def forward(self, context: Tensor | None) -> Tensor:
+        if (context is None) != (self.weight is None):
+            raise ValueError("Pass a context if, and only if, the module was given a context_size.")
+        if context is None or self.weight is None:
+            return self.bias
+        return functional.linear(context, self.weight, self.bias)
+
+
+class _Monotone(nn.Module):
+    def __init__(self, n: int, modulus: float, context_size: int) -> None:
+        super().__init__()
+        if modulus < 0:
+            raise ValueError("modulus must not be negative.")
+        self._modulus = float(modulus)
+        self.offset = _Offset(n, context_size)
+
+
+class MonotoneLinear(_Monotone):
+    """(F'F + S - S' + modulus I) x + q(context). With a `rank`, F and S have that rank."""
+
+    is_affine = True
+
+    def __init__(
+        self, n: int, *, rank: int | None = None, modulus: float = 0.0, context_size: int = 0
+    ) -> None:
+        super().__init__(n, modulus, context_size)
+        self.factor = _weights(rank or n, n)
+        self.left = _weights(rank or n, n, gain=0.5)
+        self.right = None if rank is None else _weights(rank, n, gain=0.5)
+
+    @property
+    def modulus(self) -> float:
+        return self._modulus
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        if self.right is None:
+            skew = x @ (self.left.T - self.left)
+        else:
+            skew = (x @ self.right.T) @ self.left - (x @ self.left.T) @ self.right
+        return (x @ self.factor.T) @ self.factor + skew + self._modulus * x + self.offset(context)
+
+    def dense_jacobian(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        half = self.left if self.right is None else self.left.T @ self.right
+        return self.factor.T @ self.factor + half - half.T + self._modulus * identity(x)
+
+
+class ConvexGradient(_Monotone):
+    """The gradient of an input-convex network (Amos, Xu and Kolter), plus modulus x."""
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        hidden: int = 64,
+        depth: int = 2,
+        modulus: float = 0.0,
+        context_size: int = 0,
+    ) -> None:
+        super().__init__(n, modulus, context_size)
+        self.inputs = nn.ParameterList(_weights(hidden, n) for _ in range(depth))
+        self.offsets = nn.ModuleList(_Offset(hidden, context_size) for _ in range(depth))
+        self.links = nn.ParameterList(_weights(hidden, hidden) for _ in range(depth - 1))
+        self.output = nn.Parameter(torch.zeros(hidden))
+
+    @property
+    def modulus(self) -> float:
+        return self._modulus
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        # Convexity needs nonnegative links. The chain rule is written out so that the module also
+        # works under vmap, no_grad and inference_mode.
+        links = [functional.softplus(link) / len(link) for link in self.links]
+        slopes, state = [], x
+        for layer, (weight, offset) in enumerate(zip(self.inputs, self.offsets, strict=True)):
+            argument = x @ weight.T + offset(context)
+            argument = argument + state @ links[layer - 1].T if layer else argument
+            slopes.append(argument.sigmoid())
+            state = -functional.logsigmoid(-argument)
+        total, seed = self._modulus * x + self.offset(context), functional.softplus(self.output)
+        for layer in reversed(range(len(slopes))):
+            seed = seed * slopes[layer]
+            total = total + seed @ self.inputs[layer]
+            seed = seed @ links[layer - 1] if layer else seed
+        return total
+
+
+class MonotoneNetwork(_Monotone):
+    """A deep, nonlinear, nonsymmetric monotone map.
+
+    It is S x + W'tanh(W x + b) + g (x + N(x)) + modulus x + q(context), with S skew and g > 0. N is
+    a tanh network of `depth` layers, scaled to be nonexpansive, so x + N(x) is monotone. With
+    depth=0 that term is left out.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        hidden: int = 64,
+        depth: int = 2,
+        modulus: float = 0.0,
+        context_size: int = 0,
+    ) -> None:
+        super().__init__(n, modulus, context_size)
+        self.skew = _weights(n, n, gain=0.5)
+        self.features, self.feature_offset = _weights(hidden, n), _Offset(hidden, context_size)
+        sizes = [n, *[hidden] * depth, n] if depth else []
+        self.layers = nn.ParameterList(_weights(out, size) for size, out in pairwise(sizes))
+        self.offsets = nn.ModuleList(_Offset(hidden, context_size) for _ in range(depth))
+        self.gain = nn.Parameter(torch.zeros(())) if depth else None
+
+    @property
+    def modulus(self) -> float:
+        return self._modulus
+
+    def _nonexpansive(self) -> list[Tensor]:
+        """Prach and Lampert's rescaling bounds each spectral norm by one, with no iteration."""
+        return [w * ((w.T @ w).abs().sum(0) + 1e-12).rsqrt() for w in self.layers]
+
+    def _features(self, x: Tensor, context: Tensor | None) -> Tensor:
+        return torch.tanh(x @ self.features.T + self.feature_offset(context))
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        linear = self.skew.T - self.skew + self._modulus * identity(x)
+        total = x @ linear + self._features(x, context) @ self.features + self.offset(context)
+        if self.gain is None:
+            return total
+        state, weights = x, self._nonexpansive()
+        for weight, offset in zip(weights, self.offsets, strict=False):
+            state = torch.tanh(state @ weight.T + offset(context))
+        return total + functional.softplus(self.gain) * (x + state @ weights[-1].T)
+
+    def dense_jacobian(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        slopes = 1 - self._features(x, context).square()
+        total = (self.features.T * slopes[..., None, :]) @ self.features
+        total += self.skew - self.skew.T + self._modulus * identity(x)
+        if self.gain is None:
+            return total
+        state, weights = x, self._nonexpansive()
+        transposed = weights[0].T
+        for layer, offset in enumerate(self.offsets):
+            state = torch.tanh(state @ weights[layer].T + offset(context))
+            transposed = (transposed * (1 - state.square())[..., None, :]) @ weights[layer + 1].T
+        return total + functional.softplus(self.gain) * (identity(x) + transposed.mT)
+
+
+class LearnedConstraint(nn.Module):
+    """`pieces` smooth convex functions that are negative at `slater`, whatever the weights.
+
+    Each is an affine function plus a nonnegative combination of softplus features, less its value
+    at the Slater point and a positive margin. A context is passed through `constraint_args`.
+    """
+
+    slater: Tensor
+
+    def __init__(
+        self,
+        n: int,
+        pieces: int = 8,
+        *,
+        hidden: int = 32,
+        slater: Any = None,
+        context_size: int = 0,
+    ) -> None:
+        super().__init__()
+        register(self, slater=torch.zeros(n) if slater is None else slater)
+        self.linear, self.features = _weights(pieces, n), _weights(hidden, n)
+        self.mixing = _weights(pieces, hidden)
+        self.feature_offset, self.margin = (
+            _Offset(hidden, context_size),
+            _Offset(pieces, context_size),
+        )
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        step, offset = x - like(self.slater, x), self.feature_offset(context)
+        rise = functional.logsigmoid(-offset) - functional.logsigmoid(
+            -(step @ self.features.T + offset)
+        )
+        mixing = functional.softplus(self.mixing) / self.mixing.shape[-1]
+        return (
+            step @ self.linear.T
+            + rise @ mixing.T
+            - functional.softplus(self.margin(context))
+            - 1e-3
+        )
+
+    def interior_point(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        return like(self.slater, x).expand_as(x)

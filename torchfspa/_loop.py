@@ -1,0 +1,89 @@
+"""Algorithm 1 of the paper. Every oracle goes through this loop, and only it gives a verdict."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._cuts import ConstraintCut, Cut, KeptCuts, as_halfspace, best_cut, constraint_halfspace
+from ._linalg.halfspaces import shortest_step
+from ._linalg.vectors import choose, dot
+from ._monitor import Monitor
+from ._multipliers import with_estimated_weights
+from ._options import Options
+from ._oracles.base import Oracle
+from ._problem.problem import Problem
+from ._record import Record
+from ._residual import kkt_residual
+
+Step = Callable[[Tensor, Cut, ConstraintCut], Tensor]  # from x and its cuts to the next x
+
+
+def run(
+    problem: Problem,
+    oracle: Oracle,
+    options: Options,
+    monitor: Monitor,
+    warm: dict[str, Any] | None = None,
+    step: Step | None = None,
+) -> Record:
+    record = Record(problem, oracle, options, monitor)
+    state = record.first_state(warm or {})
+    if not state.running.any():
+        return record
+    step = step or Projection(problem, options.nearest, oracle.keep)
+    memory = oracle.init(problem, state)
+    while True:
+        x = state.x
+        # Step 1: the constraint's half-space.
+        boundary = constraint_halfspace(problem, x)
+        # Step 2: the Minty half-space at a Slater-corrected trial point.
+        proposal, memory = oracle.propose(problem, state, memory)
+        cut, winner = best_cut(problem, proposal, x)
+        # Steps 3 and 4: the Haugazeau half-space, and the projection onto all three.
+        x_next = choose(state.running, step(x, cut, boundary), x)
+
+        evidence = with_estimated_weights(problem, cut) if proposal.weights is None else cut
+        residual = kkt_residual(problem, evidence)
+        state = record.advance(
+            state, x_next, proposal, evidence, winner, residual, boundary.violation
+        )
+        if not state.running.any():
+            return record
+
+
+class Projection:
+    """Projects the anchor onto C_k, H_k and W_k. Without `nearest`, the anchor is x itself."""
+
+    def __init__(self, problem: Problem, nearest: bool, keep: int) -> None:
+        self._problem, self._nearest, self._keep = problem, nearest, keep
+        nothing = problem.anchor.new_zeros(len(problem.anchor), 0, problem.anchor.shape[-1])
+        self._kept = KeptCuts(nothing, nothing[..., 0], nothing[..., 0])
+
+    def __call__(self, x: Tensor, cut: Cut, boundary: ConstraintCut) -> Tensor:
+        problem = self._problem
+        anchor = problem.anchor if self._nearest else x
+        back = anchor - x
+        haugazeau = back if problem.metric is None else problem.metric * back
+        minty = as_halfspace(problem, cut, x)
+        outward = (
+            boundary.normal
+            if problem.equality is None
+            else problem.projector.tangent(boundary.normal)
+        )
+        normals = torch.stack([outward, minty[0], haugazeau], 1)
+        excess = torch.stack([boundary.excess, minty[1], torch.zeros_like(minty[1])], 1)
+        excess = excess + dot(normals, back[:, None])
+        if self._keep:
+            kept = self._kept.extended(normals, dot(normals, anchor[:, None]) - excess)
+            normal, bound, self._kept = kept.aggregate(problem, anchor, self._keep)
+            normals[:, 0], excess[:, 0] = normal, dot(normal, anchor) - bound
+        if problem.metric is None:
+            move, exists = shortest_step(normals, excess)
+        else:
+            scale = problem.metric.rsqrt()
+            move, exists = shortest_step(normals * scale[:, None], excess)
+            move = move * scale
+        # No common point means a broken assumption. The residual will show that.
+        return choose(exists & move.isfinite().all(-1), anchor + move, x)

@@ -1,0 +1,41 @@
+"""Multipliers for the verdict, when an oracle proposes points alone."""
+
+from dataclasses import replace
+
+import torch
+
+from ._cuts import Cut
+from ._linalg.halfspaces import projection_weights
+from ._linalg.vectors import dot, finite_or, matvec, ratio
+from ._problem.problem import Problem
+
+MOST_PIECES = 50
+_NEAR = 1e-3  # of the point's length; a farther piece cannot be part of a small residual
+
+
+def with_estimated_weights(problem: Problem, cut: Cut) -> Cut:
+    """The cut with the weights, on the nearest pieces, that make its normal and offset least."""
+    if not problem.constraint.count:
+        return cut
+    length = torch.maximum(problem.size(cut.y), problem.size(cut.y - problem.slater))[:, None]
+    distance = ratio(-cut.pieces, problem.slopes(cut.y))
+    count = min(int((distance <= _NEAR * length).sum(-1).max()), MOST_PIECES)
+    if not count:
+        return cut
+    index = distance.topk(count, largest=False).indices
+    gradients = finite_or(problem.gradients(cut.y, index))
+    rows, target = gradients, cut.normal
+    if problem.equality is not None:
+        tangent = problem.balanced_projector.tangent
+        rows, target = tangent(rows.transpose(0, 1)).transpose(0, 1), tangent(target)
+    if problem.unit is not None:
+        rows, target = rows * problem.unit[:, None], target * problem.unit
+    slack = cut.pieces.gather(-1, index).abs()
+    gram = rows @ rows.mT + ratio(slack, length).square().diag_embed()
+    chosen = projection_weights(gram, -matvec(rows, target))
+    return replace(
+        cut,
+        weights=cut.weights.scatter(-1, index, chosen),
+        normal=cut.normal + matvec(gradients.mT, chosen),
+        offset=cut.offset + dot(chosen, slack),
+    )

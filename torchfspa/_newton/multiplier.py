@@ -1,0 +1,139 @@
+"""The proximal method of multipliers with semismooth Newton steps: the general method.
+
+Pieces, kinks and proxes are all smoothed around their current multipliers, with one penalty.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Selection, Smoothed
+from .._linalg.vectors import choose, dot, finite_or, norm, ratio
+from .line_search import find_root
+from .linearise import linearise
+from .model import Evaluation
+from .subproblem import Point, Subproblem
+
+FIRST_PENALTY = 10.0
+_MOST_STEPS = 60
+_MOST_ROUNDS = 30
+_MOST_STEPS_IN_A_ROUND = 20
+
+
+@dataclass
+class _Trial:
+    at: Evaluation
+    treatment: Smoothed
+    weights: Tensor
+    stationarity: Tensor
+    residual: Tensor  # with the round's proximal term
+
+
+class _Round:
+    """The smooth, strongly monotone equation that is solved between two multiplier updates."""
+
+    def __init__(self, sub: Subproblem, centre: Point, penalty: Tensor) -> None:
+        self.sub, self.centre, self.penalty = sub, centre, penalty
+        self.compliance = sub.scales.compliance(1 / penalty[:, None])
+        self.selection = Selection(centre.selection.duals, sub.scales.widths())
+        closeness = (10 * centre.error).clamp(max=1)
+        self.damping = 0.1 * closeness / penalty * ratio(sub.scales.force, sub.scales.span)
+
+    def trial(self, z: Tensor) -> _Trial:
+        sub, treatment = self.sub, Smoothed(self.selection, self.penalty)
+        at = sub.model.evaluate(z, treatment)
+        weights = self.centre.weights + sub.rows(at) / self.compliance
+        weights = torch.where(sub.model.is_equality, weights, weights.clamp(min=0))
+        stationarity = sub.stationarity(at, weights)
+        residual = stationarity + self.damping[:, None] * (z - self.centre.z)
+        return _Trial(at, treatment, weights, stationarity, residual)
+
+    def violation(self, trial: _Trial) -> Tensor:
+        """How far the point is from satisfying what the multipliers stand for, as a share of it."""
+        scales = self.sub.scales
+        change = (trial.weights - self.centre.weights) * self.compliance / scales.slopes
+        total = norm(change) / scales.length
+        for site, dual in trial.treatment.found.duals.items():
+            if site in trial.treatment.resolved:
+                model = self.sub.model
+                distance = norm(trial.at.z - model.to_z(trial.treatment.resolved[site]))
+            else:
+                moved = (dual - self.selection.duals.get(site, 0.0)).flatten(1)
+                distance = scales.span * norm(moved) / (self.penalty * moved.shape[-1] ** 0.5)
+            total = torch.hypot(total, distance / scales.length)
+        return total
+
+    def newton_step(self, trial: _Trial, live: Tensor, tolerance: Tensor) -> _Trial:
+        sub, z = self.sub, trial.at.z
+        active = sub.model.is_equality | (trial.weights > 0)
+        compliance = torch.where(active, self.compliance, torch.inf)
+        terms = sub.terms(compliance, live, stable=sub.shift is not None, damping=self.damping)
+        system = linearise(sub.model, trial.at, trial.weights).factor(terms)
+        size = norm(trial.residual)
+        inexact = torch.maximum(0.02 * size, 0.3 * tolerance)
+        step, _ = system.solve(-trial.residual, torch.zeros_like(compliance), inexact)
+        step = choose(live, finite_or(step), 0)
+        sub.report(ratio(size, sub.scales.force), live, system, penalty=self.penalty)
+
+        def along(length: Tensor) -> tuple[Tensor, Tensor, _Trial]:
+            moved = self.trial(z + length[:, None] * step)
+            good = norm(moved.residual) <= (1 - length / 2) * size
+            return dot(moved.residual, step), good | ~live, moved
+
+        return find_root(along, dot(trial.residual, step))
+
+
+def method_of_multipliers(
+    sub: Subproblem, start: Point, todo: Tensor, penalty: Tensor
+) -> tuple[Point, Tensor, Tensor]:
+    """A bounded amount of work. Returns the last point, which instances are done, the penalty."""
+    model, steps = sub.model, 0
+    weights = torch.where(model.is_equality, start.weights, start.weights.clamp(min=0))
+    point = Point(start.z, weights, start.selection, torch.ones_like(start.error))
+    live, solved = todo, torch.zeros_like(todo)
+    last_violation = lowest = torch.full_like(penalty, torch.inf)
+    idle = torch.zeros_like(todo, dtype=torch.long)
+    for _ in range(_MOST_ROUNDS):
+        round_ = _Round(sub, point, penalty)
+        trial, scales, unfinished = round_.trial(point.z), sub.scales, live
+        noise = model.eps * penalty * scales.stiffness * scales.length
+        first = norm(trial.residual)
+        for step in range(_MOST_STEPS_IN_A_ROUND):
+            violation = round_.violation(trial)
+            wanted = torch.minimum(0.1 * first, violation * scales.force)
+            tolerance = torch.maximum(wanted, torch.maximum(0.5 * sub.target * scales.force, noise))
+            unfinished = unfinished & (norm(trial.residual) > tolerance)
+            if (
+                step + 1 == _MOST_STEPS_IN_A_ROUND
+                or not unfinished.any()
+                or sub.state.out_of_time()
+            ):
+                break
+            trial, steps = round_.newton_step(trial, unfinished, tolerance), steps + 1
+
+        sub.follow(trial.at, live)
+        violation = round_.violation(trial)
+        error = torch.maximum(ratio(norm(trial.stationarity), sub.scales.force), violation)
+        live = live & error.isfinite()
+        # Multipliers from an unfinished round would be the penalty times an error.
+        updated = Point(trial.at.z, trial.weights, trial.treatment.found, error)
+        moved = Point(trial.at.z, point.weights, point.selection, error)
+        point = moved.where(unfinished, updated).where(live, point)
+
+        idle, lowest = torch.where(error < 0.7 * lowest, 0, idle + 1), torch.minimum(lowest, error)
+        solved = solved | (
+            live & ((error <= sub.target) | ((idle >= 3) & (error < model.eps**0.6)))
+        )
+        live = live & ~solved
+        if not live.any() or steps >= _MOST_STEPS or sub.state.out_of_time():
+            break
+        slow = violation > torch.maximum(0.05 * last_violation, sub.target)
+        factor = torch.where(unfinished, 0.3, torch.where(slow, 5.0, 1.0))
+        # The penalty multiplies rounding errors, which must stay below the error to be removed.
+        ceiling = ratio(0.1 * error * penalty * scales.force, noise).clamp(
+            FIRST_PENALTY, model.eps**-0.55
+        )
+        penalty = torch.where(live, torch.minimum(penalty * factor, ceiling).clamp(min=1), penalty)
+        last_violation = violation
+    return point, solved, penalty

@@ -1,0 +1,153 @@
+"""One point of the Tikhonov path as a problem of its own, with the scales to measure it by."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Selection, Smoothed, Treatment
+from .._linalg.vectors import choose, finite_or, norm, probes, ratio
+from .._oracles.base import Iterate
+from .._residual import gauge
+from .model import Evaluation, Model
+from .system import System, Terms
+
+
+@dataclass
+class Point:
+    z: Tensor
+    weights: Tensor
+    selection: Selection
+    error: Tensor
+
+    def where(self, mask: Tensor, other: "Point") -> "Point":
+        return Point(
+            choose(mask, self.z, other.z),
+            choose(mask, self.weights, other.weights),
+            self.selection.where(mask, other.selection),
+            torch.where(mask, self.error, other.error),
+        )
+
+    def or_better(self, other: "Point", among: Tensor) -> "Point":
+        return other.where(among & (other.error < self.error), self)
+
+
+class Scales:
+    """The sizes that make thresholds independent of units, measured at one point."""
+
+    def __init__(self, model: Model, at: Evaluation, reach: Tensor | None = None) -> None:
+        problem, self.z = model.problem, at.z
+        count = len(problem.parts.fields)
+        smooth = sum(at.fields[:count], torch.zeros_like(at.z)).detach()
+        smooth = smooth if model.unit is None else smooth / model.unit
+        sizes = gauge(problem, model.to_y(at.z), smooth, smooth.abs())
+        self.length, self.force = sizes.length, sizes.force
+        slope, push = at.stiffness(count), finite_or(torch.maximum(sizes.force, sizes.spread))
+        # How far the solution may be, for as long as the point is too near the origin to tell.
+        self.reach = _reach(model, push, slope) if reach is None else reach
+        self.span = torch.maximum(self.length, self.reach)
+        stiffness = torch.maximum(slope, push / self.span)
+        self.stiffness = torch.where(stiffness > 0, stiffness, 1)
+        slopes = model.slopes(at.z + self._nudge(0.01) if model.has_kinks else at.z)
+        # A piece that is flat here, as a ball is at its centre, still has to reach zero somewhere.
+        slopes = torch.maximum(
+            slopes, finite_or(at.rows.detach().abs() / (1e3 * self.span[:, None]))
+        )
+        self.slopes = torch.where(slopes > 0, slopes, 1)
+        self._model = model
+
+    def _nudge(self, share: float) -> Tensor:
+        n = self.z.shape[-1]
+        return probes(1, n, self.z)[0] * (share * self.span[:, None] / n**0.5)
+
+    def widths(self) -> dict[str, Tensor]:
+        """For each kink, how much its argument changes over a move as long as the point."""
+        model, widths = self._model, {}
+        here, there = Treatment(), Treatment()
+        if model.has_kinks:
+            model.evaluate(self.z, here)
+            model.evaluate(self.z + self._nudge(1e-2), there)
+        for site, argument in here.arguments.items():
+            change = finite_or(there.arguments.get(site, argument) - argument).flatten(1)
+            width = 1e2 * norm(change) / change.shape[-1] ** 0.5
+            widths[site] = torch.where(width > 0, width, 1)
+        step = 1 / self.stiffness
+        step = step if model.unit is None else step * model.unit.log().mean(-1).exp().square()
+        return widths | {part.name: step for part in model.problem.parts.proxes}
+
+    def compliance(self, softness: Tensor | float) -> Tensor:
+        return softness * self.slopes.square() / self.stiffness[:, None]
+
+
+def _reach(model: Model, push: Tensor, slope: Tensor) -> Tensor:
+    problem = model.problem
+    room = (problem.depth * problem.anchor.shape[-1] ** 0.5).masked_fill(problem.thin, torch.inf)
+    reach = torch.minimum(push / slope, room)
+    for fallback in (room, problem.size(problem.slater), problem.size(problem.anchor), 1):
+        reach = torch.where((reach > 0) & (reach < model.eps**-2), reach, fallback)
+    return reach
+
+
+class Subproblem:
+    """The variational inequality for T + shift (z - centre), to be solved to `target`."""
+
+    def __init__(
+        self,
+        model: Model,
+        scales: Scales,
+        shift: Tensor | None,
+        centre: Tensor,
+        target: Tensor,
+        state: Iterate,
+    ) -> None:
+        self.model, self.scales, self.shift, self.centre = model, scales, shift, centre
+        self.target, self.state = target, state
+        self._widths = scales.widths() if model.mostly_smooth else {}
+
+    def evaluate(self, z: Tensor) -> tuple[Evaluation, Selection]:
+        """Without smoothing, but for what keeps a norm's derivatives finite at zero."""
+        if not self._widths:
+            return self.model.evaluate(z), Selection()
+        treatment = Smoothed(
+            Selection(widths=self._widths), torch.full_like(z[:, 0], 1 / self.model.eps)
+        )
+        return self.model.evaluate(z, treatment), treatment.found
+
+    def follow(self, at: Evaluation, live: Tensor) -> None:
+        """Measure the scales again once the point has moved far from where they were taken."""
+        moved = norm(at.z - self.scales.z) > 0.5 * torch.minimum(
+            self.scales.length, norm(at.z) + self.scales.length / 1e3
+        )
+        if (moved & live).any():
+            self.scales = Scales(self.model, at, self.scales.reach)
+
+    def stationarity(self, at: Evaluation, weights: Tensor) -> Tensor:
+        total = at.field.detach() + at.gradient(weights)
+        return total if self.shift is None else total + self.shift * (at.z - self.centre)
+
+    def rows(self, at: Evaluation) -> Tensor:
+        """Tightened by their rounding error, so that a solution needs no Slater correction."""
+        model = self.model
+        margin = 4 * model.eps * self.scales.slopes * self.scales.length[:, None]
+        return at.rows.detach() + margin * ~(model.is_equality | model.problem.thin[:, None])
+
+    def error(self, stationarity: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+        scales = self.scales
+        distance = rows / (scales.slopes * scales.length[:, None])
+        pressure = ratio(weights * scales.slopes, scales.force[:, None])
+        mismatch = torch.where(self.model.is_equality, distance, torch.maximum(distance, -pressure))
+        error = torch.maximum(ratio(norm(stationarity), scales.force), norm(mismatch))
+        return finite_or(error, torch.inf)
+
+    def terms(
+        self, compliance: Tensor, live: Tensor, stable: bool, damping: Tensor | None = None
+    ) -> Terms:
+        shift = self.shift
+        if damping is not None:
+            shift = damping[:, None] if shift is None else shift + damping[:, None]
+        return Terms(shift, compliance, self.scales.stiffness, self.scales.slopes, live, stable)
+
+    def report(self, error: Tensor, live: Tensor, system: System, **figures: Tensor) -> None:
+        self.state.report(residual=error * live, krylov_products=system.products, **figures)
+        if system.struggled and self.model.may_be_dense:
+            self.model.dense = True

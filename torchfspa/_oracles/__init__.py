@@ -1,0 +1,1 @@
+"""Sources of trial points, one to a file."""

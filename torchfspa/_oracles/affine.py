@@ -1,0 +1,70 @@
+"""The paper's exact oracle for affine operators."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._linalg.vectors import dot, norm, probes
+from .._loop import run
+from .._monitor import Monitor
+from .._options import Options
+from .._problem.autodiff import leaf, pull
+from .._problem.calls import Frame
+from .._problem.operator import Operator
+from .._problem.problem import Problem
+from .base import Iterate, Oracle, Proposal
+from .newton import NewtonOracle
+
+
+class AffineOracle(Oracle):
+    """Maximises <T(y), x - y> over C, which is a convex problem when T is affine.
+
+    Each iteration is a whole solve, so this is for studying the theory, not for speed.
+
+    Args:
+        diameter: A bound on the diameter of C. With it, the subproblem's own certificate gives an
+            upper bound on the Minty gap at each iterate, which callbacks see as `minty_gap_upper`.
+    """
+
+    max_iter = 200
+
+    def __init__(self, diameter: float | None = None) -> None:
+        self.diameter = diameter
+
+    def init(self, problem: Problem, state: Iterate) -> dict[str, Any]:
+        parts, y = problem.parts, problem.slater
+        step = probes(1, y.shape[-1], y)[0] * (1 + y.abs() + problem.anchor.abs())
+        left, middle, right = (problem.operator(y + share * step) for share in (-0.5, 0.25, 1))
+        straight = norm(left + right - 2 * middle) <= problem.eps**0.6 * (norm(left) + norm(right))
+        if (
+            parts.proxes
+            or parts.potentials
+            or not parts.differentiable
+            or not straight[state.running].all()
+        ):
+            raise ValueError(
+                "AffineOracle needs a differentiable affine operator. Use NewtonOracle."
+            )
+        return {}
+
+    def propose(
+        self, problem: Problem, state: Iterate, memory: dict[str, Any]
+    ) -> tuple[Proposal, Any]:
+        origin = leaf(state.x)
+        with torch.enable_grad():
+            value = problem.parts.smooth(origin)
+
+        def gradient(y: Tensor) -> Tensor:
+            return problem.parts.smooth(y) + pull([value], origin, [y - state.x], y.requires_grad)
+
+        parts = Operator(gradient, (), Frame((len(state.x),)), state.x, None)
+        inner = problem.with_changes(parts=parts, status=(~state.running).long())
+        options = Options(nearest=False, tol=0.1 * state.tol, diameter=self.diameter)
+        record = run(inner, NewtonOracle(), options, Monitor(options, problem.frame), memory)
+        y, slack = record.y, record.bounds()[0]
+        upper = (
+            None if slack is None else (dot(problem.operator(y), state.x - y) + slack).clamp(min=0)
+        )
+        warm = {"y": y, "weights": record.weights, "equality weights": record.equality_weights()}
+        return Proposal(y, gap_bound=upper), warm

@@ -1,0 +1,86 @@
+"""The interface between the loop and an oracle."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from .._kinks.treatments import Selection
+
+if TYPE_CHECKING:
+    from .._problem.problem import Problem
+
+
+@dataclass
+class Proposal:
+    """Trial points. They need not be feasible, and no choice can make the verdict wrong.
+
+    Attributes:
+        points: (batch, n), or (candidates, batch, n), of which the deepest cut wins.
+        weights: Multipliers (..., m) for the pieces at each point, folded into its cut.
+        mixture: Convex weights (candidates, batch). The cuts are then combined, not compared.
+        gap_bound: An upper bound (batch,) on the Minty gap at the iterate, for the log.
+    """
+
+    points: Tensor
+    weights: Tensor | None = None
+    mixture: Tensor | None = None
+    gap_bound: Tensor | None = None
+    _selection: Selection | None = None
+
+
+@dataclass
+class Iterate:
+    """What the loop tells an oracle. Tensors have one flat batch dimension.
+
+    Attributes:
+        k: The iteration, from 0.
+        x: The iterate, which may be infeasible.
+        y: The last corrected trial point; at first the warm start or the Slater point.
+        weights: The multipliers at y, or None at a cold start.
+        residual: The KKT residual at y.
+        winner: Which of the last candidates gave y, if there were several.
+        running: Which instances still need trial points.
+        report: Takes figures of the oracle's inner progress, by keyword, for the log.
+    """
+
+    k: int
+    x: Tensor
+    y: Tensor
+    weights: Tensor | None
+    residual: Tensor
+    winner: Tensor | None
+    running: Tensor
+    tol: float
+    nearest: bool
+    report: Callable[..., None]
+    _deadline: float
+    _warm: dict[str, Any]
+
+    def out_of_time(self) -> bool:
+        return time.monotonic() >= self._deadline
+
+
+class Oracle(ABC):
+    """Proposes trial points. The loop corrects them, cuts, projects and judges.
+
+    Attributes:
+        max_iter: The default iteration limit.
+        patience: The default number of iterations without progress that count as a stall.
+        keep: How many cuts the loop keeps from one iteration to the next.
+    """
+
+    max_iter: int = 1000
+    patience: int = 200
+    keep: int = 0
+
+    def init(self, problem: "Problem", state: Iterate) -> Any:
+        """The memory that the first `propose` receives."""
+        return None
+
+    @abstractmethod
+    def propose(self, problem: "Problem", state: Iterate, memory: Any) -> tuple[Proposal, Any]:
+        """Trial points for `state.x`, and the memory for the next call."""

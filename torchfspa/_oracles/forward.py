@@ -1,0 +1,29 @@
+"""The variant in the paper's experiments."""
+
+from typing import Any
+
+import torch
+
+from .._linalg.vectors import largest
+from .._problem.problem import Problem
+from .base import Iterate, Oracle, Proposal
+
+
+class ForwardOracle(Oracle):
+    """The single trial point x - alpha0 (k + 1)^-beta T(x), with no weights.
+
+    It is here to reproduce the paper. On the boundary it stalls far from the solution.
+    """
+
+    def __init__(self, alpha0: float = 1.0, beta: float = 0.75) -> None:
+        if not (alpha0 > 0 and beta >= 0):
+            raise ValueError("ForwardOracle needs alpha0 > 0 and beta >= 0.")
+        self.alpha0, self.beta = alpha0, beta
+
+    def propose(self, problem: Problem, state: Iterate, memory: Any) -> tuple[Proposal, Any]:
+        length = self.alpha0 * (state.k + 1) ** -self.beta
+        trial = state.x - length * problem.direction(problem.operator(state.x))
+        # The paper corrects by the max of the pieces. The loop goes piece by piece and moves less.
+        excess, margin = (largest(problem.pieces(y), -1) for y in (trial, problem.slater))
+        share = torch.where(excess > 0, excess / (excess - margin), 0)
+        return Proposal(torch.lerp(trial, problem.slater, share[:, None])), memory

@@ -1,0 +1,87 @@
+"""The scaled KKT residual, which alone decides convergence.
+
+Its scales are measured at the point itself. So neither the problem's units nor a distant start can
+make a wrong point look right.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._cuts import Cut
+from ._linalg.vectors import choose, dot, finite_or, largest, norm, probes, ratio
+from ._problem.problem import Problem
+
+
+@dataclass
+class Gauge:
+    length: Tensor  # the size of the point
+    force: Tensor  # the size of the terms that cancel in the stationarity condition
+    terms: Tensor  # those terms, by coordinate
+    spread: Tensor  # the size of a subgradient near the point, if T has any
+
+
+def gauge(problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
+    """Scales at y, given T's single-valued part there and the sizes of the terms already known."""
+    least, parts = least_length(problem), problem.parts
+    length = torch.maximum(problem.size(y), least)
+    # T(y) can vanish at a solution, so its terms are sized by how it responds to shrinking y. A
+    # random direction would also see directions in which y can run away at no cost; it gets only
+    # the weight that rounding needs.
+    scatter = probes(1, y.shape[-1], y)[0].abs() * torch.where(problem.slater < y, -1, 1)
+    scatter = scatter if problem.unit is None else scatter * problem.unit
+    reach = (problem.eps**0.375 * length + least) / y.shape[-1] ** 0.5
+    direction = reach[:, None] * scatter - y
+    step = 0.1 if parts.is_selection else 1e-3  # a jump must not be magnified much
+    response = parts.smooth(y + step * direction) - smooth
+    if not response.isfinite().all():
+        inward = problem.slater - y
+        share = (step * ratio(length, problem.size(inward))).clamp(max=0.5)
+        again = parts.smooth(y + share[:, None] * inward) - smooth
+        response = finite_or(choose(response.isfinite().all(-1), response, again))
+    terms = torch.maximum(sizes, response.abs() / step)
+    spread = torch.zeros_like(length)
+    if parts.proxes or parts.potentials:
+        # Subgradients near y may be far steeper than the chosen one, so they count for little.
+        nearby = finite_or(problem.operator(y + 0.1 * direction)).abs()
+        terms, spread = torch.maximum(terms, problem.eps**0.2 * nearby), problem.strength(nearby)
+    return Gauge(length, problem.strength(terms), terms, spread)
+
+
+def least_length(problem: Problem) -> Tensor:
+    """Below this length a point counts as the origin, where no relative accuracy exists."""
+    if "least length" not in problem.cache:
+        sizes = torch.stack(
+            [problem.size(problem.anchor), problem.size(problem.slater), problem.depth]
+        )
+        reference = torch.where(sizes > 0, sizes, 1).amin(0).clamp(problem.eps, 1)
+        problem.cache["least length"] = 8 * problem.eps**0.5 * reference
+    return problem.cache["least length"]
+
+
+def kkt_residual(problem: Problem, cut: Cut) -> Tensor:
+    """The worst of stationarity, complementarity and feasibility; infinity if not finite."""
+    scales = gauge(problem, cut.y, cut.smooth, cut.sizes)
+    length, force = scales.length, scales.force
+    normal = (
+        cut.normal if problem.equality is None else problem.balanced_projector.tangent(cut.normal)
+    )
+    errors = [
+        ratio(problem.strength(normal), force),
+        ratio(cut.gap, force * length),
+        ratio(problem.size(cut.drift), length),
+    ]
+    if problem.unit is not None:
+        errors.append(ratio(problem.dual_norm(normal), problem.dual_norm(scales.terms)))
+    if problem.constraint.count:
+        slack, slopes = cut.pieces.abs(), problem.slopes(cut.y)
+        errors.append(ratio(dot(cut.weights, slack), force * length))
+        # A product of two errors of 1e-4 passes for 1e-8. The smaller of the two does not.
+        pressure = ratio(cut.weights * slopes, force[:, None])
+        errors.append(largest(torch.minimum(pressure, ratio(slack, slopes * length[:, None]))))
+    if problem.equality is not None:
+        excess = problem.equality(cut.y) / problem.balanced_projector.row_norms
+        errors.append(ratio(norm(excess), length))
+    residual = torch.stack(errors).amax(0)
+    return torch.where(force.isfinite(), finite_or(residual, torch.inf), torch.inf)

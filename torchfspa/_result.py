@@ -1,0 +1,146 @@
+"""What a solve returns, and how it reports failure."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Any
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How one instance ended. `explain()` says what it means and what to try."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    NOT_FINITE = 4
+    DIVERGED = 5
+    NOT_MONOTONE = 6
+    NOT_CONVEX = 7
+    NOT_DETERMINISTIC = 8
+    NO_INTERIOR = 9
+    TIME_LIMIT = 10
+    STOPPED = 11
+
+    def explain(self) -> str:
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.CONVERGED: "The KKT residual is at most tol.",
+    Status.MAX_ITER: (
+        "The iteration limit came before the tolerance. Raise max_iter, "
+        "or use nearest=False if any solution will do."
+    ),
+    Status.STALLED: (
+        "The residual stopped falling while above tol. Try the default oracle, float64 or a larger "
+        "tol. If the operator jumps, wrap it in Subdifferential or SetValued."
+    ),
+    Status.INFEASIBLE: (
+        "No point satisfies the constraints. Check their signs (feasible means <= 0), the bounds, "
+        "and that the equalities agree with each other."
+    ),
+    Status.NOT_FINITE: (
+        "The operator or the constraint returned NaN or infinity at a feasible point. Check its "
+        "inputs and weights, and add constraints that keep x inside its domain."
+    ),
+    Status.DIVERGED: (
+        "The points grew without bound, so there is probably no solution. Bound the feasible set, "
+        "or regularise the operator with Tikhonov."
+    ),
+    Status.NOT_MONOTONE: (
+        "The operator is not monotone: two feasible points have <T(a) - T(b), a - b> < 0. Check "
+        "its sign, find such a pair with find_monotonicity_violation, or use a monotone network."
+    ),
+    Status.NOT_CONVEX: (
+        "The constraint is not convex: a piece bends the wrong way. Check its sign, or "
+        "describe the set with convex pieces."
+    ),
+    Status.NOT_DETERMINISTIC: (
+        "The operator or the constraint gave two answers at one point. Turn off dropout with "
+        ".eval(), and draw any noise before the solve."
+    ),
+    Status.NO_INTERIOR: (
+        "The feasible set has no interior and the solve did not converge. Pass equalities, such as "
+        "a pair of opposite inequalities or lower == upper, as equality=(A, b)."
+    ),
+    Status.TIME_LIMIT: "The time limit came first. Raise it, or pass this result as warm_start.",
+    Status.STOPPED: "A callback stopped the solve. Pass this result as warm_start to go on.",
+}
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Some instance, or the backward solve, missed its tolerance."""
+
+
+class ConvergenceError(RuntimeError):
+    """Raised in place of the warning by on_failure="raise". `result` holds the forward outcome."""
+
+    def __init__(self, message: str, result: "Result | None" = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. Every tensor starts with x0's leading dimensions, except `history`.
+
+    Attributes:
+        x: The feasible point with the smallest residual. It carries the gradient.
+        status: A `Status` code for each instance.
+        residual: The scaled KKT residual at `x`.
+        multipliers: One for each output of the constraint, in the user's units.
+        equality_multipliers: One for each row of the equalities.
+        iterations: How many iterations each instance took.
+        history: By name, the figures of each iteration, as (iterations, ...).
+        iterate: The last iterate of Algorithm 1. It need not be feasible.
+        gap_bound: An upper bound on the Minty gap at `x`, given a diameter; otherwise None.
+        distance_bound: An upper bound on the distance to the solution, given a modulus.
+        notes: What the solver saw that may explain a failure.
+    """
+
+    x: Tensor
+    status: Tensor
+    residual: Tensor
+    multipliers: Tensor
+    equality_multipliers: Tensor
+    iterations: Tensor
+    history: dict[str, Tensor]
+    iterate: Tensor
+    gap_bound: Tensor | None = None
+    distance_bound: Tensor | None = None
+    notes: tuple[str, ...] = ()
+    _warm: dict[str, Any] = field(default_factory=dict)  # hints only; any of them may be absent
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == Status.CONVERGED
+
+    def detach(self) -> "Result":
+        """The same result without the autograd graph."""
+        return replace(self, x=self.x.detach())
+
+    def explain(self) -> str:
+        """Which instances failed, why, and what to try."""
+        status, residual = self.status.flatten(), self.residual.flatten()
+        lines = [f"{int(self.converged.sum())} of {len(status)} instances converged."]
+        for code in status[status != 0].unique().tolist():
+            failed = (status == code).nonzero()[:, 0]
+            listed = ", ".join(map(str, failed[:5].tolist())) + (", ..." if len(failed) > 5 else "")
+            lines.append(
+                f"{Status(code).name} (instances {listed}; residual "
+                f"{float(residual[failed].max()):.1e}): {Status(code).explain()}"
+            )
+        return "\n".join([*lines, *self.notes])
+
+    def __repr__(self) -> str:
+        codes, counts = self.status.unique(return_counts=True)
+        names = [Status(code).name for code in codes.tolist()]
+        if self.status.dim():
+            names = [f"{count} {name}" for count, name in zip(counts.tolist(), names, strict=True)]
+        worst = "<=" if self.status.dim() else "="
+        return (
+            f"Result({', '.join(names)}, residual {worst} {float(self.residual.max()):.1e}, "
+            f"iterations {worst} {int(self.iterations.max())}, x of shape {tuple(self.x.shape)})"
+        )
