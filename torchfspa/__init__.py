@@ -1,6 +1,6 @@
 """A differentiable, batched solver for monotone variational inequalities."""
 
-from . import certificates, sources
+from . import baselines, certificates, problems, sources
 from ._constraints import (
     Ball,
     Box,
@@ -66,7 +66,7 @@ __all__ = [
     "Sum",
     "TensorBoardLogger",
     "Tikhonov",
-    "certificates",
+    "baselines", "problems", "certificates",
     "find_monotonicity_violation",
     "solve",
     "sources",

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ._linalg.vectors import choose, finite_or, norm, ratio
 from ._newton.linearise import is_definite, linearise
-from ._newton.matrix_free import MatrixFree
 from ._newton.model import Evaluation, Model
 from ._newton.subproblem import Scales
 from ._newton.system import System, Terms
@@ -81,11 +80,8 @@ class Adjoint:
     def _attempt(self, rhs: Tensor, live: Tensor, singular: bool) -> tuple[Tensor, Tensor, Tensor]:
         scales, eps = self._scales, self.model.eps
         softness, shift = eps ** (0.7 if singular else 0.45), eps**0.6
-        if isinstance(self._linear, MatrixFree):
-            general = self._compliance.isfinite()
-            general = general & ~self._linear.bounds[0] if general.shape[-1] else general
-            softness = eps ** (0.4 if general.sum(-1).max() <= self._linear.rank else 0.28)
-            shift = eps**0.4
+        if not self.model.dense:
+            softness, shift = eps**0.7, eps**0.4
         compliance = self._compliance + scales.compliance(softness)
         shifts = shift * scales.stiffness[:, None] if singular else None
         terms = Terms(shifts, compliance, scales.stiffness, scales.slopes, live, singular, True)

@@ -54,6 +54,8 @@ def minty_cuts(
         weights = torch.zeros_like(pieces)
     else:
         weights = finite_or(weights).clamp(min=0)
+        if share is None:  # where T vanishes there is nothing to balance, and no scale for a rest
+            weights = weights * element.value.any(-1, keepdim=True)
         with torch.enable_grad():
             x = leaf(y)
             pieces = problem.constraint.pieces(x, treatment)

@@ -83,5 +83,5 @@ def kkt_residual(problem: Problem, cut: Cut) -> Tensor:
     if problem.equality is not None:
         excess = problem.equality(cut.y) / problem.balanced_projector.row_norms
         errors.append(ratio(norm(excess), length))
-    residual = torch.stack(errors).amax(0)
+    residual = torch.stack(errors).amax(0).clamp(max=1 / problem.eps)
     return torch.where(force.isfinite(), finite_or(residual, torch.inf), torch.inf)

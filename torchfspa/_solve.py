@@ -91,7 +91,7 @@ def solve_with(
     context: tuple[Any, ...] = (),
     constraint_args: tuple[Any, ...] = (),
     in_layer: bool = False,
-    step_for: Callable[[Problem], Step] | None = None,
+    step: Step | None = None,
 ) -> Result:
     wants_gradient, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
     start = checked_start(x0, operator, slater)
@@ -116,7 +116,7 @@ def solve_with(
             tol=options.tolerance(x.dtype),
             guess=warm.get("slater"),
         )
-        oracle, step = options.oracle or _choose_oracle(problem), step_for and step_for(problem)
+        oracle = options.oracle or _choose_oracle(problem)
         try:
             record = run(
                 problem, oracle, options, monitor, fitting_hints(problem, warm, options), step

@@ -46,6 +46,8 @@ def _cycle(
     most = min(_RESTART, n)
     size = norm(residual)
     alive, estimate = size > tolerance, size
+    # One pass of Gram-Schmidt loses orthogonality as the square of the residual's fall.
+    demanding = bool((tolerance < torch.finfo(size.dtype).eps ** 0.25 * size).any())
     basis = residual.new_empty(batch, most + 1, n)
     # Keeping the preconditioned vectors makes rounding in the preconditioner harmless.
     directions = basis if precondition is None else torch.empty_like(basis)
@@ -59,8 +61,9 @@ def _cycle(
         vector, known = apply(directions[:, used - 1]), basis[:, :used]
         column = matvec(known, vector)
         vector = vector - matvec(known.mT, column)
-        again = matvec(known, vector)
-        vector, column = vector - matvec(known.mT, again), column + again
+        if demanding:
+            again = matvec(known, vector)
+            vector, column = vector - matvec(known.mT, again), column + again
         length = torch.where(alive, norm(vector), 1)
         hessenberg[:, :used, used - 1], hessenberg[:, used, used - 1] = column, length
         null[:, used] = -ratio((null[:, :used] * column).sum(-1), length)

@@ -37,13 +37,9 @@ def active_set(sub: Subproblem, start: Point, todo: Tensor, patience: int) -> tu
         linearisation = linearise(model, at, weights)
         pressure = weights * scales.slopes + rows * scales.stiffness[:, None] / scales.slopes
         active = model.is_equality | (pressure > 0)
-        softness = model.eps ** (0.7 if stable else 0.45)
         if isinstance(linearisation, MatrixFree):
-            softness = model.eps**0.4
-            active, crowded = _within_rank(linearisation, active, pressure, weights)
-            live = live & ~crowded
-            if not live.any():
-                break
+            active = _within_rank(linearisation, active, pressure, weights)
+        softness = model.eps ** (0.45 if model.dense and not stable else 0.7)
         compliance = torch.where(active, scales.compliance(softness), torch.inf)
         system = linearisation.factor(sub.terms(compliance, live, stable))
         released = weights * ~active
@@ -52,6 +48,8 @@ def active_set(sub: Subproblem, start: Point, todo: Tensor, patience: int) -> tu
         tolerance = torch.maximum(error.clamp(1e-4, 0.03) * size, 0.3 * sub.target * scales.force)
         step, dual = system.solve(top, -rows, tolerance)
         sub.report(error, live, system)
+        if system.struggled and not model.dense:
+            break
         step, dual = choose(live, finite_or(step), 0), choose(live, finite_or(dual) - released, 0)
 
         # A step solves the linear model, so what is left of the stationarity is the model's error.
@@ -67,15 +65,13 @@ def active_set(sub: Subproblem, start: Point, todo: Tensor, patience: int) -> tu
     return best, solved
 
 
-def _within_rank(
-    free: MatrixFree, active: Tensor, pressure: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Admit only as many rows as the preconditioner holds exactly, and say where they are too few."""
+def _within_rank(free: MatrixFree, active: Tensor, pressure: Tensor, weights: Tensor) -> Tensor:
+    """Admit only the rows that the preconditioner holds exactly, while they may yet be enough."""
     if active.shape[-1] <= free.rank:
-        return active, active.new_zeros(len(active))
+        return active
     is_bound, required = free.bounds[0], free.model.is_equality
     priority = pressure.masked_fill(required, torch.inf).masked_fill(is_bound, -torch.inf)
     admitted = is_bound.scatter(1, priority.topk(free.rank).indices, True)
-    general = active & ~is_bound
-    crowded = (general & (required | (weights > 0))).sum(-1) >= free.rank
-    return active & admitted, crowded | (general.sum(-1) > 8 * free.rank)
+    crowded = (active & ~is_bound & (required | (weights > 0))).sum(-1) >= free.rank
+    crowded |= (active & ~is_bound).sum(-1) > 4 * free.rank
+    return active & (admitted | crowded[:, None])

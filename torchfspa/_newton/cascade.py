@@ -27,11 +27,13 @@ def solve_subproblem(
             found, solved = _polish(sub, found, left)
             # A rough point from these methods is a worse start for the next than an earlier one.
             point, left = found.where(left & (found.error < 1e-3), point), left & ~solved
+    if model.mostly_smooth and left.any():
+        # A penalty finds the active set long before it gets the last digits.
+        found, _, penalty = method_of_multipliers(sub, point, left, penalty, rough=model.eps**0.4)
+        found, solved = _polish(sub, found, left)
+        point, left = found.where(left, point), left & ~solved
     if left.any() and not sub.state.out_of_time():
         found, solved, penalty = method_of_multipliers(sub, point, left, penalty)
-        if model.mostly_smooth and model.dense and (left & ~solved).any():
-            polished, exact = _polish(sub, found, left & ~solved)
-            found, solved = polished.where(exact, found), solved | exact
         point, left = found.where(left, point), left & ~solved
     return point, ~left, penalty
 
@@ -47,6 +49,6 @@ def _guess(sub: Subproblem, start: Point, todo: Tensor) -> Point:
 
 
 def _polish(sub: Subproblem, point: Point, todo: Tensor) -> tuple[Point, Tensor]:
-    polished, solved = active_set(sub, point, todo, patience=2)
-    point = point.or_better(polished, todo)
+    polished, solved = active_set(sub, point, todo, patience=3)
+    point = polished.where(solved, point.or_better(polished, todo))
     return point, solved | (todo & (point.error <= sub.target.clamp(min=sub.model.eps**0.75)))

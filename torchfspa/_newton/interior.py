@@ -47,7 +47,7 @@ def interior_point(sub: Subproblem, todo: Tensor) -> Point:
         if not live.any() or sub.state.out_of_time():
             break
 
-        floor = scales.compliance(model.eps ** (0.75 if model.dense else 0.45))
+        floor = scales.compliance(model.eps**0.75)
         compliance = floor + torch.where(inequality, slack / weights, 0)
         system = linearise(model, at, weights).factor(sub.terms(compliance, live, stable=True))
         tolerance = 0.01 * merit

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._linalg.dense import LU, add_diagonal, pack
-from .._linalg.krylov import gmres
+from .._linalg.krylov import LinearMap, gmres
 from .._linalg.vectors import choose, finite_or, matvec, norm, probes
+from .._linalg.whitening import Whitener
 from .._problem.autodiff import Pushforward, for_each, gradients, pull
 from .._problem.units import find_bounds
 from .model import Evaluation, Model
@@ -65,66 +66,120 @@ class MatrixFree:
         return torch.where(dominated, low, torch.minimum(typical, stiffness[:, None]))
 
     def factor(self, terms: Terms) -> System:
-        return _KrylovSystem(self, terms)
+        weights = choose(terms.live, 1 / terms.compliance, 0)
+        general = (weights > 0) & ~self.bounds[0]
+        listed, used = pack(general)
+        if not terms.primal_dual:
+            return _CondensedSystem(self, terms, weights, listed, used)
+        # Beyond this weight, rounding in J'WJ would hide H. The caller's next step makes up for it.
+        weights = torch.minimum(weights, self.model.eps**-0.4 * terms.stiffness[:, None] / terms.slopes**2)
+        kind = _SaddleSystem if listed.shape[1] > self.rank else _CondensedSystem
+        return kind(self, terms, weights, listed, used)
 
 
 class _KrylovSystem:
-    """Preconditioned by a diagonal, which takes in the bounds, plus a low rank for other rows."""
+    """Bounds go into a diagonal preconditioner. The subclasses differ on the other rows."""
 
-    def __init__(self, free: MatrixFree, terms: Terms) -> None:
-        self._free, self._terms = free, terms
-        self._weights = weights = choose(terms.live, 1 / terms.compliance, 0)
+    def __init__(
+        self, free: MatrixFree, terms: Terms, weights: Tensor, listed: Tensor, used: Tensor
+    ) -> None:
+        self._free, self._terms, self._weights = free, terms, weights
+        self._listed, self._used = listed, used
         self.struggled, self.products = False, 0
         diagonal = free.diagonal(terms.stiffness)
         diagonal = diagonal if terms.shift is None else diagonal + terms.shift
         diagonal = torch.maximum(diagonal, 1e-4 * terms.stiffness[:, None])
-        self._low_rank = None
-        if weights.shape[-1]:
-            is_bound, column = free.bounds
-            squares = free.push(torch.ones_like(diagonal)).square()
-            diagonal = diagonal.scatter_add(1, column, torch.where(is_bound, weights * squares, 0))
-            self._low_rank = self._general_rows(weights.masked_fill(is_bound, 0), diagonal)
-        self._diagonal = diagonal
-        if self._low_rank is not None:
-            self._scaled = self._low_rank / diagonal[:, None]
-            self._core = LU(add_diagonal(self._scaled @ self._low_rank.mT, diagonal.new_ones(1, 1)))
+        is_bound, column = free.bounds
+        squares = free.push(torch.ones_like(diagonal)).square()
+        self._diagonal = diagonal.scatter_add(1, column, torch.where(is_bound, weights * squares, 0))
+        self._prepare()
 
-    def _general_rows(self, weights: Tensor, diagonal: Tensor) -> Tensor | None:
-        """U with U'U = J'WJ if few rows have weight; otherwise its dominant part, by a sketch."""
-        free, root = self._free, weights.sqrt()
-        listed, _ = pack(weights > 0)
-        if not listed.shape[1]:
-            return None
-        if listed.shape[1] <= free.rank:
-            basis = weights.new_zeros(listed.shape[1], *weights.shape)
-            basis.scatter_(2, listed.mT[..., None], 1)
-        else:
-            sketch = probes(free.rank, diagonal.shape[-1], diagonal) * diagonal.rsqrt()
-            images = (for_each(free.push, sketch) * root).gather(
-                2, listed.expand(free.rank, -1, -1)
-            )
-            range_ = torch.linalg.qr(finite_or(images).permute(1, 2, 0)).Q.permute(2, 0, 1)
-            basis = weights.new_zeros(free.rank, *weights.shape)
-            basis.scatter_(2, listed.expand(free.rank, -1, -1), range_)
-        return finite_or(for_each(free.pull, basis * root)).transpose(0, 1)
+    def _prepare(self) -> None:
+        raise NotImplementedError
+
+    def _hessian(self, step: Tensor, dual: Tensor) -> Tensor:
+        image = self._free.hessian(step, self._terms.transpose, dual)
+        return image if self._terms.shift is None else image + self._terms.shift * step
+
+    def _iterate(self, apply: LinearMap, precondition: LinearMap, rhs: Tensor, tolerance: Tensor) -> Tensor:
+        rhs = choose(self._terms.live, rhs, 0)
+        tolerance = torch.maximum(tolerance, 4 * self._free.model.eps * norm(rhs))
+        solution, residual, products = gmres(apply, rhs, tolerance, precondition=precondition)
+        self.struggled |= bool((residual > 2 * tolerance).any())
+        self.products += products
+        return solution
+
+
+class _CondensedSystem(_KrylovSystem):
+    """Solves with H + J'WJ, whose rows enter the preconditioner as a low rank U'U."""
+
+    def _prepare(self) -> None:
+        self._low_rank = self._rows().transpose(0, 1) if self._listed.shape[1] else None
+        if self._low_rank is not None:
+            gram = (self._low_rank / self._diagonal[:, None]) @ self._low_rank.mT
+            self._core = LU(add_diagonal(gram, gram.new_ones(1, 1)))
+
+    def _rows(self) -> Tensor:
+        """Exact if few rows have weight; otherwise their dominant part, by a sketch."""
+        free, listed, diagonal = self._free, self._listed, self._diagonal
+        root = self._weights.masked_fill(free.bounds[0], 0).sqrt()
+        count = min(listed.shape[1], free.rank)
+        basis = root.new_zeros(count, *root.shape)
+        if listed.shape[1] == count:
+            return finite_or(for_each(free.pull, basis.scatter_(2, listed.mT[..., None], 1) * root))
+        sketch = probes(count, diagonal.shape[-1], diagonal) * diagonal.rsqrt()
+        index = listed.expand(count, -1, -1)
+        images = (for_each(free.push, sketch) * root).gather(2, index)
+        span = torch.linalg.qr(finite_or(images).permute(1, 2, 0)).Q.permute(2, 0, 1)
+        return finite_or(for_each(free.pull, basis.scatter_(2, index, span) * root))
 
     def _precondition(self, vector: Tensor) -> Tensor:
         if self._low_rank is None:
             return vector / self._diagonal
-        share = self._core.solve(matvec(self._scaled, vector))
-        return vector / self._diagonal - matvec(self._scaled.mT, share)
+        share = self._core.solve(matvec(self._low_rank, vector / self._diagonal))
+        return (vector - matvec(self._low_rank.mT, share)) / self._diagonal
 
     def _apply(self, step: Tensor) -> Tensor:
-        dual = self._weights * self._free.push(step) if self._weights.shape[-1] else None
-        image = self._free.hessian(step, self._terms.transpose, dual)
-        return image if self._terms.shift is None else image + self._terms.shift * step
+        return self._hessian(step, self._weights * self._free.push(step))
 
     def solve(self, top: Tensor, bottom: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-        rhs = choose(self._terms.live, top + self._free.pull(self._weights * bottom), 0)
-        tolerance = torch.maximum(tolerance, 4 * self._free.model.eps * norm(rhs))
-        step, residual, products = gmres(
-            self._apply, rhs, tolerance, precondition=self._precondition
-        )
-        self.struggled |= bool((residual > 2 * tolerance).any())
-        self.products += products
+        rhs = top + self._free.pull(self._weights * bottom)
+        step = self._iterate(self._apply, self._precondition, rhs, tolerance)
         return step, self._weights * (self._free.push(step) - bottom)
+
+
+class _SaddleSystem(_KrylovSystem):
+    """Keeps many stiff rows as equations, whitened, so that their stiffness costs no iterations."""
+
+    def _prepare(self) -> None:
+        free, diagonal, listed = self._free, self._diagonal, self._listed
+        count = max(free.rank, 8)
+        sketch = probes(count, diagonal.shape[-1], diagonal) * (count * diagonal).rsqrt()
+        images = for_each(free.push, sketch).gather(2, listed.expand(count, -1, -1)) * self._used
+        self._compliance = torch.where(self._used, self._terms.compliance.gather(1, listed), 1)
+        self._whiten = Whitener(finite_or(images).permute(1, 2, 0), self._compliance)
+        self._bound_weights = self._weights * free.bounds[0]
+        self._unit = diagonal.amin(-1, keepdim=True).sqrt()  # turns a whitened row into a force
+
+    def _split(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
+        n = self._diagonal.shape[-1]
+        return unknowns[:, :n], self._whiten.transposed(unknowns[:, n:]) * self._used
+
+    def _joined(self, top: Tensor, bottom: Tensor) -> Tensor:
+        # With this sign every eigenvalue lies in the right half-plane.
+        return torch.cat([top, -self._unit * self._whiten(bottom * self._used)], -1)
+
+    def _apply(self, unknowns: Tensor) -> Tensor:
+        step, chosen = self._split(unknowns)
+        image = self._free.push(step)
+        dual = (self._bound_weights * image).scatter_add_(1, self._listed, chosen)
+        bottom = image.gather(1, self._listed) - self._compliance * chosen
+        return self._joined(self._hessian(step, dual), bottom)
+
+    def solve(self, top: Tensor, bottom: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+        top = top + self._free.pull(self._bound_weights * bottom)
+        rhs = self._joined(top, bottom.gather(1, self._listed))
+        scale = torch.cat([self._diagonal, self._unit.expand_as(self._compliance)], -1)
+        step, chosen = self._split(self._iterate(self._apply, lambda v: v / scale, rhs, tolerance))
+        dual = self._bound_weights * (self._free.push(step) - bottom)
+        return step, dual.scatter_add_(1, self._listed, chosen)

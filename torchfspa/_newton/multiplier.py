@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Smoothed
-from .._linalg.vectors import choose, dot, finite_or, norm, ratio
+from .._linalg.vectors import choose, dot, finite_or, largest, norm, ratio
 from .line_search import find_root
 from .linearise import linearise
 from .model import Evaluation
 from .subproblem import Point, Subproblem
 
-FIRST_PENALTY = 10.0
+FIRST_PENALTY = 2.0
 _MOST_STEPS = 60
 _MOST_ROUNDS = 30
 _MOST_STEPS_IN_A_ROUND = 20
@@ -38,7 +38,8 @@ class _Round:
         self.compliance = sub.scales.compliance(1 / penalty[:, None])
         self.selection = Selection(centre.selection.duals, sub.scales.widths())
         closeness = (10 * centre.error).clamp(max=1)
-        self.damping = 0.1 * closeness / penalty * ratio(sub.scales.force, sub.scales.span)
+        self.damping = 0.1 * closeness / penalty * ratio(sub.scales.push, sub.scales.span)
+        self.radius = 10 * sub.scales.span
 
     def trial(self, z: Tensor) -> _Trial:
         sub, treatment = self.sub, Smoothed(self.selection, self.penalty)
@@ -53,7 +54,7 @@ class _Round:
         """How far the point is from satisfying what the multipliers stand for, as a share of it."""
         scales = self.sub.scales
         change = (trial.weights - self.centre.weights) * self.compliance / scales.slopes
-        total = norm(change) / scales.length
+        total = largest(change.abs()) / scales.length
         for site, dual in trial.treatment.found.duals.items():
             if site in trial.treatment.resolved:
                 model = self.sub.model
@@ -68,9 +69,14 @@ class _Round:
         sub, z = self.sub, trial.at.z
         active = sub.model.is_equality | (trial.weights > 0)
         compliance = torch.where(active, self.compliance, torch.inf)
-        terms = sub.terms(compliance, live, stable=sub.shift is not None, damping=self.damping)
-        system = linearise(sub.model, trial.at, trial.weights).factor(terms)
         size = norm(trial.residual)
+        # Where the equation is flat, an undamped step would be all overshoot.
+        damping = self.damping + 0.1 * ratio(size, self.radius)
+        terms = sub.terms(compliance, live, stable=sub.shift is not None, damping=damping)
+        terms.primal_dual = False
+        # A piece that has just let go would take the curvature of its kinks with it.
+        bending = torch.maximum(trial.weights, self.centre.weights)
+        system = linearise(sub.model, trial.at, bending).factor(terms)
         inexact = torch.maximum(0.02 * size, 0.3 * tolerance)
         step, _ = system.solve(-trial.residual, torch.zeros_like(compliance), inexact)
         step = choose(live, finite_or(step), 0)
@@ -81,59 +87,70 @@ class _Round:
             good = norm(moved.residual) <= (1 - length / 2) * size
             return dot(moved.residual, step), good | ~live, moved
 
-        return find_root(along, dot(trial.residual, step))
+        moved = find_root(along, dot(trial.residual, step))
+        travelled = norm(moved.at.z - z)
+        cut_short = travelled < 0.9 * norm(step)
+        self.radius = torch.where(cut_short, travelled.clamp(min=0.01 * self.radius), 4 * self.radius)
+        return moved
+
+
+def _finish_round(round_: _Round, live: Tensor) -> tuple[_Trial, Tensor, Tensor]:
+    """Newton steps until the equation is solved about as well as the multipliers are known.
+
+    Returns the last trial, each instance's steps, and which instances rounding stopped.
+    """
+    sub, scales, trial = round_.sub, round_.sub.scales, round_.trial(round_.centre.z)
+    noise = 30 * sub.model.eps * round_.penalty * scales.stiffness * scales.length
+    first = size = norm(trial.residual)
+    steps, noisy = torch.zeros_like(size), torch.zeros_like(live)
+    for _ in range(_MOST_STEPS_IN_A_ROUND):
+        wanted = torch.minimum(0.1 * first, round_.violation(trial) * scales.push)
+        tolerance = torch.maximum(wanted, 0.5 * sub.target * scales.force)
+        live = live & (size > tolerance) & ~noisy
+        if not live.any() or sub.state.out_of_time():
+            break
+        trial, steps = round_.newton_step(trial, live, tolerance), steps + live
+        size, before = norm(trial.residual), size
+        noisy = noisy | (live & (size < noise) & (size > 0.5 * before))
+    return trial, steps, noisy
 
 
 def method_of_multipliers(
-    sub: Subproblem, start: Point, todo: Tensor, penalty: Tensor
+    sub: Subproblem, start: Point, todo: Tensor, penalty: Tensor, rough: float = 0.0
 ) -> tuple[Point, Tensor, Tensor]:
     """A bounded amount of work. Returns the last point, which instances are done, the penalty."""
-    model, steps = sub.model, 0
+    model, spent = sub.model, 0
     weights = torch.where(model.is_equality, start.weights, start.weights.clamp(min=0))
     point = Point(start.z, weights, start.selection, torch.ones_like(start.error))
     live, solved = todo, torch.zeros_like(todo)
+    sub.follow(model.evaluate(start.z), live)
     last_violation = lowest = torch.full_like(penalty, torch.inf)
     idle = torch.zeros_like(todo, dtype=torch.long)
     for _ in range(_MOST_ROUNDS):
         round_ = _Round(sub, point, penalty)
-        trial, scales, unfinished = round_.trial(point.z), sub.scales, live
-        noise = model.eps * penalty * scales.stiffness * scales.length
-        first = norm(trial.residual)
-        for step in range(_MOST_STEPS_IN_A_ROUND):
-            violation = round_.violation(trial)
-            wanted = torch.minimum(0.1 * first, violation * scales.force)
-            tolerance = torch.maximum(wanted, torch.maximum(0.5 * sub.target * scales.force, noise))
-            unfinished = unfinished & (norm(trial.residual) > tolerance)
-            if (
-                step + 1 == _MOST_STEPS_IN_A_ROUND
-                or not unfinished.any()
-                or sub.state.out_of_time()
-            ):
-                break
-            trial, steps = round_.newton_step(trial, unfinished, tolerance), steps + 1
-
+        trial, steps, noisy = _finish_round(round_, live)
         sub.follow(trial.at, live)
         violation = round_.violation(trial)
         error = torch.maximum(ratio(norm(trial.stationarity), sub.scales.force), violation)
         live = live & error.isfinite()
         # Multipliers from an unfinished round would be the penalty times an error.
+        unfinished = steps >= _MOST_STEPS_IN_A_ROUND
         updated = Point(trial.at.z, trial.weights, trial.treatment.found, error)
         moved = Point(trial.at.z, point.weights, point.selection, error)
         point = moved.where(unfinished, updated).where(live, point)
 
         idle, lowest = torch.where(error < 0.7 * lowest, 0, idle + 1), torch.minimum(lowest, error)
-        solved = solved | (
-            live & ((error <= sub.target) | ((idle >= 3) & (error < model.eps**0.6)))
-        )
-        live = live & ~solved
-        if not live.any() or steps >= _MOST_STEPS or sub.state.out_of_time():
+        at_rounding_level = (idle >= 4) & (error < model.eps**0.6)
+        solved = solved | (live & ((error <= sub.target.clamp(min=rough)) | at_rounding_level))
+        live, spent = live & ~solved, spent + int(steps.max())
+        if not live.any() or spent >= _MOST_STEPS or sub.state.out_of_time():
             break
-        slow = violation > torch.maximum(0.05 * last_violation, sub.target)
-        factor = torch.where(unfinished, 0.3, torch.where(slow, 5.0, 1.0))
-        # The penalty multiplies rounding errors, which must stay below the error to be removed.
-        ceiling = ratio(0.1 * error * penalty * scales.force, noise).clamp(
-            FIRST_PENALTY, model.eps**-0.55
-        )
-        penalty = torch.where(live, torch.minimum(penalty * factor, ceiling).clamp(min=1), penalty)
+        # A larger penalty means fewer rounds, but harder ones, and it magnifies rounding errors.
+        factor = (8 / (steps + 1)).clamp(0.4, 5)
+        if not model.has_kinks:
+            factor = torch.where(unfinished, factor, 5 * factor.clamp(min=1).sqrt())
+        factor = torch.where(violation > 0.05 * last_violation, factor, factor.clamp(max=1))
+        factor = torch.where(noisy, torch.where(violation < 0.3 * error, 0.1, 1.0), factor)
+        penalty = torch.where(live, (penalty * factor).clamp(1, model.eps**-0.6), penalty)
         last_violation = violation
     return point, solved, penalty

@@ -43,6 +43,7 @@ class Scales:
         sizes = gauge(problem, model.to_y(at.z), smooth, smooth.abs())
         self.length, self.force = sizes.length, sizes.force
         slope, push = at.stiffness(count), finite_or(torch.maximum(sizes.force, sizes.spread))
+        self.push = push  # the force, with subgradients at their full size
         # How far the solution may be, for as long as the point is too near the origin to tell.
         self.reach = _reach(model, push, slope) if reach is None else reach
         self.span = torch.maximum(self.length, self.reach)
@@ -115,9 +116,7 @@ class Subproblem:
 
     def follow(self, at: Evaluation, live: Tensor) -> None:
         """Measure the scales again once the point has moved far from where they were taken."""
-        moved = norm(at.z - self.scales.z) > 0.5 * torch.minimum(
-            self.scales.length, norm(at.z) + self.scales.length / 1e3
-        )
+        moved = norm(at.z - self.scales.z) > 0.5 * self.scales.length
         if (moved & live).any():
             self.scales = Scales(self.model, at, self.scales.reach)
 

@@ -22,6 +22,7 @@ class Terms:
     live: Tensor  # the instances that need an answer; the others get zeros
     stable: bool = False  # pay for accuracy when H is nearly singular and rows are stiff
     transpose: bool = False  # H' in place of H
+    primal_dual: bool = True  # False if only the step is used, which must then be right by itself
 
 
 class System(Protocol):

@@ -89,7 +89,7 @@ class NewtonOracle(Oracle):
         path.point, solved, path.penalty = solve_subproblem(
             sub, path.point, todo, path.penalty, cold
         )
-        path.solved, path.scales = torch.where(todo, solved, path.solved), sub.scales
+        path.solved = torch.where(todo, solved, path.solved)
 
 
 def _first_point(model: Model, state: Iterate) -> Point:
