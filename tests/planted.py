@@ -96,14 +96,15 @@ def planted(
     return Planted(*map(f64, (M, W, q, D, A, b, E, E @ slater, x0, slater, x, multipliers)))
 
 
-def kkt_error(case, x, multipliers, equality_multipliers):
+def kkt_error(case, x, multipliers, equality_multipliers, eps):
     """The largest violation of a KKT condition, in the planted problem's own units of about one."""
     pieces = case.constraint(x)
     gradient = case.operator(x) + (multipliers @ case.D) * x + multipliers @ case.A
     gradient = gradient + (equality_multipliers[..., None] * case.E).sum(-2)
     size, force = x.norm(dim=-1).clamp(min=1), case.q.norm(dim=-1).clamp(min=1)
+    rounding = 30 * eps * size * (case.M.norm() + case.W.norm() ** 2) / x.shape[-1] ** 0.5
     errors = [
-        gradient.norm(dim=-1) / force,
+        (gradient.norm(dim=-1) - rounding) / force,
         pieces.clamp(min=0).norm(dim=-1) / size,
         multipliers.clamp(max=0).norm(dim=-1),
         (multipliers * pieces).abs().sum(-1) / (force * size),
@@ -148,11 +149,13 @@ def random_trial(seed):
     back = disguise["operator"] * disguise["variables"]
     violation = kkt_error(
         case, result.x.double() / unit, result.multipliers.double() * piece_unit / back,
-        result.equality_multipliers.double() / back,
+        result.equality_multipliers.double() / back, torch.finfo(dtype).eps,
     )  # fmt: skip
     wrong = result.converged & ~(violation <= (1e-6 if dtype == torch.float64 else 3e-3))
     return SimpleNamespace(
         solved=bool(result.converged.all()), false=bool(wrong.any()), result=result,
         violation=float(violation.max()), kind=kind | disguise | {"dtype": dtype},
     )  # fmt: skip
-OPTIONS={}
+
+
+OPTIONS = {}

@@ -17,6 +17,10 @@ _CHOICES = {
 }
 
 
+def default_tolerance(dtype: torch.dtype) -> float:
+    return 1e-8 if dtype == torch.float64 else 1e-4
+
+
 @dataclass(frozen=True)
 class Options:
     """See `solve` for the meaning of each."""
@@ -37,7 +41,7 @@ class Options:
     backward_tol: float | None = None
 
     def tolerance(self, dtype: torch.dtype) -> float:
-        return self.tol or (1e-8 if dtype == torch.float64 else 1e-4)
+        return self.tol or default_tolerance(dtype)
 
     def backward_tolerance(self, dtype: torch.dtype) -> float:
         return self.backward_tol or (1e-6 if dtype == torch.float64 else 1e-2)

@@ -131,7 +131,7 @@ class Record:
         self._offset = torch.where(better, cut.offset, self._offset)
 
     def _judge(self, running: Tensor, residual: Tensor) -> Tensor:
-        progressed = residual < 0.99 * self._milestone
+        progressed = residual < (1 - min(0.3, 2 / self._patience)) * self._milestone
         self._milestone = torch.where(progressed, residual, self._milestone)
         self._idle = torch.where(progressed, 0, self._idle + 1)
         self._non_finite = torch.where(residual.isinf(), self._non_finite + 1, 0)

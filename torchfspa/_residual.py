@@ -1,7 +1,7 @@
 """The scaled KKT residual, which alone decides convergence.
 
-Its scales are measured at the point itself. So neither the problem's units nor a distant start can
-make a wrong point look right.
+Its scales are measured at the point itself, so that neither the problem's units nor a distant start
+can make a wrong point look right.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,10 @@ from torch import Tensor
 
 from ._cuts import Cut
 from ._linalg.vectors import choose, dot, finite_or, largest, norm, probes, ratio
+from ._options import default_tolerance
 from ._problem.problem import Problem
+
+_FAR = 30
 
 
 @dataclass
@@ -24,14 +27,35 @@ class Gauge:
 
 def gauge(problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
     """Scales at y, given T's single-valued part there and the sizes of the terms already known."""
+    scales = _local_gauge(problem, y, smooth, sizes)
+    if (scales.length > _FAR * problem.size(problem.slater)).any():
+        # Far out along a ray, T can be large and nearly balanced with no solution nearby. So the
+        # force may not exceed that at the Slater point by much, unless rounding demands it.
+        if "force at slater" not in problem.cache:
+            value = problem.parts.smooth(problem.slater)
+            home = _local_gauge(problem, problem.slater, value, value.abs())
+            problem.cache["force at slater"] = home.force + home.spread
+        share = finite_or(_FAR * problem.cache["force at slater"] / scales.force, 1)
+        share = share.clamp(_rounding_share(y), 1)
+        scales.force, scales.terms = scales.force * share, scales.terms * share[:, None]
+    return scales
+
+
+def _rounding_share(y: Tensor) -> float:
+    """The share of a term against which its own rounding error still meets the default tol."""
+    return 30 * torch.finfo(y.dtype).eps / default_tolerance(y.dtype)
+
+
+def _local_gauge(problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
     least, parts = least_length(problem), problem.parts
     length = torch.maximum(problem.size(y), least)
     # T(y) can vanish at a solution, so its terms are sized by how it responds to shrinking y. A
     # random direction would also see directions in which y can run away at no cost; it gets only
-    # the weight that rounding needs.
+    # the weight that rounding needs, and none of it from a point that has run away.
+    given = problem.size(problem.anchor) + problem.size(problem.slater)
     scatter = probes(1, y.shape[-1], y)[0].abs() * torch.where(problem.slater < y, -1, 1)
     scatter = scatter if problem.unit is None else scatter * problem.unit
-    reach = (problem.eps**0.375 * length + least) / y.shape[-1] ** 0.5
+    reach = (_rounding_share(y) * torch.minimum(length, 1e2 * given) + least) / y.shape[-1] ** 0.5
     direction = reach[:, None] * scatter - y
     step = 0.1 if parts.is_selection else 1e-3  # a jump must not be magnified much
     response = parts.smooth(y + step * direction) - smooth

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._linalg.vectors import choose, finite_or, norm, probes
 from ._problem.autodiff import gradient_is_wrong
-from ._problem.calls import Frame, UserFunction, offered
+from ._problem.calls import Frame, offered
 from ._problem.constraint import Constraint, members_of
 from ._problem.equality import Equality, checked_block
 from ._problem.inputs import checked_vector
@@ -51,13 +51,13 @@ def build_problem(
         unit=None,
         status=torch.zeros(len(x0), dtype=torch.long, device=x0.device),
     )
-    _check_constraint(problem)
+    _check_convex_functions(problem)
     if problem.equality is not None:
         _enter_affine_set(problem)
     problem = with_slater(problem, guess, tol) if given is None else checked_slater(problem, given)
     _check_operator(problem)
     unit = balance(problem, problem.slater) if problem.parts.differentiable else None
-    if unit is not None:
+    if unit is not problem.unit:
         problem = problem.with_changes(unit=unit)
     return problem if given is None else deepened(problem)
 
@@ -96,7 +96,7 @@ def _probe_segment(problem: Problem, room: Tensor | None = None) -> tuple[Tensor
     y, n = problem.slater, problem.slater.shape[-1]
     size = norm(y) + norm(y - problem.anchor).clamp(max=1)
     size = 0.1 * torch.where(size > 0, size, 1) / n**0.5
-    size = size if room is None else torch.minimum(size, 0.3 * room / n**0.5)
+    size = size if room is None else (0.3 * room / n**0.5).clamp(0.03 * size, size)
     offset, step = probes(2, n, y) * size[:, None]
     return y + offset, problem.eps**0.25 * step
 
@@ -106,15 +106,18 @@ def _is_random(problem: Problem, call: Callable[[Tensor], Tensor], y: Tensor) ->
     return norm(first - second) > 1e3 * problem.eps * norm(first)
 
 
-def _check_constraint(problem: Problem) -> None:
-    for member in problem.constraint.members:
-        if member.offers("dense_jacobian"):
+def _check_convex_functions(problem: Problem) -> None:
+    for function in (*problem.constraint.members, *problem.parts.potentials):
+        if function.offers("dense_jacobian"):
             continue
         start, step = _probe_segment(problem)
-        random = _is_random(problem, member, start)
+        random = _is_random(problem, function, start)
         problem.failing(random, Status.NOT_DETERMINISTIC)
-        if (gradient_is_wrong(member.pieces, start, step) & ~random).all():
-            raise member.not_differentiable()
+        if not _is_differentiable(function.pieces, start, step, ~random):
+            raise ValueError(
+                f"Autograd cannot differentiate the {function.name}, and the solver needs its subgradients. "
+                "Write it in torch operations, without detach(), no_grad(), item() or NumPy."
+            )
 
 
 def _check_operator(problem: Problem) -> None:
@@ -130,8 +133,12 @@ def _check_operator(problem: Problem) -> None:
                 parts.differentiable &= _is_differentiable(part, start, step, ~random)
 
 
-def _is_differentiable(part: UserFunction, start: Tensor, step: Tensor, among: Tensor) -> bool:
+def _is_differentiable(
+    function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor, among: Tensor
+) -> bool:
+    """One instance may sit badly for the test, so it takes most of those that can tell."""
     try:
-        return not (gradient_is_wrong(part, start, step) & among).all()
+        wrong, telling = gradient_is_wrong(function, start, step)
     except RuntimeError:  # NumPy on a tensor that requires a gradient, or a missing derivative
         return False
+    return bool(2 * (wrong & among).sum() <= (telling & among).sum())

@@ -7,6 +7,7 @@ from ._linalg.vectors import choose, dot, finite_or, largest, norm, ratio
 from ._phase_one import deepest_point
 from ._problem.autodiff import leaf, pull
 from ._problem.problem import Problem
+from ._problem.units import balance
 from ._result import Status
 
 _MOST_PUSHES = 30
@@ -75,6 +76,10 @@ def with_slater(problem: Problem, guess: Tensor | None, tol: float) -> Problem:
     if not lacking.any():
         return problem.with_changes(slater=x)
     problem.failing(~problem.pieces(x).isfinite().all(-1), Status.NOT_FINITE)
+    unit = balance(problem, x, with_operator=False)
+    if unit is not None:
+        problem = problem.with_changes(unit=unit)
+        depth = -_distances(problem, x).amax(-1)
     aim = torch.maximum(_coordinate(problem, x), finite_or(-depth).clamp(0, problem.eps**-2))
     for fallback in (finite_or(_distances(problem, x).abs()).median(-1).values, 1):
         aim = torch.where((aim > 0) & (aim < problem.eps**-1), aim, fallback)
@@ -84,7 +89,7 @@ def with_slater(problem: Problem, guess: Tensor | None, tol: float) -> Problem:
         return problem.with_changes(slater=x)
 
     found, proven = deepest_point(problem, x, 0.3 * aim, lacking)
-    found = found if problem.equality is None else problem.projector.onto_set(found)
+    found = found if problem.equality is None else problem.balanced_projector.onto_set(found)
     distances = _distances(problem, found)
     x = choose(lacking & (-distances.amax(-1) > depth), found, x)
     distances, least = _distances(problem, x), torch.maximum(problem.size(x), 1e-3 * aim)

@@ -22,13 +22,13 @@ def checked_warm_start(result: Result | None, start: Tensor, like: Tensor) -> di
             f"warm_start is for shape {tuple(result.x.shape)}, but x0 has shape "
             f"{tuple(start.shape)}. Leave warm_start out when the shape changes."
         )
+    return _converted(result._warm | {"y": result.x.reshape(like.shape)}, like)
 
-    def converted(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: converted(item) for name, item in value.items()}
-        return finite_or(value.detach().to(like))
 
-    return converted(result._warm | {"y": result.x.reshape(like.shape)})
+def _converted(value: Any, like: Tensor) -> Any:
+    if isinstance(value, dict):
+        return {name: _converted(item, like) for name, item in value.items()}
+    return finite_or(value.detach().to(like))
 
 
 def fitting_hints(problem: Problem, warm: dict[str, Any], options: Options) -> dict[str, Any]:

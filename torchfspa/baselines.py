@@ -54,7 +54,9 @@ def relaxed_extragradient(
 
 
 class _Extragradient(Oracle):
-    def __init__(self, alpha0: float, beta: float, projection: Callable[[Tensor], Tensor] | None) -> None:
+    def __init__(
+        self, alpha0: float, beta: float, projection: Callable[[Tensor], Tensor] | None
+    ) -> None:
         if not (alpha0 > 0 and beta >= 0):
             raise ValueError("The step size needs alpha0 > 0 and beta >= 0.")
         self._alpha0, self._beta, self._projection = alpha0, beta, projection
@@ -80,7 +82,12 @@ def _onto_halfspace(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
 
 
 def _run(
-    method: _Extragradient, operator: Any, constraint: Any, x0: Any, slater: Any, options: dict[str, Any]
+    method: _Extragradient,
+    operator: Any,
+    constraint: Any,
+    x0: Any,
+    slater: Any,
+    options: dict[str, Any],
 ) -> Result:
     for name in options.keys() & {"oracle", "nearest", "equality", "inner_product"}:
         raise TypeError(f"The baselines do not take {name!r}. Use torchfspa.solve for it.")

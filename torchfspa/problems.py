@@ -42,7 +42,9 @@ def _skew(x: Tensor) -> Tensor:
     return x.roll(-1, -1) - x.roll(1, -1)
 
 
-def max_quadratics(n: int = 5000, m: int = 100, seed: int = 0, device: torch.device | str = "cpu") -> Instance:
+def max_quadratics(
+    n: int = 5000, m: int = 100, seed: int = 0, device: torch.device | str = "cpu"
+) -> Instance:
     """A nonsymmetric affine operator over m convex quadratics with diagonal Hessians."""
     r, tensor = np.random.default_rng(seed), _converter(device)
     D, a = tensor(r.uniform(0.5, 1.5, (m, n))), tensor(r.normal(size=(m, n)) / n**0.5)
@@ -84,7 +86,9 @@ def optimal_control(
     return Instance(operator, constraint, origin, origin, inner_product=h, data={"mesh": mesh})
 
 
-def mixed_norm(n: int = 1500, p: int = 400, seed: int = 0, device: torch.device | str = "cpu") -> Instance:
+def mixed_norm(
+    n: int = 1500, p: int = 400, seed: int = 0, device: torch.device | str = "cpu"
+) -> Instance:
     """Recover a sparse signal from p measurements, within an l1 plus l-infinity ball."""
     r, tensor = np.random.default_rng(seed), _converter(device)
     A, signal, support = tensor(r.normal(size=(p, n))), np.zeros(n), min(30, n)
@@ -101,7 +105,11 @@ def mixed_norm(n: int = 1500, p: int = 400, seed: int = 0, device: torch.device 
 
 
 def cournot(
-    firms: int = 60, markets: int = 15, resources: int = 25, seed: int = 0, device: torch.device | str = "cpu"
+    firms: int = 60,
+    markets: int = 15,
+    resources: int = 25,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
 ) -> Instance:
     """Firms sell in several markets at linear prices, and share limited resources."""
     r, tensor, n = np.random.default_rng(seed), _converter(device), firms * markets
@@ -119,7 +127,9 @@ def cournot(
     return Instance(operator, constraint, start, start, data={"B": B, "capacity": capacity})
 
 
-def point_to_set(n: int = 1200, m: int = 50, seed: int = 0, device: torch.device | str = "cpu") -> Instance:
+def point_to_set(
+    n: int = 1200, m: int = 50, seed: int = 0, device: torch.device | str = "cpu"
+) -> Instance:
     """0.1 x plus 0.05 times the l1 subdifferential, over a polyhedron. The solution is zero."""
     r, tensor = np.random.default_rng(seed), _converter(device)
     A, b = tensor(r.normal(size=(m, n)) / n**0.5), tensor(r.uniform(0.5, 1.5, m))

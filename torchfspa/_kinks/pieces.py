@@ -51,6 +51,11 @@ def _open(trace: Trace, node: Node) -> Pieces | None:
         if inner.opened:
             return None
         return _join([inner, Pieces(-inner.values, inner.owner, inner.sites)])
+    if operation in ("neg", "__neg__"):
+        original = _before_negation(trace, args[0])
+        return None if original is None else recover(trace, original)
+    if operation in ("rsub", "__rsub__") and len(args) == 2:
+        return _open_sum(trace, args[1], args[0], -1, result)
     if operation in _SUMS and len(args) == 2:
         return _open_sum(trace, *args, _SUMS[operation], result)
     if operation in _PRODUCTS and len(args) == 2:
@@ -65,6 +70,12 @@ def _open(trace: Trace, node: Node) -> Pieces | None:
         )
         return recover(trace, args[0]) if keeps_all else None
     return recover(trace, args[0]) if operation in _RESHAPES else None
+
+
+def _before_negation(trace: Trace, value: object) -> Tensor | None:
+    """A min is recorded as a negated max, so subtracting it leaves that max."""
+    node = trace.node(value)
+    return node.args[0] if node is not None and node.operation in ("neg", "__neg__") else None
 
 
 def _join(parts: list[Pieces], opened: bool = True) -> Pieces:
@@ -99,6 +110,8 @@ def _open_max(trace: Trace, z: Tensor, dims: list[int], result: Tensor) -> Piece
 
 
 def _open_sum(trace: Trace, a: object, b: object, sign: int, result: Tensor) -> Pieces | None:
+    if sign < 0 and _sites(trace, b) and (original := _before_negation(trace, b)) is not None:
+        b, sign = original, 1
     if sign > 0 and _sites(trace, b):
         a, b = b, a
     # With kinks in both terms every piece would still hold one, so nothing is gained.

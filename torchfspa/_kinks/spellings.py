@@ -12,6 +12,7 @@ Dims = int | tuple[int, ...] | list[int] | None
 
 
 class Kinks(Protocol):
+    def neg(self, z: Tensor) -> Tensor: ...
     def abs(self, z: Tensor) -> Tensor: ...
     def relu(self, z: Tensor) -> Tensor: ...
     def maximum(self, a: Tensor, b: Tensor) -> Tensor: ...
@@ -41,7 +42,7 @@ def _maximum(kinks: Kinks, input: Tensor, other: Tensor) -> Any:
 
 
 def _minimum(kinks: Kinks, input: Tensor, other: Tensor) -> Any:
-    return -kinks.maximum(-input, -other)
+    return kinks.neg(kinks.maximum(kinks.neg(input), kinks.neg(other)))
 
 
 def _clamp(kinks: Kinks, input: Tensor, min: Any = None, max: Any = None) -> Any:
@@ -59,7 +60,7 @@ def _amax(kinks: Kinks, input: Tensor, dim: Dims = None, keepdim: bool = False) 
 
 
 def _amin(kinks: Kinks, input: Tensor, dim: Dims = None, keepdim: bool = False) -> Any:
-    return -kinks.max(-input, dim, keepdim)
+    return kinks.neg(kinks.max(kinks.neg(input), dim, keepdim))
 
 
 def _max(kinks: Kinks, input: Tensor, dim: Any = None, keepdim: bool = False) -> Any:

@@ -70,6 +70,12 @@ class Trace(TorchFunctionMode):
                 self._nodes[id(value)] = Node(value, operation, args, kwargs, self._sites)
         return result
 
+    def neg(self, z: Tensor) -> Tensor:
+        value = -z
+        if source := self.node(z):
+            self._nodes[id(value)] = Node(value, "neg", (z,), {}, source.sites)
+        return value
+
     def abs(self, z: Tensor) -> Tensor:
         return self._keep("abs", (z,), self._elementwise(sets.ABS, z))
 

@@ -24,7 +24,7 @@ def interior_point(sub: Subproblem, todo: Tensor) -> Point:
     scales, rows = sub.scales, sub.rows(at)
     # Without an interior the slacks cannot start at their true values.
     room = scales.slopes * scales.span[:, None] / at.z.shape[-1] ** 0.5
-    slack = torch.maximum(-rows, torch.where(problem.thin, 0.1, model.eps**0.5)[:, None] * room)
+    slack = torch.maximum(-rows, choose(problem.thin, 0.1 * room, model.eps**0.5 * room))
     slack = torch.where(inequality, slack, 1)
     pushed = norm(sub.stationarity(at, torch.zeros_like(rows)))
     weights = inequality * (pushed * scales.span / count)[:, None] / slack

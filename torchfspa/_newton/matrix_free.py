@@ -72,7 +72,9 @@ class MatrixFree:
         if not terms.primal_dual:
             return _CondensedSystem(self, terms, weights, listed, used)
         # Beyond this weight, rounding in J'WJ would hide H. The caller's next step makes up for it.
-        weights = torch.minimum(weights, self.model.eps**-0.4 * terms.stiffness[:, None] / terms.slopes**2)
+        weights = torch.minimum(
+            weights, self.model.eps**-0.4 * terms.stiffness[:, None] / terms.slopes**2
+        )
         kind = _SaddleSystem if listed.shape[1] > self.rank else _CondensedSystem
         return kind(self, terms, weights, listed, used)
 
@@ -91,7 +93,9 @@ class _KrylovSystem:
         diagonal = torch.maximum(diagonal, 1e-4 * terms.stiffness[:, None])
         is_bound, column = free.bounds
         squares = free.push(torch.ones_like(diagonal)).square()
-        self._diagonal = diagonal.scatter_add(1, column, torch.where(is_bound, weights * squares, 0))
+        self._diagonal = diagonal.scatter_add(
+            1, column, torch.where(is_bound, weights * squares, 0)
+        )
         self._prepare()
 
     def _prepare(self) -> None:
@@ -101,7 +105,9 @@ class _KrylovSystem:
         image = self._free.hessian(step, self._terms.transpose, dual)
         return image if self._terms.shift is None else image + self._terms.shift * step
 
-    def _iterate(self, apply: LinearMap, precondition: LinearMap, rhs: Tensor, tolerance: Tensor) -> Tensor:
+    def _iterate(
+        self, apply: LinearMap, precondition: LinearMap, rhs: Tensor, tolerance: Tensor
+    ) -> Tensor:
         rhs = choose(self._terms.live, rhs, 0)
         tolerance = torch.maximum(tolerance, 4 * self._free.model.eps * norm(rhs))
         solution, residual, products = gmres(apply, rhs, tolerance, precondition=precondition)

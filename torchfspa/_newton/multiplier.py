@@ -90,7 +90,9 @@ class _Round:
         moved = find_root(along, dot(trial.residual, step))
         travelled = norm(moved.at.z - z)
         cut_short = travelled < 0.9 * norm(step)
-        self.radius = torch.where(cut_short, travelled.clamp(min=0.01 * self.radius), 4 * self.radius)
+        self.radius = torch.where(
+            cut_short, travelled.clamp(min=0.01 * self.radius), 4 * self.radius
+        )
         return moved
 
 
@@ -150,7 +152,7 @@ def method_of_multipliers(
         if not model.has_kinks:
             factor = torch.where(unfinished, factor, 5 * factor.clamp(min=1).sqrt())
         factor = torch.where(violation > 0.05 * last_violation, factor, factor.clamp(max=1))
-        factor = torch.where(noisy, torch.where(violation < 0.3 * error, 0.1, 1.0), factor)
+        factor = factor.masked_fill(noisy, 1).masked_fill(noisy & (violation < 0.3 * error), 0.1)
         penalty = torch.where(live, (penalty * factor).clamp(1, model.eps**-0.6), penalty)
         last_violation = violation
     return point, solved, penalty

@@ -78,11 +78,9 @@ class BundleOracle(Oracle):
             step = problem.distance(trial - bundle.centre)
             serious = error * bundle.length <= 0.4 * step.square()
             proposal = _proposal(problem, bundle)
-            growth = torch.where(waiting & serious, 1.5 if null_steps < 3 else 1.0, 1.0)
-            bundle.centre, bundle.length = (
-                choose(serious, trial, bundle.centre),
-                bundle.length * growth,
-            )
+            bundle.centre = choose(serious, trial, bundle.centre)
+            if null_steps < 3:
+                bundle.length = choose(waiting & serious, 1.5 * bundle.length, bundle.length)
             self._cut_at(problem, bundle, trial)
             waiting = waiting & ~serious
             if not waiting.any():

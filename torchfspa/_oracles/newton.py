@@ -124,8 +124,8 @@ def _move_along(path: _Path, state: Iterate) -> None:
     settled = (path.level <= floor) & (path.scales.stiffness > 0.1 * before)
     path.anchored = path.anchored & ~(settled & ~path.unique)
     fall = 1e-4 if model.dense and model.mostly_smooth else 1e-2
-    lowest = torch.where(path.anchored, floor, eps**0.7)
-    path.level = torch.maximum(path.level * torch.where(path.solved, fall, 0.3), lowest)
+    lowest = torch.full_like(path.level, eps**0.7).masked_fill(path.anchored, floor)
+    path.level = torch.maximum(choose(path.solved, fall * path.level, 0.3 * path.level), lowest)
 
 
 def _subproblem(path: _Path, state: Iterate, todo: Tensor) -> Subproblem:

@@ -10,6 +10,7 @@ from .._kinks.treatments import Selection, Treatment
 from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
 from .._multipliers import MOST_PIECES
+from .._problem.autodiff import leaf, pull
 from .._problem.problem import Problem
 from .base import Iterate, Oracle, Proposal
 
@@ -118,14 +119,19 @@ class RelaxedProjections(_Ladder):
     ) -> tuple[Proposal, Any]:
         lengths = self._lengths(state, memory)[..., None]
         points = state.x - lengths * problem.direction(problem.operator(problem.correct(state.x)))
-        weights = points.new_zeros(*points.shape[:-1], problem.constraint.count)
+        forward, weights = points, points.new_zeros(*points.shape[:-1], problem.constraint.count)
         for _ in range(self.steps if problem.constraint.count else 0):
             cut = constraint_halfspace(problem, points)
             direction = problem.direction(cut.normal)
             move = ratio(cut.excess, dot(cut.normal, direction))[..., None]
             points = points - move * direction
-            weights.scatter_add_(-1, cut.piece[..., None], move / lengths)
-        return Proposal(points, weights), memory
+            weights.scatter_add_(-1, cut.piece[..., None], move)
+        # The moves went along earlier subgradients. Rescale them to fit those at the final point.
+        with torch.enable_grad():
+            final = leaf(points)
+            normal = pull([problem.pieces(final)], final, [weights])
+        fit = ratio(dot(normal, forward - points), dot(normal, problem.direction(normal)))
+        return Proposal(points, weights * fit[..., None] / lengths), memory
 
 
 class EarlierPoints(Oracle):

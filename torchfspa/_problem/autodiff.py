@@ -68,14 +68,17 @@ def row_norms(output: Tensor, x: Tensor, unit: Tensor | None) -> Tensor:
     return images.square().mean(0).sqrt()
 
 
-def gradient_is_wrong(function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor) -> Tensor:
-    """Per instance: whether autograd misses part of the change over a short step.
+def gradient_is_wrong(
+    function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Per instance: whether autograd misses part of the change over a step, and if there was any.
 
     The true change lies between the slopes at the two ends, across a kink too.
     """
     ends = leaf(start), leaf(start + step)
     with torch.enable_grad():
         values = [function(end) for end in ends]
+    step = (ends[1] - ends[0]).detach()
     change = (values[1] - values[0]).detach()
     noise = 1e3 * torch.finfo(start.dtype).eps * values[0].detach().abs()
     usable = change.abs() > noise
@@ -85,4 +88,4 @@ def gradient_is_wrong(function: Callable[[Tensor], Tensor], start: Tensor, step:
     ]
     low, high = torch.minimum(*slopes), torch.maximum(*slopes)
     slack = 0.05 + (high - low)
-    return usable.any(-1) & ((low > 1 + slack) | (high < 1 - slack))
+    return usable.any(-1) & ((low > 1 + slack) | (high < 1 - slack)), usable.any(-1)

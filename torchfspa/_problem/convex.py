@@ -1,5 +1,6 @@
 """A convex function of the user's: a member of the constraint, or a potential of the operator."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,7 +10,6 @@ from .._kinks.pieces import Pieces, recover
 from .._kinks.sets import DualSet
 from .._kinks.trace import Trace
 from .._kinks.treatments import Treatment
-from .autodiff import leaf
 from .calls import Frame, UserFunction
 
 
@@ -21,18 +21,10 @@ class ConvexFunction(UserFunction):
     ) -> None:
         super().__init__(function, args, frame, name)
         self._opens = opens
-        point = self.shaped(leaf(x))
+        point = self.shaped(x)
         trace = Trace(point)
-        try:
-            if self.offers("dense_jacobian"):
-                value = self.first_call(point)
-            else:
-                with trace:
-                    value = self.first_call(point)
-        except RuntimeError as error:
-            if "numpy" not in str(error):
-                raise
-            raise self.not_differentiable() from error
+        with nullcontext() if self.offers("dense_jacobian") else trace:
+            value = self.first_call(point)
         if frame.batch not in (value.shape, value.shape[:-1]):
             raise ValueError(
                 f"The {name} returned shape {tuple(value.shape)} for x of shape "
@@ -44,12 +36,6 @@ class ConvexFunction(UserFunction):
         self.owner, self.opened = pieces.owner, pieces.opened
         self.kinks = {site: trace.kinds[site] for site in pieces.sites}
         self.has_infinite_bounds = bool(pieces.values.isneginf().any())
-
-    def not_differentiable(self) -> ValueError:
-        return ValueError(
-            f"Autograd cannot differentiate the {self.name}, and the solver needs its subgradients. "
-            "Write it in torch operations, without detach(), no_grad(), item() or NumPy."
-        )
 
     def _recover(self, trace: Trace, value: Tensor) -> Pieces:
         return recover(trace, value, descend=self._opens)

@@ -47,11 +47,13 @@ def balance(problem: Problem, y: Tensor, with_operator: bool = True) -> Tensor |
             columns = unit * _column_norms(rows, x, weights * probes(4, rows.shape[-1], y))
             share = torch.maximum(share, _relative(columns))
         share = torch.where(share > 0, share, 1)
-        if share.min() > 0.1:
+        if share.min() > 0.25:
             break
-        unit = unit * (share.clamp(min=1e-4) * 3).clamp(max=1).rsqrt()
+        unit = unit * (share.clamp(min=1e-4) * 2).clamp(max=1).rsqrt()
     change = (unit / first).log2()
-    change = (change - change.mean(-1, keepdim=True)).round() * (change.amax(-1, keepdim=True) > 4)
+    change = (change - change.mean(-1, keepdim=True)).round() * (
+        change.amax(-1, keepdim=True) > 2.5
+    )
     return first * change.exp2() if change.any() else start
 
 

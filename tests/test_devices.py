@@ -1,0 +1,65 @@
+"""Every tensor is made in the dtype and on the device of x0."""
+
+import pytest
+import torch
+from planted import error, planted
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchfspa as fspa
+from torchfspa._linalg import halfspaces, vectors
+
+SETTINGS = {
+    "dense": {},
+    "matrix-free": {"oracle": fspa.NewtonOracle(dense=False)},
+    "no slater": {"slater": None},
+    "candidates": {"oracle": fspa.CandidateOracle(), "nearest": False, "tol": 1e-6},
+    "bundle": {"oracle": fspa.BundleOracle(), "max_iter": 3, "on_failure": "ignore"},
+}
+
+
+def solve_and_differentiate(case, name, kinks):
+    case.q.requires_grad_()
+    constraint = [case.constraint, lambda x: x.abs().sum(-1) + x.amax(-1) - 100] if kinks else None
+    x = case.solve(constraint=constraint, **SETTINGS[name]).x
+    x.sum().backward()
+    assert case.q.grad.isfinite().all()
+    assert name == "bundle" or error(x, case.solution) < 1e-4
+
+
+@pytest.mark.parametrize("kinks", [False, True])
+@pytest.mark.parametrize("name", SETTINGS)
+def test_nothing_is_made_on_the_default_device(name, kinks):
+    case = planted(6, 4, (2,), equalities=1)
+    vectors._probes.cache_clear()
+    halfspaces._subsets.cache_clear()
+    with torch.device("meta"):
+        solve_and_differentiate(case, name, kinks)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("kinks", [False, True])
+@pytest.mark.parametrize("name", SETTINGS)
+def test_on_cuda(name, kinks):
+    solve_and_differentiate(planted(6, 4, (2,), equalities=1).to("cuda"), name, kinks)
+
+
+class Dtypes(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.is_floating_point() and result.dim():
+            self.seen.add(result.dtype)
+        return result
+
+
+@pytest.mark.parametrize("rank", [12, 0])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_dtypes_never_mix(dtype, rank):
+    case = planted(batch=(2,), rank=rank).to(dtype)
+    case.solve()  # draws the cached probes, which are made in float64 for every dtype
+    with Dtypes() as watch:
+        case.solve()
+    assert watch.seen == {dtype}
