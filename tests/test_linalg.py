@@ -1,5 +1,8 @@
 """The linear algebra, against optimality conditions and direct solves."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -76,6 +79,16 @@ def test_gmres_solves_each_instance_and_survives_a_zero_and_a_nan():
     x, _, _ = gmres(lambda v: (matrix @ v[..., None])[..., 0], rhs, f64([1e-11] * 4))
     assert not x[0].any()
     torch.testing.assert_close(x[2:], torch.linalg.solve(matrix, rhs)[2:], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [140, 300])
+def test_batched_lu_is_right_with_several_threads(n):
+    script = (
+        "import torch; from torchfspa._linalg.dense import LU; torch.set_num_threads(2);"
+        f"A = torch.randn(8, {n}, {n}).double(); x = torch.randn(8, {n}).double();"
+        "assert all((LU(A).solve((A @ x[..., None])[..., 0]) - x).abs().max() < 1e-6 for _ in range(5))"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
 
 
 def test_whitening_undoes_integration():

@@ -67,9 +67,9 @@ __all__ = [
     "TensorBoardLogger",
     "Tikhonov",
     "baselines",
-    "problems",
     "certificates",
     "find_monotonicity_violation",
+    "problems",
     "solve",
     "sources",
 ]

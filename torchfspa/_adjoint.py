@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ._linalg.vectors import choose, finite_or, norm, ratio
+from ._linalg.vectors import all_finite, choose, finite_or, norm, ratio
 from ._newton.linearise import is_definite, linearise
 from ._newton.model import Evaluation, Model
 from ._newton.subproblem import Scales
@@ -53,7 +53,7 @@ class Adjoint:
 
     def solve(self, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The adjoints of the stationarity and of the rows, and the relative residual."""
-        finite = gradient.isfinite().all(-1)
+        finite = all_finite(gradient)
         rhs = choose(self._ok & finite, gradient, 0)
         size = rhs.abs().amax(-1, keepdim=True)
         rhs, todo = ratio(rhs, size), size[:, 0] > 0
@@ -79,10 +79,8 @@ class Adjoint:
 
     def _attempt(self, rhs: Tensor, live: Tensor, singular: bool) -> tuple[Tensor, Tensor, Tensor]:
         scales, eps = self._scales, self.model.eps
-        softness, shift = eps ** (0.7 if singular else 0.45), eps**0.6
-        if not self.model.dense:
-            softness, shift = eps**0.7, eps**0.4
-        compliance = self._compliance + scales.compliance(softness)
+        shift = eps ** (0.6 if self.model.dense else 0.4)
+        compliance = self._compliance + scales.compliance(eps**0.75)
         shifts = shift * scales.stiffness[:, None] if singular else None
         terms = Terms(shifts, compliance, scales.stiffness, scales.slopes, live, singular, True)
         system = self._linear.factor(terms)

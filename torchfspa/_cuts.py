@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._kinks.treatments import Selection, Treatment
 from ._linalg.halfspaces import projection_weights
-from ._linalg.vectors import choose, dot, finite_or, matvec, ratio
+from ._linalg.vectors import all_finite, choose, dot, finite_or, matvec, ratio
 from ._oracles.base import Proposal
 from ._problem.autodiff import leaf, pull
 from ._problem.problem import Problem
@@ -141,16 +141,17 @@ class ConstraintCut(NamedTuple):
 
 
 def constraint_halfspace(problem: Problem, x: Tensor) -> ConstraintCut:
-    if not problem.constraint.count:
-        zeros = x.new_zeros(x.shape[:-1])
-        return ConstraintCut(torch.zeros_like(x), zeros, zeros, zeros.long())
     with torch.enable_grad():
         point = leaf(x)
-        worst, piece = problem.pieces(point).max(-1)
+        pieces = problem.pieces(point)
+        if not (pieces > 0).any():
+            zeros = x.new_zeros(x.shape[:-1])
+            return ConstraintCut(torch.zeros_like(x), zeros, zeros, zeros.long())
+        worst, piece = pieces.max(-1)
         normal = pull([worst], point, [(worst > 0).to(x.dtype)])
     violation = worst.detach().clamp(min=0)
     excess = violation - 4 * problem.eps * dot(normal.abs(), x.abs())
-    usable = (excess > 0) & normal.isfinite().all(-1)
+    usable = (excess > 0) & all_finite(normal)
     return ConstraintCut(
         choose(usable, normal, 0), torch.where(usable, excess, 0), violation, piece
     )

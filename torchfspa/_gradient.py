@@ -14,6 +14,7 @@ from ._monitor import Monitor
 from ._newton.model import Model
 from ._newton.subproblem import Scales
 from ._options import Options
+from ._problem.autodiff import reaches_other_leaves
 from ._problem.problem import Problem
 from ._record import Record
 from ._result import ConvergenceError, ConvergenceWarning, Status
@@ -22,44 +23,43 @@ from ._result import ConvergenceError, ConvergenceWarning, Status
 def attach_gradient(record: Record, options: Options, monitor: Monitor) -> Tensor | None:
     """The solution with its graph, or None if nothing in the problem asks for a gradient."""
     problem, ok = record.problem, record.status == Status.CONVERGED
-    y = choose(ok, record.y, problem.slater)
-    from_operator, from_rows = _outputs_with_gradients(problem, y)
-    if not (from_operator or from_rows):
-        return None
     if problem.parts.is_selection or not problem.parts.differentiable:
-        reason = (
-            "The solution's gradient needs the operator's derivative, which autograd cannot take. "
-            "Write the operator in differentiable torch operations; for one that jumps use "
-            "Subdifferential or Prox in place of SetValued."
-        )
-        with torch.enable_grad():
-            return _Refuse.apply(reason, record.y, *from_operator, *from_rows)
+        return _refused(problem, record.y)
 
     model = Model(problem, problem.cache.get("dense"))
-    z = model.to_z(y)
+    z = model.to_z(choose(ok, record.y, problem.slater))
     weights = choose(ok, torch.cat([record.weights, record.equality_weights()], -1), 0)
     # A failed instance gets a zero seed, but zero times its NaN would reach shared parameters.
     cleaned = torch.autograd.graph.saved_tensors_hooks(_without_nan, lambda tensor: tensor)
     with nullcontext() if ok.all() else cleaned:
         at = model.evaluate(z)
-        scales = Scales(model, at)
+        from_rows = reaches_other_leaves([at.rows, *at.potentials], at.row_leaf)
+        if not (from_rows or reaches_other_leaves(at.fields, at.field_leaf)):
+            return None
+        scales = Scales.near(model, at, ok)
         if model.has_kinks:
-            at = model.evaluate(z, _pinned(record.selection, scales, problem.eps))
+            at = model.evaluate(z, _pinned(record.selection, scales.widths(model), problem))
         adjoint = Adjoint(model, at, weights, scales, ok, options)
         with torch.enable_grad():
             stationarity, rows = at.field, at.rows if from_rows else at.rows.detach()
-            if at.potentials or from_rows:
+            if from_rows:
                 stationarity = stationarity + at.gradient(weights, graph=True)
     with torch.enable_grad():
         return _Implicit.apply(record.y, stationarity, rows, adjoint, options.on_failure, monitor)
 
 
-def _outputs_with_gradients(problem: Problem, y: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+def _refused(problem: Problem, y: Tensor) -> Tensor:
+    """The solution, made to raise in a backward pass if any of the problem's data has a gradient."""
     parts = problem.parts
+    reason = (
+        "The solution's gradient needs the operator's derivative, which autograd cannot take. "
+        "Write the operator in differentiable torch operations; for one that jumps use "
+        "Subdifferential or Prox in place of SetValued."
+    )
+    functions = [*parts.fields, *parts.proxes, *parts.potentials, *problem.constraint.members]
     with torch.enable_grad():
-        operator = [part(y) for part in (*parts.fields, *parts.proxes, *parts.potentials)]
-        rows = [problem.constraint.outputs(y), *([problem.equality(y)] if problem.equality else [])]
-    return [t for t in operator if t.requires_grad], [t for t in rows if t.requires_grad]
+        values = [function(y) for function in (*functions, problem.equality) if function]
+        return _Refuse.apply(reason, y, *values)
 
 
 def _without_nan(tensor: Tensor) -> Tensor:
@@ -71,13 +71,12 @@ def _without_nan(tensor: Tensor) -> Tensor:
     )
 
 
-def _pinned(chosen: Selection, scales: Scales, eps: float) -> Pinned:
+def _pinned(chosen: Selection, widths: dict[str, Tensor], problem: Problem) -> Pinned:
     # Where the oracle chose no subgradient, a narrow width yields the ordinary one.
-    widths = {
-        site: width if site in chosen.duals else width * eps**0.5
-        for site, width in scales.widths().items()
-    }
-    return Pinned(Selection(chosen.duals, widths), torch.full_like(scales.force, eps**-0.45))
+    for site in widths.keys() - chosen.duals.keys():
+        widths[site] = widths[site] * problem.eps**0.5
+    sharpness = torch.full_like(problem.anchor[:, 0], problem.eps**-0.45)
+    return Pinned(Selection(chosen.duals, widths), sharpness)
 
 
 class _Implicit(torch.autograd.Function):

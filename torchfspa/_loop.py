@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._cuts import ConstraintCut, Cut, KeptCuts, as_halfspace, best_cut, constraint_halfspace
 from ._linalg.halfspaces import shortest_step
-from ._linalg.vectors import choose, dot
+from ._linalg.vectors import all_finite, choose, dot
 from ._monitor import Monitor
 from ._multipliers import with_estimated_weights
 from ._options import Options
@@ -86,4 +86,4 @@ class Projection:
             move, exists = shortest_step(normals * scale[:, None], excess)
             move = move * scale
         # No common point means a broken assumption. The residual will show that.
-        return choose(exists & move.isfinite().all(-1), anchor + move, x)
+        return choose(exists & all_finite(move), anchor + move, x)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._cuts import Cut
-from ._linalg.vectors import choose, dot, finite_or, largest, norm, probes, ratio
+from ._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm, probes, ratio
 from ._options import default_tolerance
 from ._problem.problem import Problem
 
@@ -27,61 +27,64 @@ class Gauge:
 
 def gauge(problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
     """Scales at y, given T's single-valued part there and the sizes of the terms already known."""
-    scales = _local_gauge(problem, y, smooth, sizes)
-    if (scales.length > _FAR * problem.size(problem.slater)).any():
-        # Far out along a ray, T can be large and nearly balanced with no solution nearby. So the
-        # force may not exceed that at the Slater point by much, unless rounding demands it.
-        if "force at slater" not in problem.cache:
-            value = problem.parts.smooth(problem.slater)
-            home = _local_gauge(problem, problem.slater, value, value.abs())
-            problem.cache["force at slater"] = home.force + home.spread
-        share = finite_or(_FAR * problem.cache["force at slater"] / scales.force, 1)
-        share = share.clamp(_rounding_share(y), 1)
-        scales.force, scales.terms = scales.force * share, scales.terms * share[:, None]
-    return scales
+    if "ruler" not in problem.cache:
+        problem.cache["ruler"] = _Ruler(problem)
+    return problem.cache["ruler"].measure(problem, y, smooth, sizes)
 
 
-def _rounding_share(y: Tensor) -> float:
-    """The share of a term against which its own rounding error still meets the default tol."""
-    return 30 * torch.finfo(y.dtype).eps / default_tolerance(y.dtype)
+class _Ruler:
+    def __init__(self, problem: Problem) -> None:
+        y, eps = problem.slater, problem.eps
+        anchor, slater = problem.size(problem.anchor), problem.size(y)
+        sizes = torch.stack([anchor, slater, problem.depth])
+        # Below this length a point counts as the origin, where no relative accuracy exists.
+        self._least = 8 * eps**0.5 * torch.where(sizes > 0, sizes, 1).amin(0).clamp(eps, 1)
+        self._given, self._far = 1e2 * (anchor + slater), _FAR * slater
+        # The share of a term against which its own rounding error still meets the default tol.
+        self._rounding = 30 * eps / default_tolerance(y.dtype)
+        scatter = probes(1, y.shape[-1], y)[0] / y.shape[-1] ** 0.5
+        self._scatter = scatter if problem.unit is None else scatter * problem.unit
+        self._ceiling: Tensor | None = None
 
+    def measure(self, problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
+        scales = self._local(problem, y, smooth, sizes)
+        if y is problem.slater:
+            self._ceiling = _FAR * (scales.force + scales.spread)
+        elif (scales.length > self._far).any():
+            # Far out along a ray, T can be large and nearly balanced with no solution nearby. So
+            # the force may not exceed that at the Slater point by much, unless rounding demands it.
+            if self._ceiling is None:
+                value = problem.parts.smooth(problem.slater)
+                self.measure(problem, problem.slater, value, value.abs())
+            share = finite_or(self._ceiling / scales.force, 1).clamp(self._rounding, 1)
+            share = share.masked_fill(scales.length <= self._far, 1)
+            scales.force, scales.terms = scales.force * share, scales.terms * share[:, None]
+        return scales
 
-def _local_gauge(problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
-    least, parts = least_length(problem), problem.parts
-    length = torch.maximum(problem.size(y), least)
-    # T(y) can vanish at a solution, so its terms are sized by how it responds to shrinking y. A
-    # random direction would also see directions in which y can run away at no cost; it gets only
-    # the weight that rounding needs, and none of it from a point that has run away.
-    given = problem.size(problem.anchor) + problem.size(problem.slater)
-    scatter = probes(1, y.shape[-1], y)[0].abs() * torch.where(problem.slater < y, -1, 1)
-    scatter = scatter if problem.unit is None else scatter * problem.unit
-    reach = (_rounding_share(y) * torch.minimum(length, 1e2 * given) + least) / y.shape[-1] ** 0.5
-    direction = reach[:, None] * scatter - y
-    step = 0.1 if parts.is_selection else 1e-3  # a jump must not be magnified much
-    response = parts.smooth(y + step * direction) - smooth
-    if not response.isfinite().all():
-        inward = problem.slater - y
-        share = (step * ratio(length, problem.size(inward))).clamp(max=0.5)
-        again = parts.smooth(y + share[:, None] * inward) - smooth
-        response = finite_or(choose(response.isfinite().all(-1), response, again))
-    terms = torch.maximum(sizes, response.abs() / step)
-    spread = torch.zeros_like(length)
-    if parts.proxes or parts.potentials:
-        # Subgradients near y may be far steeper than the chosen one, so they count for little.
-        nearby = finite_or(problem.operator(y + 0.1 * direction)).abs()
-        terms, spread = torch.maximum(terms, problem.eps**0.2 * nearby), problem.strength(nearby)
-    return Gauge(length, problem.strength(terms), terms, spread)
-
-
-def least_length(problem: Problem) -> Tensor:
-    """Below this length a point counts as the origin, where no relative accuracy exists."""
-    if "least length" not in problem.cache:
-        sizes = torch.stack(
-            [problem.size(problem.anchor), problem.size(problem.slater), problem.depth]
-        )
-        reference = torch.where(sizes > 0, sizes, 1).amin(0).clamp(problem.eps, 1)
-        problem.cache["least length"] = 8 * problem.eps**0.5 * reference
-    return problem.cache["least length"]
+    def _local(self, problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
+        parts, inward = problem.parts, problem.slater - y
+        length = torch.maximum(problem.size(y), self._least)
+        # T(y) can vanish at a solution, so its terms are sized by how it responds to shrinking y.
+        # A random direction would also see directions in which y can run away at no cost. It gets
+        # only the weight that rounding needs, and none of it from a point that has run away.
+        reach = torch.add(self._least, torch.minimum(length, self._given), alpha=self._rounding)
+        direction = reach[:, None] * self._scatter.copysign(inward) - y
+        step = 0.1 if parts.is_selection else 1e-3  # a jump must not be magnified much
+        response = parts.smooth(y.add(direction, alpha=step)) - smooth
+        if not all_finite(response).all():
+            share = (step * ratio(length, problem.size(inward))).clamp(max=0.5)
+            again = parts.smooth(y + share[:, None] * inward) - smooth
+            response = finite_or(choose(all_finite(response), response, again))
+        terms = torch.maximum(sizes, response.abs() / step)
+        spread = torch.zeros_like(length)
+        if parts.proxes or parts.potentials:
+            # Subgradients near y may be far steeper than the chosen one, so they count for little.
+            nearby = finite_or(problem.operator(y + 0.1 * direction)).abs()
+            terms, spread = (
+                torch.maximum(terms, problem.eps**0.2 * nearby),
+                problem.strength(nearby),
+            )
+        return Gauge(length, problem.strength(terms), terms, spread)
 
 
 def kkt_residual(problem: Problem, cut: Cut) -> Tensor:

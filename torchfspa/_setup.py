@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._linalg.vectors import choose, finite_or, norm, probes
+from ._linalg.vectors import all_finite, choose, finite_or, norm, probes
 from ._problem.autodiff import gradient_is_wrong
 from ._problem.calls import Frame, offered
 from ._problem.constraint import Constraint, members_of
@@ -123,7 +123,7 @@ def _check_convex_functions(problem: Problem) -> None:
 def _check_operator(problem: Problem) -> None:
     parts = problem.parts
     value = parts.checked_value(problem.slater)
-    problem.failing(~value.isfinite().all(-1), Status.NOT_FINITE)
+    problem.failing(~all_finite(value), Status.NOT_FINITE)
     for part in parts.fields:
         if not part.is_affine:
             start, step = _probe_segment(problem, problem.depth)

@@ -58,6 +58,8 @@ def deepened(problem: Problem) -> Problem:
     if not problem.constraint.count:
         return problem
     y = problem.slater
+    if (problem.depth >= _SHALLOW * _coordinate(problem, y.abs() + problem.anchor.abs())).all():
+        return problem
     typical = ratio(-problem.pieces(y), problem.slopes(y)).median(-1).values
     scale = torch.minimum(typical, _coordinate(problem, problem.anchor))
     scale = torch.maximum(scale, _coordinate(problem, y))

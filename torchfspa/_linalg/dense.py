@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
-# Above this size torch's batched CPU routine nests two thread pools and can hang or misreport.
+# Above this size torch's batched CPU routine returns corrupt pivots after set_num_threads.
 _LARGEST_BATCHED_LU = 140
 
 
 class LU:
+    """It factors the transpose, which is already laid out as LAPACK wants it."""
+
     def __init__(self, matrix: Tensor) -> None:
+        matrix = matrix.mT
         if matrix.is_cpu and len(matrix) > 1 and matrix.shape[-1] > _LARGEST_BATCHED_LU:
             parts = [torch.linalg.lu_factor_ex(one)[:2] for one in matrix]
             self._factors = torch.stack([factors.mT for factors, _ in parts]).mT
@@ -17,15 +20,13 @@ class LU:
             self._factors, self._pivots, _ = torch.linalg.lu_factor_ex(matrix)
 
     def solve(self, vector: Tensor, transpose: bool = False) -> Tensor:
-        if len(self._factors) == 1:
-            return self.solve_columns(vector.mT[None], transpose)[0].mT
-        return self.solve_columns(vector[..., None], transpose)[..., 0]
+        return self._solve_columns(vector[..., None], transpose)[..., 0]
 
-    def solve_columns(self, columns: Tensor, transpose: bool = False) -> Tensor:
-        return torch.linalg.lu_solve(self._factors, self._pivots, columns, adjoint=transpose)
+    def _solve_columns(self, columns: Tensor, transpose: bool = False) -> Tensor:
+        return torch.linalg.lu_solve(self._factors, self._pivots, columns, adjoint=not transpose)
 
     def inverse(self) -> Tensor:
-        return self.solve_columns(identity(self._factors))
+        return self._solve_columns(identity(self._factors))
 
 
 def identity(like: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from .dense import take_rows
 from .vectors import choose, dot, matvec, norm, ratio
 
 
@@ -19,9 +20,17 @@ def shortest_step(normals: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     peak = normals.abs().amax(-1)
     normals = ratio(normals, peak[..., None])
     length = norm(normals)
+    normals = ratio(normals, length[..., None])
     impossible = ((peak == 0) & (excess > 0)).any(-1)
     excess = torch.where(peak > 0, excess / (peak * length), 0)
-    basis, triangle = torch.linalg.qr(ratio(normals, length[..., None]).mT)
+
+    # Often the most violated half-space is the only one that matters.
+    depth, worst = excess.clamp(min=0).max(-1, keepdim=True)
+    step = -depth * take_rows(normals, worst)[:, 0]
+    if not ((matvec(normals, step) + excess > 16 * eps * depth).any(-1) | impossible).any():
+        return step, ~impossible
+
+    basis, triangle = torch.linalg.qr(normals.mT)
     rows = triangle.mT
 
     subsets = _subsets(rows.shape[1], rows.device)

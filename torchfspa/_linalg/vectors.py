@@ -28,17 +28,24 @@ def finite_or(a: Tensor, value: float = 0.0) -> Tensor:
     return a.nan_to_num(value, value, value)
 
 
+def all_finite(a: Tensor) -> Tensor:
+    """For each vector. A sum finds NaN and infinity several times faster than a test of each."""
+    return a.sum(-1).abs() < torch.inf
+
+
 def choose(mask: Tensor, a: Tensor, b: Tensor | float) -> Tensor:
     """Per instance: `a` where `mask` holds and `b` elsewhere."""
+    if mask.is_cpu and mask.dim() == 1 and all(mask.tolist()):  # a GPU would rather not be asked
+        return a
     return torch.where(mask.reshape(*mask.shape, *[1] * (a.dim() - mask.dim())), a, b)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """matrix @ vector, as one matrix product when the batch shares the matrix."""
     if matrix.dim() == 2:
-        return vector @ matrix.mT
+        return torch.nn.functional.linear(vector, matrix)
     if matrix.dim() == 3 and len(matrix) == 1 and vector.dim() > 1:
-        return vector @ matrix[0].mT
+        return torch.nn.functional.linear(vector, matrix[0])
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 

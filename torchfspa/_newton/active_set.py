@@ -28,6 +28,8 @@ def active_set(sub: Subproblem, start: Point, todo: Tensor, patience: int) -> tu
         error = sub.error(stationarity, rows, weights)
         idle = torch.where(error < 0.9 * best.error, 0, idle + 1)
         best = best.or_better(Point(z, weights, selection, error), live)
+        if not (live & ~(error <= sub.target)).any():
+            return best, solved | live
         at_rounding_level = (best.error < model.eps**0.6) & (error > 0.5 * before)
         solved = solved | (live & ((error <= sub.target) | at_rounding_level))
         live, before = live & ~solved & (idle < patience) & error.isfinite(), error
@@ -39,8 +41,7 @@ def active_set(sub: Subproblem, start: Point, todo: Tensor, patience: int) -> tu
         active = model.is_equality | (pressure > 0)
         if isinstance(linearisation, MatrixFree):
             active = _within_rank(linearisation, active, pressure, weights)
-        softness = model.eps ** (0.45 if model.dense and not stable else 0.7)
-        compliance = torch.where(active, scales.compliance(softness), torch.inf)
+        compliance = torch.where(active, scales.compliance(model.eps**0.75), torch.inf)
         system = linearisation.factor(sub.terms(compliance, live, stable))
         released = weights * ~active
         top = linearisation.pull(released) - stationarity

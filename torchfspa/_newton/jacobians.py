@@ -46,14 +46,13 @@ def curvature(model: Model, at: Evaluation, weights: Tensor) -> Tensor | None:
     for member, value, share in zip(constraint.members, at.blocks, shares, strict=False):
         if member.is_affine:
             continue
-        matrix = member.offered_matrix("weighted_hessian", model.to_y(at.z), share)
-        if matrix is None:
+        if not member.offers("weighted_hessian"):
             outputs, seeds = [*outputs, value], [*seeds, share]
         else:
+            matrix = member.offered_matrix("weighted_hessian", model.to_y(at.z), share)
             matrix = _scaled(matrix, model.unit, model.unit)
             total = matrix if total is None else total + matrix
-    gradient = pull(outputs, at.row_leaf, seeds, graph=True)
-    if _varies(gradient, at.row_leaf):
+    if outputs and _varies(gradient := pull(outputs, at.row_leaf, seeds, graph=True), at.row_leaf):
         matrix = by_autograd(gradient, at.row_leaf)
         total = matrix if total is None else total + matrix
     return total
@@ -86,8 +85,8 @@ def _jacobian(
     known = model.cache.get(key)
     if known is not None and function.is_affine:
         return known
-    matrix = function.offered_matrix("dense_jacobian", model.to_y(x.detach()))
-    if matrix is not None:
+    if function.offers("dense_jacobian"):
+        matrix = function.offered_matrix("dense_jacobian", model.to_y(x.detach()))
         matrix = _scaled(matrix, left, model.unit)
     else:
         # One product with a random vector shows whether the last matrix still holds.

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._linalg.dense import add_diagonal
 from .._linalg.krylov import gmres
 from .._linalg.vectors import finite_or, norm, probes, ratio
 from .._problem.autodiff import Pushforward, pull
@@ -15,7 +14,7 @@ from .system import Linearisation
 
 
 def linearise(model: Model, at: Evaluation, weights: Tensor) -> Linearisation:
-    weights = torch.where(model.is_equality, weights, weights.clamp(min=0))
+    weights = model.by_kind(weights, weights.clamp(min=0))
     return dense(model, at, weights) if model.dense else MatrixFree(model, at, weights)
 
 
@@ -46,8 +45,9 @@ def is_definite(model: Model, at: Evaluation) -> Tensor:
         tested, verdict = model.cache.get("definite", (None, None))
         if tested is not matrix:
             size = finite_or(norm(matrix).amax(-1, keepdim=True))
-            symmetric = add_diagonal(matrix + matrix.mT, -2 * floor * size)
-            verdict = torch.linalg.cholesky_ex(symmetric).info == 0
+            symmetric = matrix + matrix.mT
+            symmetric.diagonal(dim1=-2, dim2=-1).sub_(2 * floor * size)
+            verdict = torch.linalg.cholesky_ex(symmetric, upper=True).info == 0
             model.cache["definite"] = matrix, verdict
         return everywhere & verdict
 

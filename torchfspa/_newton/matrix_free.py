@@ -72,9 +72,7 @@ class MatrixFree:
         if not terms.primal_dual:
             return _CondensedSystem(self, terms, weights, listed, used)
         # Beyond this weight, rounding in J'WJ would hide H. The caller's next step makes up for it.
-        weights = torch.minimum(
-            weights, self.model.eps**-0.4 * terms.stiffness[:, None] / terms.slopes**2
-        )
+        weights = torch.minimum(weights, terms.heaviest(0.4))
         kind = _SaddleSystem if listed.shape[1] > self.rank else _CondensedSystem
         return kind(self, terms, weights, listed, used)
 

@@ -73,6 +73,7 @@ class Model:
         self.may_be_dense = self.entries <= most if dense is None else dense
         self.dense = self.may_be_dense and (n <= _DENSE_FIRST or bool(dense))
         self.left_domain = False  # a step has reached a point where the operator is undefined
+        self._last: Evaluation | None = None
         functions = [*problem.constraint.members, *problem.parts.potentials]
         kinds = [kind for function in functions for kind in function.kinks.values()]
         self.has_kinks = bool(kinds or problem.parts.proxes)
@@ -84,6 +85,11 @@ class Model:
         """Matrices that stay true through a solve and its backward pass."""
         return self.problem.cache
 
+    def by_kind(self, of_equalities: Tensor, of_inequalities: Tensor) -> Tensor:
+        if self.problem.equality is None:
+            return of_inequalities
+        return torch.where(self.is_equality, of_equalities, of_inequalities)
+
     def to_z(self, y: Tensor) -> Tensor:
         return y if self.unit is None else y / self.unit
 
@@ -91,6 +97,8 @@ class Model:
         return z if self.unit is None else z * self.unit
 
     def evaluate(self, z: Tensor, treatment: Treatment | None = None) -> Evaluation:
+        if treatment is None and self._last is not None and self._last.z is z:
+            return self._last
         parts, constraint, equality = (
             self.problem.parts,
             self.problem.constraint,
@@ -106,7 +114,16 @@ class Model:
             blocks = [member.pieces(y, treatment) for member in constraint.members]
             blocks += [equality(y)] if equality else []
             fields = fields if self.unit is None else [self.unit * field for field in fields]
-        return Evaluation(z, field_leaf, row_leaf, fields, potentials, blocks)
+        at = Evaluation(z, field_leaf, row_leaf, fields, potentials, blocks)
+        self._last = at if treatment is None else None
+        return at
+
+    def gradient(self, at: Evaluation, weights: Tensor) -> Tensor:
+        """`at.gradient`, by one matrix product where the rows are known to be constant."""
+        known = self.cache.get("linearisation")
+        if known is not None and self.problem.constraint.is_affine and not at.potentials:
+            return known.pull(weights)
+        return at.gradient(weights)
 
     def slopes(self, z: Tensor) -> Tensor:
         slopes = self.problem.slopes(self.to_y(z))

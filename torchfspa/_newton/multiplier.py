@@ -36,7 +36,7 @@ class _Round:
     def __init__(self, sub: Subproblem, centre: Point, penalty: Tensor) -> None:
         self.sub, self.centre, self.penalty = sub, centre, penalty
         self.compliance = sub.scales.compliance(1 / penalty[:, None])
-        self.selection = Selection(centre.selection.duals, sub.scales.widths())
+        self.selection = Selection(centre.selection.duals, sub.scales.widths(sub.model))
         closeness = (10 * centre.error).clamp(max=1)
         self.damping = 0.1 * closeness / penalty * ratio(sub.scales.push, sub.scales.span)
         self.radius = 10 * sub.scales.span
@@ -45,7 +45,7 @@ class _Round:
         sub, treatment = self.sub, Smoothed(self.selection, self.penalty)
         at = sub.model.evaluate(z, treatment)
         weights = self.centre.weights + sub.rows(at) / self.compliance
-        weights = torch.where(sub.model.is_equality, weights, weights.clamp(min=0))
+        weights = sub.model.by_kind(weights, weights.clamp(min=0))
         stationarity = sub.stationarity(at, weights)
         residual = stationarity + self.damping[:, None] * (z - self.centre.z)
         return _Trial(at, treatment, weights, stationarity, residual)
@@ -122,7 +122,7 @@ def method_of_multipliers(
 ) -> tuple[Point, Tensor, Tensor]:
     """A bounded amount of work. Returns the last point, which instances are done, the penalty."""
     model, spent = sub.model, 0
-    weights = torch.where(model.is_equality, start.weights, start.weights.clamp(min=0))
+    weights = model.by_kind(start.weights, start.weights.clamp(min=0))
     point = Point(start.z, weights, start.selection, torch.ones_like(start.error))
     live, solved = todo, torch.zeros_like(todo)
     sub.follow(model.evaluate(start.z), live)

@@ -35,17 +35,21 @@ class Point:
 class Scales:
     """The sizes that make thresholds independent of units, measured at one point."""
 
-    def __init__(self, model: Model, at: Evaluation, reach: Tensor | None = None) -> None:
+    def __init__(self, model: Model, at: Evaluation, earlier: "Scales | None" = None) -> None:
         problem, self.z = model.problem, at.z
         count = len(problem.parts.fields)
-        smooth = sum(at.fields[:count], torch.zeros_like(at.z)).detach()
+        smooth = (
+            sum(at.fields[:count], torch.zeros_like(at.z)) if problem.parts.proxes else at.field
+        ).detach()
         smooth = smooth if model.unit is None else smooth / model.unit
         sizes = gauge(problem, model.to_y(at.z), smooth, smooth.abs())
         self.length, self.force = sizes.length, sizes.force
-        slope, push = at.stiffness(count), finite_or(torch.maximum(sizes.force, sizes.spread))
+        known = earlier is not None and problem.parts.is_affine
+        slope = self.lipschitz = earlier.lipschitz if earlier and known else at.stiffness(count)
+        push = finite_or(torch.maximum(sizes.force, sizes.spread))
         self.push = push  # the force, with subgradients at their full size
         # How far the solution may be, for as long as the point is too near the origin to tell.
-        self.reach = _reach(model, push, slope) if reach is None else reach
+        self.reach = _reach(model, push, slope) if earlier is None else earlier.reach
         self.span = torch.maximum(self.length, self.reach)
         stiffness = torch.maximum(slope, push / self.span)
         self.stiffness = torch.where(stiffness > 0, stiffness, 1)
@@ -55,15 +59,31 @@ class Scales:
             slopes, finite_or(at.rows.detach().abs() / (1e3 * self.span[:, None]))
         )
         self.slopes = torch.where(slopes > 0, slopes, 1)
-        self._model = model
+        self.lengths = (
+            self.slopes * self.length[:, None]
+        )  # the change of each row over the point's length
+        inequality = (
+            ~(model.is_equality | problem.thin[:, None])
+            if problem.equality or problem.allowance
+            else 1
+        )
+        self.margin = self.lengths * inequality * (4 * model.eps)
+
+    @staticmethod
+    def near(model: Model, at: Evaluation, live: Tensor) -> "Scales":
+        """The latest scales, measured again if the point has moved far from where they were taken."""
+        scales = model.cache.get("scales")
+        if scales is None or ((norm(at.z - scales.z) > 0.5 * scales.length) & live).any():
+            scales = model.cache["scales"] = Scales(model, at, scales)
+        return scales
 
     def _nudge(self, share: float) -> Tensor:
         n = self.z.shape[-1]
         return probes(1, n, self.z)[0] * (share * self.span[:, None] / n**0.5)
 
-    def widths(self) -> dict[str, Tensor]:
+    def widths(self, model: Model) -> dict[str, Tensor]:
         """For each kink, how much its argument changes over a move as long as the point."""
-        model, widths = self._model, {}
+        widths = {}
         here, there = Treatment(), Treatment()
         if model.has_kinks:
             model.evaluate(self.z, here)
@@ -85,7 +105,10 @@ def _reach(model: Model, push: Tensor, slope: Tensor) -> Tensor:
     room = (problem.depth * problem.anchor.shape[-1] ** 0.5).masked_fill(problem.thin, torch.inf)
     reach = torch.minimum(push / slope, room)
     for fallback in (room, problem.size(problem.slater), problem.size(problem.anchor), 1):
-        reach = torch.where((reach > 0) & (reach < model.eps**-2), reach, fallback)
+        usable = (reach > 0) & (reach < model.eps**-2)
+        if usable.all():
+            break
+        reach = torch.where(usable, reach, fallback)
     return reach
 
 
@@ -103,7 +126,7 @@ class Subproblem:
     ) -> None:
         self.model, self.scales, self.shift, self.centre = model, scales, shift, centre
         self.target, self.state = target, state
-        self._widths = scales.widths() if model.mostly_smooth else {}
+        self._widths = scales.widths(model) if model.mostly_smooth and model.has_kinks else {}
 
     def evaluate(self, z: Tensor) -> tuple[Evaluation, Selection]:
         """Without smoothing, but for what keeps a norm's derivatives finite at zero."""
@@ -115,26 +138,21 @@ class Subproblem:
         return self.model.evaluate(z, treatment), treatment.found
 
     def follow(self, at: Evaluation, live: Tensor) -> None:
-        """Measure the scales again once the point has moved far from where they were taken."""
-        moved = norm(at.z - self.scales.z) > 0.5 * self.scales.length
-        if (moved & live).any():
-            self.scales = Scales(self.model, at, self.scales.reach)
+        self.scales = Scales.near(self.model, at, live)
 
     def stationarity(self, at: Evaluation, weights: Tensor) -> Tensor:
-        total = at.field.detach() + at.gradient(weights)
+        total = at.field.detach() + self.model.gradient(at, weights)
         return total if self.shift is None else total + self.shift * (at.z - self.centre)
 
     def rows(self, at: Evaluation) -> Tensor:
         """Tightened by their rounding error, so that a solution needs no Slater correction."""
-        model = self.model
-        margin = 4 * model.eps * self.scales.slopes * self.scales.length[:, None]
-        return at.rows.detach() + margin * ~(model.is_equality | model.problem.thin[:, None])
+        return at.rows.detach() + self.scales.margin
 
     def error(self, stationarity: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
         scales = self.scales
-        distance = rows / (scales.slopes * scales.length[:, None])
+        distance = rows / scales.lengths
         pressure = ratio(weights * scales.slopes, scales.force[:, None])
-        mismatch = torch.where(self.model.is_equality, distance, torch.maximum(distance, -pressure))
+        mismatch = self.model.by_kind(distance, torch.maximum(distance, -pressure))
         error = torch.maximum(ratio(norm(stationarity), scales.force), norm(mismatch))
         return finite_or(error, torch.inf)
 
@@ -147,6 +165,8 @@ class Subproblem:
         return Terms(shift, compliance, self.scales.stiffness, self.scales.slopes, live, stable)
 
     def report(self, error: Tensor, live: Tensor, system: System, **figures: Tensor) -> None:
-        self.state.report(residual=error * live, krylov_products=system.products, **figures)
+        self.state.report(
+            residual=choose(live, error, 0), krylov_products=system.products, **figures
+        )
         if system.struggled and self.model.may_be_dense:
             self.model.dense = True

@@ -10,6 +10,7 @@ rows. An infinite compliance drops a row, and a tiny one holds it as an equation
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 
@@ -23,6 +24,11 @@ class Terms:
     stable: bool = False  # pay for accuracy when H is nearly singular and rows are stiff
     transpose: bool = False  # H' in place of H
     primal_dual: bool = True  # False if only the step is used, which must then be right by itself
+
+    def heaviest(self, power: float) -> Tensor:
+        """Row weights of eps^-power times H's size. Rounding in J'WJ grows with them."""
+        eps = torch.finfo(self.slopes.dtype).eps
+        return eps**-power * self.stiffness[:, None] / self.slopes.square()
 
 
 class System(Protocol):

@@ -59,7 +59,7 @@ class NewtonOracle(Oracle):
         direct = model.dense and model.mostly_smooth
         return _Path(
             model,
-            Scales(model, at),
+            Scales.near(model, at, state.running),
             point,
             level=ones * (problem.eps**0.25 if direct or state.weights is not None else 0.1),
             unique=is_definite(model, at),
@@ -120,7 +120,7 @@ def _move_along(path: _Path, state: Iterate) -> None:
     ).clamp(1e-3, 0.1)
     path.target = torch.where(short, tighter.clamp(min=4 * eps), path.target)
     before = path.scales.stiffness
-    path.scales = Scales(model, model.evaluate(path.point.z), path.scales.reach)
+    path.scales = model.cache["scales"] = Scales(model, model.evaluate(path.point.z), path.scales)
     settled = (path.level <= floor) & (path.scales.stiffness > 0.1 * before)
     path.anchored = path.anchored & ~(settled & ~path.unique)
     fall = 1e-4 if model.dense and model.mostly_smooth else 1e-2

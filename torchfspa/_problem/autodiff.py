@@ -38,6 +38,21 @@ def pull(
     return torch.zeros_like(x) if gradient is None else gradient
 
 
+def reaches_other_leaves(outputs: Sequence[Tensor], x: Tensor) -> bool:
+    """Whether the outputs depend on any tensor that requires a gradient, other than x."""
+    if any(output.is_leaf and output.requires_grad and output is not x for output in outputs):
+        return True
+    waiting, seen = [output.grad_fn for output in outputs], set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            if getattr(node, "variable", x) is not x:
+                return True
+            seen.add(node)
+            waiting.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
 def for_each(function: Callable[[Tensor], Tensor], seeds: Tensor) -> Tensor:
     if len(seeds) > 4:
         chunk = max(1, _ELEMENTS_PER_CHUNK // seeds[0].numel())

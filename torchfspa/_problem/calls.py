@@ -4,7 +4,6 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +54,7 @@ class Frame:
         return len(leading) <= len(self.batch) and all(size in (1, full) for size, full in pairs)
 
     def unflatten(self, tensor: Tensor) -> Tensor:
-        return tensor.reshape(self.batch + tensor.shape[1:])
+        return tensor if len(self.batch) == 1 else tensor.reshape(self.batch + tensor.shape[1:])
 
     def flatten_matrix(self, matrix: Tensor) -> Tensor:
         """(1, m, n) if the batch shares the matrix, otherwise (batch, m, n)."""
@@ -102,20 +101,25 @@ class UserFunction:
             )
         self.function, self.args, self.frame, self.name = function, args, frame, name
         self.is_affine = bool(offered(function, "is_affine"))
+        self._is_ours = type(function).__module__ == "torchfspa" and self.offers("dense_jacobian")
         self._vmap_works = True
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.each(self._flat, x)
 
     def _flat(self, x: Tensor) -> Tensor:
-        return self.invoke(self.function, self.shaped(x), *self.args).reshape(len(x), -1)
+        value = self.invoke(self.function, self.shaped(x), *self.args)
+        return value if value.dim() == 2 and len(value) == len(x) else value.reshape(len(x), -1)
 
     def shaped(self, x: Tensor) -> Tensor:
         # A copy, in case the user's code writes into its argument.
-        return self.frame.unflatten(x).clone()
+        x = self.frame.unflatten(x)
+        return x if self._is_ours else x.clone()
 
     def invoke(self, function: Callable[..., Any], x: Tensor, *args: Any) -> Any:
-        with _Promote(x.dtype) if self.frame.promote else nullcontext():
+        if not self.frame.promote:
+            return function(x, *args)
+        with _Promote(x.dtype):
             return function(x, *args)
 
     def each(self, call: Callable[..., Tensor], x: Tensor, *more: Tensor) -> Tensor:
@@ -134,10 +138,8 @@ class UserFunction:
     def offers(self, name: str) -> bool:
         return offered(self.function, name) is not None
 
-    def offered_matrix(self, name: str, x: Tensor, *more: Tensor) -> Tensor | None:
-        method = offered(self.function, name)
-        if method is None:
-            return None
+    def offered_matrix(self, name: str, x: Tensor, *more: Tensor) -> Tensor:
+        method = getattr(self.function, name)
         inputs = map(self.frame.unflatten, (x, *more))
         matrix = self.invoke(method, *inputs, *self.args)
         return self.frame.flatten_matrix(matrix.detach().to(x.dtype))

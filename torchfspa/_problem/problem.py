@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import choose, finite_or, largest, norm
+from .._linalg.vectors import all_finite, choose, finite_or, largest, norm
 from .autodiff import for_each, leaf, pull, row_norms
 from .calls import Frame
-from .constraint import Constraint
+from .constraint import Constraint, concatenate
 from .equality import Equality, Projector
 from .operator import Operator
+
+MOST_EXACT_SLOPES = 200  # variables; beyond this, probes cost less than the Jacobian
 
 
 @dataclass(eq=False)
@@ -63,7 +65,7 @@ class Problem:
 
     def correct(self, y: Tensor) -> Tensor:
         """Move y towards the Slater point until the user's own function calls it feasible."""
-        y = choose(y.isfinite().all(-1), y, self.slater.expand_as(y))
+        y = choose(all_finite(y), y, self.slater.expand_as(y))
         if self.equality is not None:
             y = self.balanced_projector.onto_set(y)
         if not self.constraint.count:
@@ -108,9 +110,15 @@ class Problem:
             return y.new_zeros(len(y), 0)
         if "slopes" in self.cache:
             return self.cache["slopes"]
-        with torch.enable_grad():
-            x = leaf(y)
-            slopes = finite_or(row_norms(self.pieces(x), x, self.unit))
+        members = self.constraint.members
+        if y.shape[-1] <= MOST_EXACT_SLOPES and all(m.offers("dense_jacobian") for m in members):
+            unit = 1 if self.unit is None else self.unit[:, None]
+            rows = [norm(member.offered_matrix("dense_jacobian", y) * unit) for member in members]
+            slopes = finite_or(concatenate([part.expand(len(y), -1) for part in rows], y))
+        else:
+            with torch.enable_grad():
+                x = leaf(y)
+                slopes = finite_or(row_norms(self.pieces(x), x, self.unit))
         if self.constraint.is_affine:
             self.cache["slopes"] = slopes
         return slopes

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import finite_or, probes, ratio
+from .._linalg.vectors import finite_or, norm, probes, ratio
 from .autodiff import Pushforward, for_each, leaf, pull
-from .problem import Problem
+from .problem import MOST_EXACT_SLOPES, Problem
 
 
 def balance(problem: Problem, y: Tensor, with_operator: bool = True) -> Tensor | None:
@@ -19,6 +19,18 @@ def balance(problem: Problem, y: Tensor, with_operator: bool = True) -> Tensor |
     if n == 1:
         return start
     unit = torch.ones_like(y) if start is None else start.expand_as(y)
+    fields = problem.parts.fields
+    if (
+        with_operator
+        and start is None
+        and n <= MOST_EXACT_SLOPES
+        and len(fields) == 1
+        and fields[0].is_affine
+        and fields[0].offers("dense_jacobian")
+    ):
+        sizes = norm(fields[0].offered_matrix("dense_jacobian", y))
+        if (sizes > 0.1 * sizes.amax(-1, keepdim=True)).all():
+            return None
     x = leaf(y)
     with torch.enable_grad():
         value = problem.parts.smooth(x) if with_operator else torch.zeros_like(y)
