@@ -30,5 +30,5 @@ lint: .venv/installed
 bench: .venv/peers
 	$(BIN)/python -m benchmarks $(ARGS)
 
-packaging: .venv/installed
+packaging:
 	TORCH="$(TORCH)" PYTHON="$(PYTHON)" bash .ci/packaging

@@ -6,6 +6,7 @@ import cvxpy
 import daqp
 import numpy as np
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
 import torchfspa as fspa
@@ -41,23 +42,18 @@ def cournot(device: str) -> Iterator[Row]:
 
 
 def _projection(case: problems.Instance, point: Tensor) -> Tensor:
-    """Onto the diagonal quadratics, by Newton's method on the dual with an active set."""
+    """Onto the diagonal quadratics, by Newton's method on the dual."""
     D, a, b = (case.data[name] for name in "Dab")
     weights = torch.zeros_like(b)
     for _ in range(200):
         x = (point - weights @ a) / (1 + weights @ D)
         values, rows = case.constraint(x), D * x + a
-        if torch.minimum(weights, -values).abs().max() < 1e-13:
+        if torch.minimum(weights, -values).abs().max() < 1e-12:
             return x
-        free, curvature = weights + values > 0, rows / (1 + weights @ D) @ rows.T
-        target = torch.zeros_like(b)
-        target[free] = torch.linalg.solve(
-            curvature[free][:, free], (values + curvature @ weights)[free]
-        )
-        weights = (
-            target.clamp(min=0)
-            if target.min() >= 0
-            else torch.lerp(weights, target, 0.5).clamp(min=0)
+        curvature = rows / (1 + weights @ D) @ rows.T
+        root = torch.linalg.cholesky(curvature)
+        weights = torch.as_tensor(
+            nnls(root.T, torch.linalg.solve(root, values + curvature @ weights))[0]
         )
     raise RuntimeError("The reference projection did not converge.")
 
@@ -79,7 +75,7 @@ def max_quadratics(device: str) -> Iterator[Row]:
     solution = case.slater
     for _ in range(400):
         solution, before = _projection(case, solution - 0.3 * case.operator(solution)), solution
-        if (solution - before).norm() < 1e-13:
+        if (solution - before).norm() < 1e-11:
             break
     yield Row(
         "Max of quadratics, n = 5,000, m = 100",

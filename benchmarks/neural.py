@@ -13,15 +13,17 @@ import torchfspa as fspa
 from .harness import ACCURACY, Answer, Row, Side, differentiated, errors
 from .instances import network, polyhedral_layer
 from .quadratic_programs import peer_layers
-from .reference import by_extragradient, refined, stacked
+from .reference import by_extragradient, by_linearisation, refined, stacked
 
 N = 50
 
 
-def _reference(net: torch.nn.Module, pieces: Callable, q: Tensor, starts: Tensor) -> Answer:
+def _reference(net: torch.nn.Module, q: Tensor, A: Tensor, b: Tensor) -> Answer:
     frozen = copy.deepcopy(net).requires_grad_(False)
-    pairs = zip(q, starts, strict=True)
-    return stacked([refined(lambda x, qi=qi: frozen(x, qi), pieces, start) for qi, start in pairs])
+    pairs = zip(q, by_linearisation(lambda x: frozen(x, q), A, b), strict=True)
+    return stacked(
+        [refined(lambda x, qi=qi: frozen(x, qi), lambda x: A @ x - b, start) for qi, start in pairs]
+    )
 
 
 def _ours(net: torch.nn.Module, constraint: torch.nn.Module, q: Tensor, device: str) -> Side:
@@ -33,7 +35,7 @@ def _ours(net: torch.nn.Module, constraint: torch.nn.Module, q: Tensor, device: 
     )
 
 
-def _fewest_steps(advance: Callable[[Tensor], Tensor], solution: Tensor, most: int = 1500) -> int:
+def _fewest_steps(advance: Callable[[Tensor], Tensor], solution: Tensor, most: int) -> int:
     x = torch.zeros_like(solution)
     with torch.no_grad():
         for count in range(1, most):
@@ -59,13 +61,10 @@ def polyhedron(device: str) -> Iterator[Row]:
             lambda z: net(z, leaf), lambda z: projection(identity, -z, A, b), x, step, count
         )
 
-    with torch.no_grad():
-        reference = _reference(
-            net, lambda x: A @ x - b, q, unrolled(torch.zeros_like(q), 0.15, 200)
-        )
+    reference = _reference(net, q, A, b)
     counts = {
         step: _fewest_steps(lambda x, s=step: unrolled(x, s, 1), reference[0], 400)
-        for step in (0.15, 0.2, 0.25)
+        for step in (0.2, 0.3)
     }
     step = min(counts, key=counts.get)
     run = differentiated(
@@ -80,10 +79,6 @@ def polyhedron(device: str) -> Iterator[Row]:
 
 def box(device: str) -> Iterator[Row]:
     net, q, constraint = network(), polyhedral_layer(N, N)[1], fspa.Box(-0.5, 0.5)
-    with torch.no_grad():
-        starts = by_extragradient(
-            lambda x: net(x, q), lambda x: x.clamp(-0.5, 0.5), 0 * q, 0.1, 2000
-        )
     leaf = q.clone().requires_grad_()
 
     def peer(step: float, tol: float) -> Side:
@@ -108,7 +103,7 @@ def box(device: str) -> Iterator[Row]:
         )
 
     peers = [peer(step, tol) for step in (0.2, 0.3, 0.4) for tol in (3e-7, 1e-7)]
-    reference = _reference(net, constraint, q, starts)
+    reference = _reference(net, q, constraint.dense_jacobian(q[0]), q.new_full((2 * N,), 0.5))
     yield Row(
         "A neural operator over a box, n = 50",
         "as fast",
@@ -148,26 +143,9 @@ def warm_start(device: str) -> Iterator[Row]:
         torch.optim.Adam(trained.parameters()),
         fspa.FSPALayer(trained, fspa.Polyhedron(A, b)),
     )
-    identity, projection = (
-        torch.eye(N, dtype=torch.float64),
-        peer_layers(N, N)[0]["Moreau, active set"],
-    )
     for index in range(22):
         if index >= 20:
-            with torch.no_grad():
-                starts = by_extragradient(
-                    lambda z: trained(z, q),
-                    lambda z: projection(identity, -z, A, b),
-                    0 * q,
-                    0.15,
-                    200,
-                )
-            states.append(
-                (
-                    copy.deepcopy(trained.state_dict()),
-                    _reference(trained, lambda x: A @ x - b, q, starts),
-                )
-            )
+            states.append((copy.deepcopy(trained.state_dict()), _reference(trained, q, A, b)))
         optimiser.zero_grad()
         (layer(torch.zeros_like(q), q) - 0.3 * q.roll(1, 0)).square().mean().backward()
         optimiser.step()

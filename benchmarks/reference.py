@@ -51,6 +51,16 @@ def by_daqp(M: Tensor, q: Tensor, A: Tensor, b: Tensor) -> Tensor:
     return torch.as_tensor(daqp.solve(*arrays, is_avi=not torch.equal(M, M.T))[0])
 
 
+def by_linearisation(operator: Map, A: Tensor, b: Tensor) -> Tensor:
+    """Damped Josephy-Newton steps for a batch, each an affine problem for DAQP."""
+    x = torch.zeros_like(operator(A.new_zeros(A.shape[-1])))
+    for damping in (0.5,) * 6 + (1.0,) * 5:
+        M = torch.func.jacrev(lambda z: operator(z).sum(0))(x).transpose(0, 1)
+        q = operator(x) - (M @ x[..., None])[..., 0]
+        x = x.lerp(torch.stack([by_daqp(*pair, A, b) for pair in zip(M, q, strict=True)]), damping)
+    return x
+
+
 def by_extragradient(operator: Map, project: Map, x: Tensor, step: float, count: int) -> Tensor:
     for _ in range(count):
         x = project(x - step * operator(project(x - step * operator(x))))

@@ -19,7 +19,7 @@ class InnerSteps:
     def __call__(self, state: fspa.State) -> None:
         pass
 
-    def _on_inner(self, figures: dict) -> None:
+    def on_inner(self, figures: dict) -> None:
         self.count += 1
 
 

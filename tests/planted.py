@@ -23,6 +23,18 @@ def error(x, solution):
     return float((distance / solution.norm(dim=-1).clamp(min=1)).max())
 
 
+class NewtonSteps:
+    """A callback that counts the oracle's inner steps."""
+
+    count = 0
+
+    def __call__(self, state):
+        pass
+
+    def on_inner(self, figures):
+        self.count += 1
+
+
 @dataclass
 class Planted:
     """T(x) = M x + W'tanh(W x) + q over D x^2 / 2 + A x <= b and E x = e."""

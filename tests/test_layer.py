@@ -6,7 +6,7 @@ import io
 
 import pytest
 import torch
-from planted import error, f64, zeros
+from planted import NewtonSteps, error, f64, zeros
 from torch import nn
 
 import torchfspa as fspa
@@ -103,17 +103,14 @@ def test_batches_of_changing_size_with_warm_starts():
         assert layer.last_result.x.shape == (batch, 3) and layer.last_result.x.grad_fn is None
 
 
-def test_a_warm_start_saves_work():
-    net, calls = fspa.MonotoneNetwork(8, modulus=0.1, context_size=8).double(), []
-    net.offset.register_forward_hook(lambda *_: calls.append(1))
-    layer, context = (
-        fspa.FSPALayer(net, fspa.Box(-0.3, 0.3), warm_start=True),
-        torch.randn(4, 8).double(),
-    )
+def test_a_warm_start_saves_newton_steps():
+    net, steps = fspa.MonotoneNetwork(8, modulus=0.1, context_size=8).double(), NewtonSteps()
+    layer = fspa.FSPALayer(net, fspa.Ball(0.5), warm_start=True, callbacks=[steps])
+    context = torch.randn(4, 8).double()
     layer(zeros(4, 8), context)
-    cold = len(calls)
+    cold = steps.count
     layer(zeros(4, 8), context + 1e-4)
-    assert len(calls) - cold < cold
+    assert steps.count - cold <= 2 < cold
 
 
 def test_constraints_and_slater_points_for_each_sample():

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from planted import error, f64, planted, zeros
+from planted import NewtonSteps, error, f64, planted, zeros
 from torch.nn import functional
 
 import torchfspa as fspa
@@ -20,19 +20,9 @@ MAXIMA = {
 }
 
 
-class Steps:
-    count = 0
-
-    def __call__(self, state):
-        pass
-
-    def _on_inner(self, figures):
-        self.count += 1
-
-
 @pytest.mark.parametrize("name", MAXIMA)
 def test_a_max_taken_by_the_user_costs_what_its_pieces_would(name):
-    case, plain, wrapped = planted(batch=(3,)), Steps(), Steps()
+    case, plain, wrapped = planted(batch=(3,)), NewtonSteps(), NewtonSteps()
     case.solve(callbacks=[plain])
     result = case.solve(constraint=lambda x: MAXIMA[name](case.constraint(x)), callbacks=[wrapped])
     assert error(result.x, case.solution) < 1e-7

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ._linalg.dense import identity
+from ._linalg.dense import identity, weighted_gram
 from ._modules import like, register
 
 
@@ -157,7 +157,7 @@ class MonotoneNetwork(_Monotone):
 
     def dense_jacobian(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         slopes = 1 - self._features(x, context).square()
-        total = (self.features.T * slopes[..., None, :]) @ self.features
+        total = weighted_gram(self.features, slopes)
         total += self.skew - self.skew.T + self._modulus * identity(x)
         if self.gain is None:
             return total

@@ -58,7 +58,7 @@ class Monitor:
         self._tell("_on_start", self._in_layer)
 
     def inner(self, **figures: Tensor | float) -> None:
-        self._tell("_on_inner", figures)
+        self._tell("on_inner", figures)
 
     def iteration(
         self, k: int, x: Tensor, y: Tensor, figures: dict[str, Tensor], status: Tensor

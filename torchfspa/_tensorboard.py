@@ -71,7 +71,7 @@ class TensorBoardLogger:
         self._tracing = self._steps["call"] % (self.trace_every or (100 if in_layer else 1)) == 0
         self._started = time.monotonic()
 
-    def _on_inner(self, figures: dict[str, Tensor | float]) -> None:
+    def on_inner(self, figures: dict[str, Tensor | float]) -> None:
         if self._tracing:
             figures = figures | {"seconds": time.monotonic() - self._started}
             named = {f"fspa_inner/{name}": _worst(value) for name, value in figures.items()}

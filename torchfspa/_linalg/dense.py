@@ -40,6 +40,15 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     return total
 
 
+def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
+    """rows' diag(weights) rows, for one matrix of rows and a batch of weights."""
+    n = rows.shape[-1]
+    if weights.shape[:-1].numel() < n:
+        return (rows.mT * weights[..., None, :]) @ rows
+    # For a large batch the rows' outer products are the smaller intermediate.
+    return (weights @ (rows[:, :, None] * rows[:, None, :]).flatten(1)).unflatten(-1, (n, n))
+
+
 def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
     """Rows `index` (batch, k) of a matrix (1 or batch, m, n)."""
     if len(matrix) > 1:

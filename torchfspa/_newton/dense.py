@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._linalg.dense import LU, add_diagonal, pack, take_rows
+from .._linalg.dense import LU, add_diagonal, pack, take_rows, weighted_gram
 from .._linalg.vectors import choose, finite_or, largest, matvec, norm
 from .system import System, Terms
 
@@ -193,7 +193,9 @@ class _FactoredSystem(_Subset):
             matrix, diagonal if terms.shift is None else diagonal + take(terms.shift)
         )
         weights = rows.of_general(self._weights)
-        if general.shape[1]:
+        if general.shape[1] and len(general) == 1 and len(matrix) >= n:
+            matrix += weighted_gram(general[0], weights)
+        elif general.shape[1]:
             listed, _ = pack(weights > 0)
             if 4 * listed.shape[1] < 3 * general.shape[1]:
                 general, weights = take_rows(general, listed), weights.gather(1, listed)

@@ -1,0 +1,90 @@
+"""The examples, in short form, and the code in the README and the docs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run_example(name):
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.setattr(sys, "argv", [name, "--short", "--out", str(tmp_path)])
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        assert name == "demo" or list(tmp_path.glob("*.png"))
+        return capsys.readouterr().out
+
+    return run_example
+
+
+def number(text, before):
+    return float(re.search(re.escape(before) + r" ([-+.\de]+)", text)[1])
+
+
+def test_demo(run, tmp_path):
+    assert run("demo").count("CONVERGED") == 3
+    assert len(list(tmp_path.glob("*/*tfevents*"))) == 3
+
+
+def test_inverse_game(run):
+    line = run("inverse_game").splitlines()[0]
+    assert number(line, "worst violation") == 0 and number(line, "RMS error") < 0.25
+
+
+def test_market_design(run):
+    text = run("market_design")
+    assert number(text, "learned tolls: held-out welfare") > number(
+        text, "best uniform toll: held-out welfare"
+    )
+
+
+def test_hard_constraints(run):
+    line = run("hard_constraints").splitlines()[0]
+    assert number(line, "worst violation") == 0 and number(line, "cost") < 0
+
+
+def test_traffic_matches_braess_and_shortest_paths(run):
+    text = run("traffic")
+    assert number(text, "without the shortcut: travel time") == 83
+    assert number(text, "with the shortcut: travel time") == 92
+    assert abs(number(text, "shortest paths:")) < 1e-7
+
+
+def test_kuhn_poker_has_its_published_value(run):
+    assert number(run("kuhn_poker"), "Value:") == pytest.approx(-1 / 18, abs=1e-8)
+
+
+def test_paper_experiments(run):
+    rows = [
+        line.split("|")
+        for line in run("paper_experiments").splitlines()
+        if "default" in line and "CONVERGED" in line
+    ]
+    assert len(rows) == 6 and all(float(row[6]) < 1e-6 for row in rows)
+
+
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    assert "assert" in code
+    exec(compile(code, page.name, "exec"), {"__name__": "docs"})
+
+
+def test_every_public_name_and_status_is_documented():
+    import torchfspa as fspa
+
+    docs = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    assert [name for name in (*fspa.__all__, *fspa.Status.__members__) if name not in docs] == []
