@@ -17,7 +17,10 @@ from ._result import Status
 
 
 def deepest_point(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tuple[Tensor, Tensor]:
-    """Minimise t over c_i(x) / slope_i <= t and t >= -aim. Returns x and whether t is minimal."""
+    """Minimise t over c_i(x) / slope_i <= t and t >= -aim. Returns x and whether t is minimal.
+
+    Taking the nearest minimiser keeps x from drifting away in an unbounded set.
+    """
     slopes = problem.slopes(x)
     slopes = torch.where(slopes > 0, slopes, 1)
 
@@ -42,7 +45,7 @@ def deepest_point(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tup
         status=torch.where(todo, 0, Status.STOPPED),
     )
     inner = inner.with_changes(unit=balance(inner, start))
-    options = Options(nearest=False, tol=problem.eps**0.65, max_iter=20, patience=3)
+    options = Options(tol=problem.eps**0.65, max_iter=20, patience=3)
     record = run(inner, NewtonOracle(), options, Monitor(options, frame))
     return record.y[:, :-1], record.residual < problem.eps**0.35
 

@@ -155,6 +155,8 @@ def _push_inward(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tupl
         gradient = pull([pieces], point, [finite_or(excess / slopes)])
         if problem.equality is not None:
             gradient = problem.balanced_projector.tangent(gradient)
-        length = ratio(dot(excess, excess), problem.strength(gradient).square()).clamp(max=100)
-        x = choose(todo & (inside > -torch.inf), x - length[:, None] * unit**2 * gradient, best)
+        length = ratio(dot(excess, excess), problem.strength(gradient).square())
+        # Extrapolating further would leave the point far out in an unbounded set.
+        x = x - length.clamp(max=4)[:, None] * unit**2 * gradient
+        x = choose(todo & (inside > -torch.inf), x, best)
     return best, depth

@@ -18,9 +18,18 @@ def gmres(
     tolerance: Tensor,
     *,
     precondition: LinearMap | None = None,
+    remainder: LinearMap | None = None,
     limit: int = 4 * _RESTART,
 ) -> tuple[Tensor, Tensor, int]:
-    """Solve until |rhs - apply(x)| <= tolerance. Returns x, that norm, and the products spent."""
+    """Solve until |rhs - apply(x)| <= tolerance. Returns x, that norm, and the products spent.
+
+    `remainder` applies the matrix less the one that `precondition` inverts, if that costs less.
+    """
+
+    def advance(vector: Tensor) -> tuple[Tensor, Tensor]:
+        direction = vector if precondition is None else precondition(vector)
+        return direction, apply(direction) if remainder is None else vector + remainder(direction)
+
     if precondition is None:
         x, residual = torch.zeros_like(rhs), rhs
     else:
@@ -28,7 +37,7 @@ def gmres(
         residual = rhs - apply(x)
     size, products = norm(residual), 1
     while products < limit and (size > tolerance).any():
-        step, estimate, spent = _cycle(apply, residual, tolerance, precondition)
+        step, estimate, spent = _cycle(advance, residual, tolerance)
         x, products = x + step, products + spent
         if not (estimate > tolerance).any():
             return x, estimate, products
@@ -40,7 +49,7 @@ def gmres(
 
 
 def _cycle(
-    apply: LinearMap, residual: Tensor, tolerance: Tensor, precondition: LinearMap | None
+    advance: Callable[[Tensor], tuple[Tensor, Tensor]], residual: Tensor, tolerance: Tensor
 ) -> tuple[Tensor, Tensor, int]:
     batch, n = residual.shape
     most = min(_RESTART, n)
@@ -50,15 +59,14 @@ def _cycle(
     demanding = bool((tolerance < torch.finfo(size.dtype).eps ** 0.25 * size).any())
     basis = residual.new_empty(batch, most + 1, n)
     # Keeping the preconditioned vectors makes rounding in the preconditioner harmless.
-    directions = basis if precondition is None else torch.empty_like(basis)
+    directions = torch.empty_like(basis)
     hessenberg = residual.new_zeros(batch, most + 1, most)
     # The left null vector of the Hessenberg matrix gives the residual without Givens rotations.
     null = residual.new_ones(batch, most + 1)
     basis[:, 0] = choose(alive, ratio(residual, size[:, None]), 0)
     for used in range(1, most + 1):
-        if precondition is not None:
-            directions[:, used - 1] = precondition(basis[:, used - 1])
-        vector, known = apply(directions[:, used - 1]), basis[:, :used]
+        directions[:, used - 1], vector = advance(basis[:, used - 1])
+        known = basis[:, :used]
         column = matvec(known, vector)
         vector = vector - matvec(known.mT, column)
         if demanding:

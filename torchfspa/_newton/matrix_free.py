@@ -89,26 +89,36 @@ class _KrylovSystem:
         diagonal = free.diagonal(terms.stiffness)
         diagonal = diagonal if terms.shift is None else diagonal + terms.shift
         diagonal = torch.maximum(diagonal, 1e-4 * terms.stiffness[:, None])
+        self._diagonal = self._diagonal_of_hessian = diagonal
         is_bound, column = free.bounds
-        squares = free.push(torch.ones_like(diagonal)).square()
-        self._diagonal = diagonal.scatter_add(
-            1, column, torch.where(is_bound, weights * squares, 0)
-        )
+        self._has_bounds = bool(is_bound.any())
+        if self._has_bounds:
+            squares = free.push(torch.ones_like(diagonal)).square()
+            self._diagonal = diagonal.scatter_add(
+                1, column, torch.where(is_bound, weights * squares, 0)
+            )
         self._prepare()
 
     def _prepare(self) -> None:
         raise NotImplementedError
 
-    def _hessian(self, step: Tensor, dual: Tensor) -> Tensor:
+    def _hessian(self, step: Tensor, dual: Tensor | None) -> Tensor:
         image = self._free.hessian(step, self._terms.transpose, dual)
         return image if self._terms.shift is None else image + self._terms.shift * step
 
     def _iterate(
-        self, apply: LinearMap, precondition: LinearMap, rhs: Tensor, tolerance: Tensor
+        self,
+        apply: LinearMap,
+        precondition: LinearMap,
+        rhs: Tensor,
+        tolerance: Tensor,
+        remainder: LinearMap | None = None,
     ) -> Tensor:
         rhs = choose(self._terms.live, rhs, 0)
         tolerance = torch.maximum(tolerance, 4 * self._free.model.eps * norm(rhs))
-        solution, residual, products = gmres(apply, rhs, tolerance, precondition=precondition)
+        solution, residual, products = gmres(
+            apply, rhs, tolerance, precondition=precondition, remainder=remainder
+        )
         self.struggled |= bool((residual > 2 * tolerance).any())
         self.products += products
         return solution
@@ -146,9 +156,17 @@ class _CondensedSystem(_KrylovSystem):
     def _apply(self, step: Tensor) -> Tensor:
         return self._hessian(step, self._weights * self._free.push(step))
 
+    def _remainder(self, step: Tensor) -> Tensor:
+        return self._hessian(step, None) - self._diagonal_of_hessian * step
+
     def solve(self, top: Tensor, bottom: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         rhs = top + self._free.pull(self._weights * bottom)
-        step = self._iterate(self._apply, self._precondition, rhs, tolerance)
+        # If the preconditioner holds J'WJ exactly, an iteration need not touch the rows at all.
+        bounds_are_sure = not self._has_bounds or self._free.model.problem.constraint.is_affine
+        exact = bounds_are_sure and self._listed.shape[1] <= self._free.rank
+        step = self._iterate(
+            self._apply, self._precondition, rhs, tolerance, self._remainder if exact else None
+        )
         return step, self._weights * (self._free.push(step) - bottom)
 
 

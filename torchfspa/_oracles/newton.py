@@ -56,13 +56,17 @@ class NewtonOracle(Oracle):
         point = _first_point(model, state)
         at = model.evaluate(point.z)
         ones = torch.ones_like(point.error)
+        unique = is_definite(model, at)
+        # Without strong monotonicity the systems are too ill-conditioned for GMRES to be quick.
+        if model.may_be_dense and model.mostly_smooth and not unique[state.running].all():
+            model.dense = True
         direct = model.dense and model.mostly_smooth
         return _Path(
             model,
             Scales.near(model, at, state.running),
             point,
             level=ones * (problem.eps**0.25 if direct or state.weights is not None else 0.1),
-            unique=is_definite(model, at),
+            unique=unique,
             anchored=state.running & state.nearest,
             target=ones * max(0.1 * state.tol, 8 * problem.eps),
             penalty=ones * FIRST_PENALTY,

@@ -39,8 +39,7 @@ def balance(problem: Problem, y: Tensor, with_operator: bool = True) -> Tensor |
         slope = _column_norms(value, x, unit * probes(count, n, y))
         return torch.maximum(_relative(unit * slope), _relative(unit * value.detach().abs()))
 
-    share = operator_share(unit, 2)
-    if not (((share < 3e-2).sum(-1) > n // 10) | (share.amin(-1) < 1e-4)).any():
+    if not _is_uneven(operator_share(unit, 2)).any():
         return start
 
     with torch.enable_grad():
@@ -51,14 +50,18 @@ def balance(problem: Problem, y: Tensor, with_operator: bool = True) -> Tensor |
     # A bound looks the same in every unit, so it says nothing about its variable's size.
     informative = ~find_bounds(push, y)[0] if rows.shape[-1] else None
     first = unit
-    for _ in range(12):
-        share = operator_share(unit, 4)
+    for sweep in range(12):
+        count = 8 + sweep % 3  # other probes each time, so that their luck does not add up
+        share = operator_share(unit, count)
         if informative is not None:
-            slopes = for_each(push, unit * probes(4, n, y)).square().mean(0).sqrt()
+            slopes = for_each(push, unit * probes(count, n, y)).square().mean(0).sqrt()
             weights = torch.where(informative & (slopes > 0), 1 / slopes, 0)
-            columns = unit * _column_norms(rows, x, weights * probes(4, rows.shape[-1], y))
+            columns = unit * _column_norms(rows, x, weights * probes(count, rows.shape[-1], y))
             share = torch.maximum(share, _relative(columns))
         share = torch.where(share > 0, share, 1)
+        if not sweep:
+            uneven = _is_uneven(share)[:, None]
+        share = share.masked_fill(~uneven, 1)
         if share.min() > 0.25:
             break
         unit = unit * (share.clamp(min=1e-4) * 2).clamp(max=1).rsqrt()
@@ -67,6 +70,10 @@ def balance(problem: Problem, y: Tensor, with_operator: bool = True) -> Tensor |
         change.amax(-1, keepdim=True) > 2.5
     )
     return first * change.exp2() if change.any() else start
+
+
+def _is_uneven(share: Tensor) -> Tensor:
+    return ((share < 5e-2).sum(-1) > share.shape[-1] // 10) | (share.amin(-1) < 1e-4)
 
 
 def find_bounds(push: Pushforward, like: Tensor) -> tuple[Tensor, Tensor]:
