@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import platform
 
 import torch
 
@@ -37,9 +36,7 @@ def main() -> None:
         parser.error(f"unknown groups: {', '.join(unknown)}")
     if arguments.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("this torch has no CUDA device")
-    print(
-        f"torch {torch.__version__}, {torch.get_num_threads()} threads, {platform.machine()}, {arguments.device}"
-    )
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}")
     for group in arguments.groups or GROUPS:
         module = importlib.import_module(f"benchmarks.{GROUPS[group]}")
         for row in getattr(module, group)(arguments.device) or ():

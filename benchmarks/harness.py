@@ -48,7 +48,7 @@ def differentiated(solve: Callable[[], Tensor], *leaves: Tensor) -> Callable[[],
 
 
 def errors(answer: Answer, reference: Answer) -> tuple[float, float | None]:
-    """The worst instance's distance relative to max(1, its norm), and the gradient's relative error."""
+    """The worst distance relative to max(1, the solution's norm); the gradient's relative error."""
     x, exact = answer[0].cpu(), reference[0].cpu()
     distance = float(((x - exact).norm(dim=-1) / exact.norm(dim=-1).clamp(min=1)).max())
     if answer[1] is None or reference[1] is None:

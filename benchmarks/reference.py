@@ -1,4 +1,4 @@
-"""Answers that owe nothing to torchfspa: Newton's method on the KKT equations, from a peer's point."""
+"""Answers that owe nothing to torchfspa: Newton steps on the KKT equations from a peer's point."""
 
 from collections.abc import Callable
 

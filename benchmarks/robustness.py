@@ -25,7 +25,8 @@ def planted(device: str) -> None:
         outcomes = list(pool.imap_unordered(_outcome, range(COUNT), 10))
     counts = collections.Counter(dtype for _, dtype, _, _ in outcomes)
     print(
-        "\n### Planted problems\n\n| dtype | Problems | Solved | False CONVERGED |\n| --- | ---: | ---: | ---: |"
+        "\n### Planted problems\n\n| dtype | Problems | Solved | False CONVERGED |\n| --- | ---: "
+        "| ---: | ---: |"
     )
     for dtype, count in sorted(counts.items()):
         solved, false = (sum(o[i] for o in outcomes if o[1] == dtype) for i in (2, 3))

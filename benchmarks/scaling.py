@@ -65,18 +65,20 @@ def sizes(device: str) -> None:
 def meshes(device: str) -> None:
     print("\n### Optimal control\n")
     print(
-        "| Mesh | n | Iterations | Newton steps | Seconds | Peak MB | Residual | L2 norm of the control |"
+        "| Mesh | n | Iterations | Newton steps | Seconds | Peak MB | Residual | L2 norm of the "
+        "control |"
     )
     print("| --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |")
     _solver(problems.optimal_control(500, device=device))()
     for name, grading in (("uniform", 1.0), ("graded", 2.0)):
         for n in (1000, 10000, 100000):
             case, steps = problems.optimal_control(n, grading=grading, device=device), InnerSteps()
-            solve = _solver(case, callbacks=[steps], time_limit=400, on_failure="ignore")
+            solve = _solver(case, callbacks=[steps], time_limit=120, on_failure="ignore")
             seconds, (peak, result) = timed(lambda solve=solve: with_peak_megabytes(solve))
             size = (case.inner_product * result.x.square()).sum().sqrt()
             print(
-                f"| {name} | {n:,} | {result.iterations} | {steps.count} | {seconds:.1f} | {peak:.0f} "
+                f"| {name} | {n:,} | {result.iterations} | {steps.count} | {seconds:.1f} | "
+                f"{peak:.0f} "
                 f"| {result.residual:.0e} | {size:.5f} |",
                 flush=True,
             )
@@ -106,7 +108,8 @@ def backward(device: str) -> None:
         ),
     }
     print(
-        "\n### Backward against forward\n\n| Problem | Forward ms | Backward over forward |\n| --- | ---: | ---: |"
+        "\n### Backward against forward\n\n| Problem | Forward ms | Backward over forward |\n| "
+        "--- | ---: | ---: |"
     )
     for title, (layer, context) in layers.items():
         layer, leaf, pairs = layer.to(device), context.to(device, copy=True).requires_grad_(), []
@@ -160,14 +163,16 @@ def synchronisations(device: str) -> None:
     }
     print("\n### Host synchronisations\n")
     print(
-        "| Problem | In the solve | Iterations | Newton steps | For each iteration or step |\n| --- | ---: | ---: | ---: | ---: |"
+        "| Problem | In the solve | Iterations | Newton steps | For each iteration or step |\n| "
+        "--- | ---: | ---: | ---: | ---: |"
     )
     for title, solve in cases.items():
         steps = InnerSteps()
         with Synchronisations() as waits:
             iterations = int(solve(callbacks=[steps]).iterations.max())
         print(
-            f"| {title} | {waits.count} | {iterations} | {steps.count} | {waits.count / (iterations + steps.count):.0f} |"
+            f"| {title} | {waits.count} | {iterations} | {steps.count} | "
+            f"{waits.count / (iterations + steps.count):.0f} |"
         )
 
 

@@ -32,7 +32,7 @@ def main() -> None:
         layer = fspa.FSPALayer(
             fspa.Affine(torch.eye(N)), constraint, slater=torch.zeros(N), callbacks=[logger]
         )
-        steps = 10 if options.short else 600
+        steps = 10 if options.short else 400
         runs = {
             "FSPA layer": (lambda target: layer(torch.zeros_like(target), -target), 0.0, steps),
             "penalty 1": (lambda x: x, 1.0, 5 * steps),
@@ -56,7 +56,8 @@ def main() -> None:
                 x = finish(net(test))
                 violation = constraint(x).amax(-1).clamp(min=0)
             print(
-                f"{name}: held-out cost {cost(x, test):.3f}, worst violation {violation.max():.2g}, infeasible {(violation > 0).double().mean():.1%}"
+                f"{name}: held-out cost {cost(x, test):.3f}, worst violation "
+                f"{violation.max():.2g}, infeasible {(violation > 0).double().mean():.1%}"
             )
             curves.semilogx(range(1, count + 1), curve, label=name, linewidth=0.6)
             violations.plot(violation.sort().values, label=name)

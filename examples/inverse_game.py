@@ -60,7 +60,8 @@ def report(name: str, model: nn.Module) -> Tensor:
         x = model(demand)
         error, violation = (x - truth).square().mean().sqrt(), market.violation(x)
         print(
-            f"{name}, {label}: RMS error {error:.4f}, worst violation {violation.max():.2g}, infeasible {(violation > 0).double().mean():.0%}"
+            f"{name}, {label}: RMS error {error:.4f}, worst violation {violation.max():.2g}, "
+            f"infeasible {(violation > 0).double().mean():.0%}"
         )
     return violation
 

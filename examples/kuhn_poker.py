@@ -49,7 +49,8 @@ def main() -> None:
     first, second = result.x.split(12, -1)
     values = (first @ payoff * second).sum(-1)
     print(
-        f"{result}\nValue: {values.mean():.9f}, at most {(values + 1 / 18).abs().max():.0e} from -1/18"
+        f"{result}\nValue: {values.mean():.9f}, at most {(values + 1 / 18).abs().max():.0e} from "
+        "-1/18"
     )
     figure, (axis,) = panels(1)
     for card, bets in zip(CARDS, first[:, BET::4].T, strict=True):

@@ -96,7 +96,8 @@ def solution_of(title: str, case: problems.Instance, modulus: float) -> Tensor:
         case.operator, case.constraint, case.x0, slater=case.slater, tol=1e-11, modulus=modulus
     )
     print(
-        f"{title}: the reference is certified to within {result.distance_bound / result.x.norm().clamp(min=1):.0e}"
+        f"{title}: the reference is certified to within "
+        f"{result.distance_bound / result.x.norm().clamp(min=1):.0e}"
     )
     return result.x
 

@@ -68,9 +68,22 @@ class Planted:
 
 
 def planted(
-    n=12, m=8, batch=(), seed=0, *, rank=None, skew=1.0, condition=10.0, nonlinear=True, curved=True,
-    bounds=False, equalities=0, weak=0.0, active=0.4, repeats=0,
-):  # fmt: skip
+    n=12,
+    m=8,
+    batch=(),
+    seed=0,
+    *,
+    rank=None,
+    skew=1.0,
+    condition=10.0,
+    nonlinear=True,
+    curved=True,
+    bounds=False,
+    equalities=0,
+    weak=0.0,
+    active=0.4,
+    repeats=0,
+):
     r = np.random.default_rng(seed)
     rank = n if rank is None else rank
     basis = np.linalg.qr(r.normal(size=(n, n)))[0][:rank]
@@ -136,16 +149,29 @@ def random_trial(seed):
     m = int(pick(0, 0.3, 1, 1, 3) * n + pick(0, 1, 2))
     dtype = pick(torch.float64, torch.float64, torch.float64, torch.float32)
     kind = dict(
-        n=n, m=m, batch=pick((), (), (3,), (2, 2)), rank=pick(n, n, n // 2, 0), skew=pick(0, 0, 1, 10),
-        condition=pick(10, 10, 1e3, 1e6), nonlinear=pick(0, 1), curved=pick(0, 1), bounds=pick(0, 1),
-        equalities=pick(0, 0, n // 3), weak=pick(0, 0, 0.4), active=pick(0.1, 0.4, 0.8),
+        n=n,
+        m=m,
+        batch=pick((), (), (3,), (2, 2)),
+        rank=pick(n, n, n // 2, 0),
+        skew=pick(0, 0, 1, 10),
+        condition=pick(10, 10, 1e3, 1e6),
+        nonlinear=pick(0, 1),
+        curved=pick(0, 1),
+        bounds=pick(0, 1),
+        equalities=pick(0, 0, n // 3),
+        weak=pick(0, 0, 0.4),
+        active=pick(0.1, 0.4, 0.8),
         repeats=pick(0, 0, m // 4),
-    )  # fmt: skip
+    )
     case = planted(seed=seed, **kind)
     disguise = dict(
-        operator=pick(1, 1, 1e-6, 1e6), pieces=pick(0, 0, 6), variables=pick(1, 1, 1, 1e-6, 1e6),
-        each_variable=pick(0, 0, 0, 3), far=pick(1, 1, 1, 1e4), slater=pick(True, False),
-    )  # fmt: skip
+        operator=pick(1, 1, 1e-6, 1e6),
+        pieces=pick(0, 0, 6),
+        variables=pick(1, 1, 1, 1e-6, 1e6),
+        each_variable=pick(0, 0, 0, 3),
+        far=pick(1, 1, 1, 1e4),
+        slater=pick(True, False),
+    )
     piece_unit = f64(10 ** (disguise["pieces"] * r.uniform(-1, 1, m)))
     unit = f64(disguise["variables"] * 10 ** (disguise["each_variable"] * r.uniform(-1, 1, n)))
     given, u, c = case.to(dtype), unit.to(dtype), piece_unit.to(dtype)
@@ -156,18 +182,20 @@ def random_trial(seed):
         slater=given.slater * u if disguise["slater"] else None,
         equality=(given.E / u, given.e),
         on_failure="ignore",
-        **OPTIONS,
     )
     back = disguise["operator"] * disguise["variables"]
     violation = kkt_error(
-        case, result.x.double() / unit, result.multipliers.double() * piece_unit / back,
-        result.equality_multipliers.double() / back, torch.finfo(dtype).eps,
-    )  # fmt: skip
+        case,
+        result.x.double() / unit,
+        result.multipliers.double() * piece_unit / back,
+        result.equality_multipliers.double() / back,
+        torch.finfo(dtype).eps,
+    )
     wrong = result.converged & ~(violation <= (1e-6 if dtype == torch.float64 else 3e-3))
     return SimpleNamespace(
-        solved=bool(result.converged.all()), false=bool(wrong.any()), result=result,
-        violation=float(violation.max()), kind=kind | disguise | {"dtype": dtype},
-    )  # fmt: skip
-
-
-OPTIONS = {}
+        solved=bool(result.converged.all()),
+        false=bool(wrong.any()),
+        result=result,
+        violation=float(violation.max()),
+        kind=kind | disguise | {"dtype": dtype},
+    )

@@ -81,9 +81,15 @@ def true_gap(x):
 def on_the_disc(oracle, iterations, **options):
     states, x0 = [], f64([-2, 0.5])
     result = fspa.solve(
-        lambda y: y - A, fspa.Ball(), x0, oracle=oracle, max_iter=iterations, callbacks=[states.append],
-        on_failure="ignore", **options,
-    )  # fmt: skip
+        lambda y: y - A,
+        fspa.Ball(),
+        x0,
+        oracle=oracle,
+        max_iter=iterations,
+        callbacks=[states.append],
+        on_failure="ignore",
+        **options,
+    )
     gaps = [true_gap(x) for x in (x0, *(state.x for state in states[:-1]))]
     return states, gaps, result
 

@@ -86,7 +86,8 @@ def test_batched_lu_is_right_with_several_threads(n):
     script = (
         "import torch; from torchfspa._linalg.dense import LU; torch.set_num_threads(2);"
         f"A = torch.randn(8, {n}, {n}).double(); x = torch.randn(8, {n}).double();"
-        "assert all((LU(A).solve((A @ x[..., None])[..., 0]) - x).abs().max() < 1e-6 for _ in range(5))"
+        "b = (A @ x[..., None])[..., 0];"
+        "assert all((LU(A).solve(b) - x).abs().max() < 1e-6 for _ in range(5))"
     )
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
 

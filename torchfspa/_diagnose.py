@@ -32,7 +32,8 @@ def diagnose(record: Record) -> None:
     floor = 16 * problem.eps
     if record.tol < floor or (record.residual[unexplained] < floor).any():
         problem.notes.append(
-            f"tol={record.tol:g} is below what {problem.anchor.dtype} can resolve, about {floor:.0e} "
+            f"tol={record.tol:g} is below what {problem.anchor.dtype} can resolve, about "
+            f"{floor:.0e} "
             "at best. Raise tol, or solve in float64."
         )
     nearly = record.residual < problem.eps**0.5

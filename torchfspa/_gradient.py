@@ -49,7 +49,7 @@ def attach_gradient(record: Record, options: Options, monitor: Monitor) -> Tenso
 
 
 def _refused(problem: Problem, y: Tensor) -> Tensor:
-    """The solution, made to raise in a backward pass if any of the problem's data has a gradient."""
+    """The solution, made to raise if a gradient has to pass through it."""
     parts = problem.parts
     reason = (
         "The solution's gradient needs the operator's derivative, which autograd cannot take. "
@@ -106,7 +106,8 @@ class _Implicit(torch.autograd.Function):
         if on_failure != "ignore" and not (residual <= adjoint.tol).all():
             message = (
                 f"The backward solve reached a residual of {float(residual.max()):.1e}, above "
-                f"backward_tol={adjoint.tol:g}, so the gradient is inexact. The KKT system is nearly "
+                f"backward_tol={adjoint.tol:g}, so the gradient is inexact. The KKT system is "
+                "nearly "
                 "singular: use float64, add Tikhonov regularisation, or raise backward_tol."
             )
             if on_failure == "raise":

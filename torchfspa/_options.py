@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -58,7 +58,7 @@ def checked_options(given: dict[str, Any]) -> Options:
     callbacks = (callbacks,) if callable(callbacks) else tuple(callbacks)
     if not all(map(callable, callbacks)):
         raise TypeError("Each of callbacks must be callable with the iteration's state.")
-    options = Options(**given | {"callbacks": callbacks})
+    options = replace(Options(**given), callbacks=callbacks)
     for name in ("tol", "backward_tol", "time_limit", "diameter", "modulus", "smoothing"):
         value = getattr(options, name)
         if value is not None and not (isinstance(value, Real) and 0 < float(value) <= math.inf):

@@ -56,6 +56,7 @@ class _Ruler:
             if self._ceiling is None:
                 value = problem.parts.smooth(problem.slater)
                 self.measure(problem, problem.slater, value, value.abs())
+            assert self._ceiling is not None
             share = finite_or(self._ceiling / scales.force, 1).clamp(self._rounding, 1)
             share = share.masked_fill(scales.length <= self._far, 1)
             scales.force, scales.terms = scales.force * share, scales.terms * share[:, None]
@@ -107,6 +108,8 @@ def kkt_residual(problem: Problem, cut: Cut) -> Tensor:
         # A product of two errors of 1e-4 passes for 1e-8. The smaller of the two does not.
         pressure = ratio(cut.weights * slopes, force[:, None])
         errors.append(largest(torch.minimum(pressure, ratio(slack, slopes * length[:, None]))))
+        if problem.allowance is not None:
+            errors.append(largest(ratio(cut.pieces, slopes * length[:, None])))
     if problem.equality is not None:
         excess = problem.equality(cut.y) / problem.balanced_projector.row_norms
         errors.append(ratio(norm(excess), length))

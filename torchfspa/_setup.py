@@ -115,7 +115,8 @@ def _check_convex_functions(problem: Problem) -> None:
         problem.failing(random, Status.NOT_DETERMINISTIC)
         if not _is_differentiable(function.pieces, start, step, ~random):
             raise ValueError(
-                f"Autograd cannot differentiate the {function.name}, and the solver needs its subgradients. "
+                f"Autograd cannot differentiate the {function.name}, and the solver needs its "
+                "subgradients. "
                 "Write it in torch operations, without detach(), no_grad(), item() or NumPy."
             )
 

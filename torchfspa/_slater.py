@@ -105,8 +105,8 @@ def with_slater(problem: Problem, guess: Tensor | None, tol: float) -> Problem:
     if not thin.any():
         return problem.with_changes(slater=x)
     slopes = problem.slopes(x)
-    touching = thin[:, None] & (distances > -accepted * least[:, None])
-    rate = 2 * accepted * touching * torch.where(slopes > 0, slopes, 1)
+    # Every piece gets the allowance: this point may lie very near the others too.
+    rate = 2 * accepted * thin[:, None] * torch.where(slopes > 0, slopes, 1)
     return problem.with_changes(slater=x, allowance=(rate, least))
 
 

@@ -58,7 +58,7 @@ class TensorBoardLogger:
     def __call__(self, state: State) -> None:
         if not self._tracing:
             return
-        figures = {"fspa/converged": state.converged.float().mean()}
+        figures: dict[str, Any] = {"fspa/converged": state.converged.float().mean()}
         for name in _FIGURES:
             if (values := getattr(state, name)) is not None:
                 figures[f"fspa/{name}"] = _worst(values)

@@ -93,5 +93,5 @@ def _run(
         raise TypeError(f"The baselines do not take {name!r}. Use torchfspa.solve for it.")
     warm_start = options.pop("warm_start", None)
     checked = checked_options(options | {"oracle": method, "nearest": False})
-    data = {"slater": slater, "equality": None, "inner_product": None}
+    data: dict[str, Any] = {"slater": slater, "equality": None, "inner_product": None}
     return solve_with(operator, constraint, x0, checked, warm_start, step=method.step, **data)

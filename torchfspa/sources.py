@@ -1,4 +1,4 @@
-"""Sources of candidates for `CandidateOracle`. Each is an oracle, and any oracle can be a source."""
+"""Sources of candidates for `CandidateOracle`. Any other oracle can be a source too."""
 
 from ._oracles.sources import EarlierPoints, ProjectedSteps, RandomSamples, RelaxedProjections
 

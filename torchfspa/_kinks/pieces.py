@@ -9,8 +9,7 @@ from .trace import Node, Trace
 
 _RESHAPES = ("unsqueeze", "squeeze", "view", "reshape", "flatten", "clone")
 _SUMS = {"add": 1, "__add__": 1, "__radd__": 1, "sub": -1, "__sub__": -1}
-_PRODUCTS = {"mul": torch.mul, "__mul__": torch.mul, "__rmul__": torch.mul}
-_PRODUCTS |= {"div": torch.div, "__truediv__": torch.div}
+_PRODUCTS = ("mul", "__mul__", "__rmul__", "div", "__truediv__")
 
 
 @dataclass
@@ -45,7 +44,7 @@ def _open(trace: Trace, node: Node) -> Pieces | None:
     if operation == "kink maximum":
         return _largest_of(trace, args, result)
     if operation == "kink max":
-        return _open_max(trace, *args, result)
+        return _open_max(trace, args[0], args[1], result)
     if operation == "kink abs":
         inner = recover(trace, args[0])
         if inner.opened:
@@ -57,9 +56,9 @@ def _open(trace: Trace, node: Node) -> Pieces | None:
     if operation in ("rsub", "__rsub__") and len(args) == 2:
         return _open_sum(trace, args[1], args[0], -1, result)
     if operation in _SUMS and len(args) == 2:
-        return _open_sum(trace, *args, _SUMS[operation], result)
+        return _open_sum(trace, args[0], args[1], _SUMS[operation], result)
     if operation in _PRODUCTS and len(args) == 2:
-        return _open_product(trace, *args, operation, result)
+        return _open_product(trace, args[0], args[1], operation, result)
     if operation in ("cat", "concat", "stack") and args:
         return _open_concatenation(trace, node)
     if operation == "__getitem__":
@@ -133,7 +132,7 @@ def _open_product(
     factor = _spread(trace, b, result, inner)
     if not inner.opened or not (factor > 0).all():
         return None
-    inner.values = _PRODUCTS[operation](inner.values, factor)
+    inner.values = inner.values * factor if "mul" in operation else inner.values / factor
     return inner
 
 

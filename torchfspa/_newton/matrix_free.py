@@ -1,5 +1,6 @@
 """Newton systems by GMRES, for large problems. Memory is linear in n and m."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import torch
@@ -77,7 +78,7 @@ class MatrixFree:
         return kind(self, terms, weights, listed, used)
 
 
-class _KrylovSystem:
+class _KrylovSystem(ABC):
     """Bounds go into a diagonal preconditioner. The subclasses differ on the other rows."""
 
     def __init__(
@@ -99,8 +100,8 @@ class _KrylovSystem:
             )
         self._prepare()
 
-    def _prepare(self) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _prepare(self) -> None: ...
 
     def _hessian(self, step: Tensor, dual: Tensor | None) -> Tensor:
         image = self._free.hessian(step, self._terms.transpose, dual)

@@ -35,6 +35,9 @@ class Point:
 class Scales:
     """The sizes that make thresholds independent of units, measured at one point."""
 
+    lipschitz: Tensor  # the typical size of the single-valued part's derivative
+    reach: Tensor
+
     def __init__(self, model: Model, at: Evaluation, earlier: "Scales | None" = None) -> None:
         problem, self.z = model.problem, at.z
         count = len(problem.parts.fields)
@@ -44,7 +47,7 @@ class Scales:
         smooth = smooth if model.unit is None else smooth / model.unit
         sizes = gauge(problem, model.to_y(at.z), smooth, smooth.abs())
         self.length, self.force = sizes.length, sizes.force
-        known = earlier is not None and problem.parts.is_affine
+        known = problem.parts.is_affine
         slope = self.lipschitz = earlier.lipschitz if earlier and known else at.stiffness(count)
         push = finite_or(torch.maximum(sizes.force, sizes.spread))
         self.push = push  # the force, with subgradients at their full size

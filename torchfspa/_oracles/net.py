@@ -52,7 +52,8 @@ class NetOracle(Oracle):
             _MOST_ENTRIES
         ):
             raise ValueError(
-                f"The net would have about 1e{digits:.0f} points, and with their pieces it may hold "
+                f"The net would have about 1e{digits:.0f} points, and with their pieces it may "
+                "hold "
                 f"at most {_MOST_ENTRIES:,} numbers. Widen the spacing, or use CandidateOracle."
             )
         axes = [

@@ -68,7 +68,10 @@ class NewtonOracle(Oracle):
             level=ones * (problem.eps**0.25 if direct or state.weights is not None else 0.1),
             unique=unique,
             anchored=state.running & state.nearest,
-            target=ones * max(0.1 * state.tol, 8 * problem.eps),
+            # With no interior there is no correction, so the oracle's own violation is the result's.
+            target=(ones * max(0.1 * state.tol, 8 * problem.eps)).masked_fill(
+                problem.thin, 16 * problem.eps
+            ),
             penalty=ones * FIRST_PENALTY,
             solved=torch.zeros_like(state.running),
         )

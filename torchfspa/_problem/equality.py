@@ -103,7 +103,8 @@ def checked_block(pair: Any, frame: Frame, x: Tensor) -> tuple[Tensor, Tensor]:
     ):
         raise ValueError(
             f"equality has A of shape {tuple(A.shape)} and b of shape {tuple(b.shape)}. For x0 of "
-            f"shape {(*frame.batch, x.shape[-1])} they must be (..., p, {x.shape[-1]}) and (..., p)."
+            f"shape {(*frame.batch, x.shape[-1])} they must be (..., p, {x.shape[-1]}) and (..., "
+            "p)."
         )
     if A.is_sparse and A.dim() > 2:
         A = A.to_dense()

@@ -33,7 +33,7 @@ class Problem:
     metric: Tensor | None  # the weights of the inner product, (1 or batch, n)
     unit: Tensor | None  # a size for each variable that balances the problem; None means ones
     status: Tensor  # nonzero for an instance that failed before the loop
-    # For pieces that leave no interior: the violation accepted per unit length, and a least length.
+    # For a set with no interior: the violation accepted per unit length, and a least length.
     allowance: tuple[Tensor, Tensor] | None = None
     notes: list[str] = field(default_factory=list)
     cache: dict[str, Any] = field(default_factory=dict)
