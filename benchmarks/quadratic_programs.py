@@ -89,7 +89,8 @@ def _polyhedral_row(n: int, m: int, shared: bool, target: str, device: str) -> R
         ).x
 
     peers = [[side(*item) for item in settings.items()] for settings in peer_layers(n, m)]
-    title = f"QPs with {'shared matrices' if shared else 'a matrix for each instance'}, n = {n}, m = {m}"
+    kind = "shared matrices" if shared else "a matrix for each instance"
+    title = f"QPs with {kind}, n = {n}, m = {m}"
     return Row(title, target, side("torchfspa", ours, device), peers, stacked(answers))
 
 

@@ -162,6 +162,30 @@ def test_a_subclass_does_not_inherit_a_jacobian_that_it_made_untrue():
     torch.testing.assert_close(q.grad, f64([-0.5, -0.5]))
 
 
+def test_a_users_method_named_potential_does_not_replace_forward():
+    class Game(torch.nn.Module):
+        def potential(self, x):
+            return x.square().sum(-1) / 2
+
+        def forward(self, x):
+            return x - 1
+
+    assert error(fspa.solve(Game(), None, zeros(2)).x, zeros(2) + 1) < 1e-8
+
+
+def test_a_balanced_network_keeps_its_units():
+    nodes, links = 40, torch.randint(40, (2, 300))
+    incidence = f64(torch.eye(nodes)[links[0]] - torch.eye(nodes)[links[1]]).T
+    seen = []
+    fspa.solve(
+        lambda x: seen.append(x.detach().abs().max()) or x**3 + x,
+        fspa.Box(lower=0.0),
+        zeros(300),
+        equality=(incidence, incidence @ torch.rand(300).double()),
+    )
+    assert max(seen) < 100
+
+
 def test_code_that_needs_the_exact_shape_and_defeats_vmap():
     case, extra = planted(batch=(2,)), zeros(2, 1)
 

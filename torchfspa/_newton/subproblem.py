@@ -74,7 +74,7 @@ class Scales:
 
     @staticmethod
     def near(model: Model, at: Evaluation, live: Tensor) -> "Scales":
-        """The latest scales, measured again if the point has moved far from where they were taken."""
+        """The latest scales, measured again if the point has moved far since."""
         scales = model.cache.get("scales")
         if scales is None or ((norm(at.z - scales.z) > 0.5 * scales.length) & live).any():
             scales = model.cache["scales"] = Scales(model, at, scales)

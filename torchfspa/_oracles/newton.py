@@ -68,7 +68,7 @@ class NewtonOracle(Oracle):
             level=ones * (problem.eps**0.25 if direct or state.weights is not None else 0.1),
             unique=unique,
             anchored=state.running & state.nearest,
-            # With no interior there is no correction, so the oracle's own violation is the result's.
+            # With no interior, nothing corrects the oracle's own violation.
             target=(ones * max(0.1 * state.tol, 8 * problem.eps)).masked_fill(
                 problem.thin, 16 * problem.eps
             ),

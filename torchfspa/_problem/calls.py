@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
+# Other names, such as `potential`, may mean something else in a user's class.
+_PUBLIC_OFFERS = ("is_affine", "dense_jacobian", "weighted_hessian")
 
 
 class _Promote(TorchFunctionMode):
@@ -73,7 +75,8 @@ def offered(function: Any, name: str) -> Any:
         return None
     for kind in type(function).__mro__:
         if name in vars(kind):
-            return getattr(function, name)
+            ours = kind.__module__.partition(".")[0] == "torchfspa"
+            return getattr(function, name) if ours or name in _PUBLIC_OFFERS else None
         if "forward" in vars(kind):
             break
     return None
