@@ -10,7 +10,7 @@ from planted import error, f64, planted, random_trial, zeros
 import torchfspa as fspa
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 466, 588, 1023, 1066, 1206])
 def test_random_problems_are_solved_and_pass_an_independent_kkt_check(seed):
     trial = random_trial(seed)
     assert not trial.false, trial

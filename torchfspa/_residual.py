@@ -100,6 +100,9 @@ def kkt_residual(problem: Problem, cut: Cut) -> Tensor:
         ratio(cut.gap, force * length),
         ratio(problem.size(cut.drift), length),
     ]
+    # Weighing each coordinate by its own size needs no units, so it sees what balancing missed.
+    sizes = cut.y.abs()
+    errors.append(ratio(dot(normal.abs(), sizes), dot(scales.terms, sizes) + 0.1 * force * length))
     if problem.unit is not None:
         errors.append(ratio(problem.dual_norm(normal), problem.dual_norm(scales.terms)))
     if problem.constraint.count:
