@@ -98,7 +98,8 @@ def compare(row: Row, seconds: float) -> None:
     peer_reference = row.peer_reference or row.reference
     chosen = [_best_setting([row.ours], row.reference)]
     chosen += [_best_setting(settings, peer_reference) for settings in row.peers]
-    rounds = min(25, max(3, int(seconds / sum(cost for _, cost in chosen))))
+    total = sum(cost for _, cost in chosen)
+    rounds = 1 if total > 20 else min(25, max(3, int(seconds / total)))
     times = [[] for _ in chosen]
     for _ in range(rounds):
         for (side, _), own in zip(chosen, times, strict=True):

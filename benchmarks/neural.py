@@ -139,10 +139,9 @@ def warm_start(device: str) -> Iterator[Row]:
         return Side(name, run)
 
     trained, states = copy.deepcopy(net), []
-    optimiser, layer = (
-        torch.optim.Adam(trained.parameters()),
-        fspa.FSPALayer(trained, fspa.Polyhedron(A, b)),
-    )
+    # The context's weights stay fixed: the reference gradient is for a vector added to T.
+    optimiser = torch.optim.Adam([trained.features, trained.skew, trained.offset.bias])
+    layer = fspa.FSPALayer(trained, fspa.Polyhedron(A, b))
     for index in range(22):
         if index >= 20:
             states.append((copy.deepcopy(trained.state_dict()), _reference(trained, q, A, b)))

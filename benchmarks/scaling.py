@@ -155,7 +155,7 @@ def synchronisations(device: str) -> None:
         "Max of quadratics, n = 15": _solver(small),
         "Max of quadratics, n = 5,000": _solver(problems.max_quadratics(device=device)),
         "The same at n = 15, CandidateOracle": _solver(
-            small, oracle=fspa.CandidateOracle(), nearest=False
+            small, oracle=fspa.CandidateOracle(), nearest=False, tol=1e-6
         ),
         "The same at n = 15, ForwardOracle": _solver(
             small, oracle=fspa.ForwardOracle(), max_iter=100, on_failure="ignore"
