@@ -31,6 +31,7 @@ class Row:
     peers: list[list[Side]]
     reference: Answer
     peer_reference: Answer | None = None  # if the peers solve something else
+    once: bool = False  # for a peer that takes minutes, and has been warmed up already
 
 
 def loss(x: Tensor) -> Tensor:
@@ -93,23 +94,33 @@ def _best_setting(settings: list[Side], reference: Answer) -> tuple[Side, float]
     return side, seconds
 
 
+def _times(sides: list[Side], rounds: int) -> list[list[float]]:
+    times = [[] for _ in sides]
+    for _ in range(rounds):
+        for side, own in zip(sides, times, strict=True):
+            time.sleep(0.02)  # lets the last side's worker threads stop spinning
+            own.append(timed(side.run)[0])
+    return times
+
+
 def compare(row: Row, seconds: float) -> None:
     """Print one table row for each side. The sides take turns for about `seconds` in all."""
     peer_reference = row.peer_reference or row.reference
     chosen = [_best_setting([row.ours], row.reference)]
-    chosen += [_best_setting(settings, peer_reference) for settings in row.peers]
-    total = sum(cost for _, cost in chosen)
-    rounds = 1 if total > 20 else min(25, max(3, int(seconds / total)))
-    times = [[] for _ in chosen]
-    for _ in range(rounds):
-        for (side, _), own in zip(chosen, times, strict=True):
-            time.sleep(0.02)  # lets the last side's worker threads stop spinning
-            own.append(timed(side.run)[0])
-    print(f"\n### {row.title}\n\nTarget: {row.target}. Rounds: {rounds}.\n")
+    if row.once:
+        sides, rounds = [row.ours, *(settings[0] for settings in row.peers)], 0
+    else:
+        chosen += [_best_setting(settings, peer_reference) for settings in row.peers]
+        sides = [side for side, _ in chosen]
+        rounds = min(25, max(3, int(seconds / sum(cost for _, cost in chosen))))
+    times = _times(sides, rounds)
+    print(f"\n### {row.title}\n\nTarget: {row.target}. Rounds: {rounds or 1}.\n")
     print("| Side | ms | Its time over ours | Peak MB | Solution error | Gradient error |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
-    for (side, _), own in zip(chosen, times, strict=True):
-        peak, answer = with_peak_megabytes(side.run)
+    for side, own in zip(sides, times, strict=True):
+        peak, (elapsed, answer) = with_peak_megabytes(lambda side=side: timed(side.run))
+        if row.once:
+            own.append(elapsed)
         solution, gradient = errors(answer, row.reference if side is row.ours else peer_reference)
         ratio = statistics.median(a / b for a, b in zip(own, times[0], strict=True))
         print(

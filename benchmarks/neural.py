@@ -73,7 +73,12 @@ def polyhedron(device: str) -> Iterator[Row]:
     peer = Side(f"extragradient around Moreau, {counts[step]} steps of {step}", run)
     ours = _ours(net, fspa.Polyhedron(A, b), q, device)
     yield Row(
-        "A neural operator over a polyhedron, n = m = 50", "20 times", ours, [[peer]], reference
+        "A neural operator over a polyhedron, n = m = 50",
+        "20 times",
+        ours,
+        [[peer]],
+        reference,
+        once=True,
     )
 
 
