@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import torch._dynamo  # vmap imports it, which torch 2.6 cannot do under the meta device
 from planted import error, planted
 from torch.utils._python_dispatch import TorchDispatchMode
 
