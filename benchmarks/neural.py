@@ -63,8 +63,8 @@ def polyhedron(device: str) -> Iterator[Row]:
 
     reference = _reference(net, q, A, b)
     counts = {
-        step: _fewest_steps(lambda x, s=step: unrolled(x, s, 1), reference[0], 400)
-        for step in (0.2, 0.3)
+        step: _fewest_steps(lambda x, s=step: unrolled(x, s, 1), reference[0], 1000)
+        for step in (0.15,)
     }
     step = min(counts, key=counts.get)
     run = differentiated(
