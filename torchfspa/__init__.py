@@ -1,7 +1,7 @@
 """A differentiable, batched solver for monotone variational inequalities."""
 
 from . import baselines, certificates, problems, sources
-from ._constraints import (
+from ._blocks.constraints import (
     Ball,
     Box,
     L1Ball,
@@ -12,21 +12,30 @@ from ._constraints import (
     SecondOrderCone,
     Simplex,
 )
+from ._blocks.learned import ConvexGradient, LearnedConstraint, MonotoneLinear, MonotoneNetwork
+from ._blocks.operators import (
+    L1,
+    Affine,
+    GroupLasso,
+    Prox,
+    SetValued,
+    Subdifferential,
+    Sum,
+    Tikhonov,
+)
 from ._layer import FSPALayer
-from ._learned import ConvexGradient, LearnedConstraint, MonotoneLinear, MonotoneNetwork
-from ._monitor import State
-from ._monotonicity import find_monotonicity_violation
-from ._operators import L1, Affine, GroupLasso, Prox, SetValued, Subdifferential, Sum, Tikhonov
+from ._method.monitor import State
+from ._method.oracle import Oracle, Proposal
 from ._oracles.affine import AffineOracle
-from ._oracles.base import Oracle, Proposal
 from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
 from ._oracles.forward import ForwardOracle
 from ._oracles.net import NetOracle
 from ._oracles.newton import NewtonOracle
+from ._report.monotonicity import find_monotonicity_violation
+from ._report.tensorboard import TensorBoardLogger
 from ._result import ConvergenceError, ConvergenceWarning, Result, Status
 from ._solve import solve
-from ._tensorboard import TensorBoardLogger
 
 __version__ = "0.1.0"
 __all__ = [

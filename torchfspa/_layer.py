@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ._modules import register
-from ._options import checked_options
+from ._blocks.storage import register
+from ._method.options import checked_options
 from ._problem.constraint import members_of
 from ._result import Result
 from ._solve import outside_compiler, solve_with

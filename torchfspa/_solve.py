@@ -10,21 +10,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._diagnose import diagnose
-from ._gradient import attach_gradient
-from ._loop import Step, run
-from ._monitor import Monitor
-from ._options import Options, checked_options
-from ._oracles.base import Oracle
+from ._gradient.attach import attach_gradient
+from ._method.loop import Step, run
+from ._method.monitor import Monitor
+from ._method.options import Options, checked_options
+from ._method.oracle import Oracle
 from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
 from ._oracles.newton import NewtonOracle
+from ._prepare.setup import build_problem
+from ._prepare.warm import checked_warm_start, fitting_hints
 from ._problem.calls import Frame
 from ._problem.inputs import checked_start, working_copy
 from ._problem.problem import Problem
+from ._report.diagnose import diagnose
 from ._result import ConvergenceError, ConvergenceWarning, Result
-from ._setup import build_problem
-from ._warm import checked_warm_start, fitting_hints
 
 
 def solve(

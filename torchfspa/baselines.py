@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ._cuts import ConstraintCut, Cut, constraint_halfspace
 from ._linalg.vectors import dot, ratio
-from ._options import checked_options
-from ._oracles.base import Iterate, Oracle, Proposal
+from ._method.cuts import ConstraintCut, Cut, constraint_halfspace
+from ._method.options import checked_options
+from ._method.oracle import Iterate, Oracle, Proposal
 from ._problem.problem import Problem
 from ._result import Result
 from ._solve import solve_with

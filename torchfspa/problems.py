@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._constraints import Box, MixedNorm, Polyhedron, Quadratics
-from ._operators import L1, Sum
+from ._blocks.constraints import Box, MixedNorm, Polyhedron, Quadratics
+from ._blocks.operators import L1, Sum
 
 __all__ = ["Instance", "cournot", "max_quadratics", "mixed_norm", "optimal_control", "point_to_set"]
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._kinks.treatments import Selection, Smoothed, Treatment
 from .._linalg.vectors import choose, finite_or, norm, probes, ratio
-from .._oracles.base import Iterate
-from .._residual import gauge
+from .._method.oracle import Iterate
+from .._method.residual import gauge
 from .model import Evaluation, Model
 from .system import System, Terms
 

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from .._linalg.vectors import dot, norm, probes
-from .._loop import run
-from .._monitor import Monitor
-from .._options import Options
+from .._method.loop import run
+from .._method.monitor import Monitor
+from .._method.options import Options
+from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.autodiff import leaf, pull
 from .._problem.calls import Frame
 from .._problem.operator import Operator
 from .._problem.problem import Problem
-from .base import Iterate, Oracle, Proposal
 from .newton import NewtonOracle
 
 

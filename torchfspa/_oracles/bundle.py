@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._cuts import constraint_halfspace
 from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
+from .._method.cuts import constraint_halfspace
+from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.problem import Problem
-from .base import Iterate, Oracle, Proposal
 from .sources import first_length
 
 _MOST_NULL_STEPS = 10

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection
+from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.problem import Problem
-from .base import Iterate, Oracle, Proposal
 from .sources import FixedPoints, ProjectedSteps
 
 

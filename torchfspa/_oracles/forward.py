@@ -5,8 +5,8 @@ from typing import Any
 import torch
 
 from .._linalg.vectors import largest
+from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.problem import Problem
-from .base import Iterate, Oracle, Proposal
 
 
 class ForwardOracle(Oracle):

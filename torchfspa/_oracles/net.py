@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cuts import constraint_halfspace, pick
 from .._linalg.vectors import dot
+from .._method.cuts import constraint_halfspace, pick
+from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.inputs import checked_vector
 from .._problem.problem import Problem
-from .base import Iterate, Oracle, Proposal
 
 _MOST_ENTRIES = 2**24
 

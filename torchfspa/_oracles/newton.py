@@ -7,13 +7,13 @@ from torch import Tensor
 
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.vectors import choose, norm, ratio
+from .._method.oracle import Iterate, Oracle, Proposal
 from .._newton.cascade import solve_subproblem
 from .._newton.linearise import is_definite
 from .._newton.model import Model
 from .._newton.multiplier import FIRST_PENALTY
 from .._newton.subproblem import Point, Scales, Subproblem
 from .._problem.problem import Problem
-from .base import Iterate, Oracle, Proposal
 
 
 @dataclass

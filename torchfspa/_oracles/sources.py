@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cuts import constraint_halfspace, pick
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
-from .._multipliers import MOST_PIECES
+from .._method.cuts import constraint_halfspace, pick
+from .._method.multipliers import MOST_PIECES
+from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.autodiff import leaf, pull
 from .._problem.problem import Problem
-from .base import Iterate, Oracle, Proposal
 
 
 def first_length(problem: Problem, y: Tensor) -> Tensor:

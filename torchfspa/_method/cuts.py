@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._kinks.treatments import Selection, Treatment
-from ._linalg.halfspaces import projection_weights
-from ._linalg.vectors import all_finite, choose, dot, finite_or, matvec, ratio
-from ._oracles.base import Proposal
-from ._problem.autodiff import leaf, pull
-from ._problem.problem import Problem
+from .._kinks.treatments import Selection, Treatment
+from .._linalg.halfspaces import projection_weights
+from .._linalg.vectors import all_finite, choose, dot, finite_or, matvec, ratio
+from .._problem.autodiff import leaf, pull
+from .._problem.problem import Problem
+from .oracle import Proposal
 
 
 @dataclass

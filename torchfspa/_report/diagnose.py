@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ._linalg.vectors import dot, finite_or, norm, probes, ratio
-from ._monotonicity import search
-from ._problem.autodiff import leaf, pull
-from ._problem.problem import Problem
-from ._record import Record
-from ._result import Status
+from .._linalg.vectors import dot, finite_or, norm, probes, ratio
+from .._method.record import Record
+from .._problem.autodiff import leaf, pull
+from .._problem.problem import Problem
+from .._result import Status
+from .monotonicity import search
 
 
 def diagnose(record: Record) -> None:

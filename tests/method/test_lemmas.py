@@ -5,7 +5,8 @@ import torch
 from planted import f64, planted, zeros
 
 import torchfspa as fspa
-from torchfspa import _loop, certificates, sources
+from torchfspa import certificates, sources
+from torchfspa._method import loop
 
 ORACLES = {
     "forward": fspa.ForwardOracle(),
@@ -37,16 +38,16 @@ def trace(case, oracle, **options):
 @pytest.mark.parametrize("oracle", [*ORACLES.values(), Reckless()], ids=[*ORACLES, "reckless"])
 def test_every_cut_keeps_the_solution(oracle, equalities, monkeypatch):
     case, excesses = planted(6, 5, (8,), equalities=equalities), []
-    project = _loop.Projection.__call__
+    project = loop.Projection.__call__
 
     def spy(self, x, cut, boundary):
-        minty, outer = _loop.as_halfspace(self._problem, cut, x), (boundary.normal, boundary.excess)
+        minty, outer = loop.as_halfspace(self._problem, cut, x), (boundary.normal, boundary.excess)
         excesses.extend(
             (normal * (case.solution - x)).sum(-1) + excess for normal, excess in (minty, outer)
         )
         return project(self, x, cut, boundary)
 
-    monkeypatch.setattr(_loop.Projection, "__call__", spy)
+    monkeypatch.setattr(loop.Projection, "__call__", spy)
     states, _ = trace(case, oracle)
     assert torch.stack(excesses).max() <= 1e-12
     assert all(case.constraint(state.y).max() <= 0 for state in states)

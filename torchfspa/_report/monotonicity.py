@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._linalg.vectors import choose, dot, finite_or, norm, ratio
-from ._problem.autodiff import gradients, leaf
-from ._problem.calls import Frame, UserFunction
-from ._problem.inputs import checked_start, working_copy
+from .._linalg.vectors import choose, dot, finite_or, norm, ratio
+from .._problem.autodiff import gradients, leaf
+from .._problem.calls import Frame, UserFunction
+from .._problem.inputs import checked_start, working_copy
 
 Map = Callable[[Tensor], Tensor]
 

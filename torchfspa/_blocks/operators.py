@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._linalg.matrices import apply_matrix
-from ._linalg.vectors import norm
-from ._modules import like, per_instance, register, require_nonnegative
-from ._problem.calls import arguments_for
+from .._linalg.matrices import apply_matrix
+from .._linalg.vectors import norm
+from .._problem.calls import arguments_for
+from .storage import like, per_instance, register, require_nonnegative
 
 
 class Affine(nn.Module):

@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._adjoint import Adjoint
-from ._kinks.treatments import Pinned, Selection
-from ._linalg.vectors import choose
-from ._monitor import Monitor
-from ._newton.model import Model
-from ._newton.subproblem import Scales
-from ._options import Options
-from ._problem.autodiff import reaches_other_leaves
-from ._problem.problem import Problem
-from ._record import Record
-from ._result import ConvergenceError, ConvergenceWarning, Status
+from .._kinks.treatments import Pinned, Selection
+from .._linalg.vectors import choose
+from .._method.monitor import Monitor
+from .._method.options import Options
+from .._method.record import Record
+from .._newton.model import Model
+from .._newton.subproblem import Scales
+from .._problem.autodiff import reaches_other_leaves
+from .._problem.problem import Problem
+from .._result import ConvergenceError, ConvergenceWarning, Status
+from .adjoint import Adjoint
 
 
 def attach_gradient(record: Record, options: Options, monitor: Monitor) -> Tensor | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ._oracles.base import Oracle
+from .oracle import Oracle
 
 _CHOICES = {
     "on_failure": ("warn", "raise", "ignore"),

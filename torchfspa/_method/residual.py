@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._cuts import Cut
-from ._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm, probes, ratio
-from ._options import default_tolerance
-from ._problem.problem import Problem
+from .._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm, probes, ratio
+from .._problem.problem import Problem
+from .cuts import Cut
+from .options import default_tolerance
 
 _FAR = 30
 

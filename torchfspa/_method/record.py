@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._cuts import Cut, pick
-from ._kinks.treatments import Selection, Treatment
-from ._linalg.vectors import choose, dot, finite_or
-from ._monitor import Monitor
-from ._options import Options
-from ._oracles.base import Iterate, Oracle, Proposal
-from ._problem.problem import Problem
-from ._result import Result, Status
-from .certificates import distance_bound, gap_bound
+from .._kinks.treatments import Selection, Treatment
+from .._linalg.vectors import choose, dot, finite_or
+from .._problem.problem import Problem
+from .._result import Result, Status
+from ..certificates import distance_bound, gap_bound
+from .cuts import Cut, pick
+from .monitor import Monitor
+from .options import Options
+from .oracle import Iterate, Oracle, Proposal
 
 _MOST_HISTORY_ROWS = 1024
 _MOST_HISTORY_ENTRIES = 2**20

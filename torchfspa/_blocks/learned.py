@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ._linalg.dense import identity, weighted_gram
-from ._modules import like, register
+from .._linalg.dense import identity, weighted_gram
+from .storage import like, register
 
 
 def _weights(*shape: int, gain: float = 1.0) -> nn.Parameter:

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._linalg.dense import identity
-from ._linalg.matrices import apply_matrix
-from ._linalg.vectors import dot
-from ._modules import like, per_instance, register, require_nonnegative
+from .._linalg.dense import identity
+from .._linalg.matrices import apply_matrix
+from .._linalg.vectors import dot
+from .storage import like, per_instance, register, require_nonnegative
 
 
 class Polyhedron(nn.Module):

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ._linalg.vectors import choose, finite_or
-from ._options import Options
-from ._problem.problem import Problem
-from ._result import Result
+from .._linalg.vectors import choose, finite_or
+from .._method.options import Options
+from .._problem.problem import Problem
+from .._result import Result
 
 
 def checked_warm_start(result: Result | None, start: Tensor, like: Tensor) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ._linalg.matrices import as_tensor
+from .._linalg.matrices import as_tensor
 
 
 def register(module: nn.Module, **tensors: Any) -> None:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from ._monitor import State
-from ._result import Result
+from .._method.monitor import State
+from .._result import Result
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

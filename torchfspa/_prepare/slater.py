@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ._linalg.vectors import choose, dot, finite_or, largest, norm, ratio
-from ._phase_one import deepest_point
-from ._problem.autodiff import leaf, pull
-from ._problem.problem import Problem
-from ._problem.units import balance
-from ._result import Status
+from .._linalg.vectors import choose, dot, finite_or, largest, norm, ratio
+from .._problem.autodiff import leaf, pull
+from .._problem.problem import Problem
+from .._problem.units import balance
+from .._result import Status
+from .phase_one import deepest_point
 
 _MOST_PUSHES = 30
 _SHALLOW = 1e-4  # of the size of a coordinate

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._linalg.vectors import all_finite, choose, finite_or, norm, probes
-from ._problem.autodiff import gradient_is_wrong
-from ._problem.calls import Frame, offered
-from ._problem.constraint import Constraint, members_of
-from ._problem.equality import Equality, checked_block
-from ._problem.inputs import checked_vector
-from ._problem.operator import Operator
-from ._problem.problem import Problem
-from ._problem.units import balance
-from ._result import Status
-from ._slater import checked_slater, deepened, with_slater
+from .._linalg.vectors import all_finite, choose, finite_or, norm, probes
+from .._problem.autodiff import gradient_is_wrong
+from .._problem.calls import Frame, offered
+from .._problem.constraint import Constraint, members_of
+from .._problem.equality import Equality, checked_block
+from .._problem.inputs import checked_vector
+from .._problem.operator import Operator
+from .._problem.problem import Problem
+from .._problem.units import balance
+from .._result import Status
+from .slater import checked_slater, deepened, with_slater
 
 
 def build_problem(

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ._linalg.vectors import all_finite, choose, finite_or, norm, ratio
-from ._newton.linearise import is_definite, linearise
-from ._newton.model import Evaluation, Model
-from ._newton.subproblem import Scales
-from ._newton.system import System, Terms
-from ._options import Options
+from .._linalg.vectors import all_finite, choose, finite_or, norm, ratio
+from .._method.options import Options
+from .._newton.linearise import is_definite, linearise
+from .._newton.model import Evaluation, Model
+from .._newton.subproblem import Scales
+from .._newton.system import System, Terms
 
 _MOST_REFINEMENTS = 20
 

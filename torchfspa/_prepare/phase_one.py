@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from ._loop import run
-from ._monitor import Monitor
-from ._options import Options
-from ._oracles.newton import NewtonOracle
-from ._problem.calls import Frame
-from ._problem.constraint import Constraint
-from ._problem.equality import Equality
-from ._problem.operator import Operator
-from ._problem.problem import Problem
-from ._problem.units import balance
-from ._result import Status
+from .._method.loop import run
+from .._method.monitor import Monitor
+from .._method.options import Options
+from .._oracles.newton import NewtonOracle
+from .._problem.calls import Frame
+from .._problem.constraint import Constraint
+from .._problem.equality import Equality
+from .._problem.operator import Operator
+from .._problem.problem import Problem
+from .._problem.units import balance
+from .._result import Status
 
 
 def deepest_point(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tuple[Tensor, Tensor]:

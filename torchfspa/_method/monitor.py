@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ._options import Options
-from ._problem.calls import Frame
-from ._result import Result, Status
+from .._problem.calls import Frame
+from .._result import Result, Status
+from .options import Options
 
 
 @dataclass

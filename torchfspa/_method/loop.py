@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._cuts import ConstraintCut, Cut, KeptCuts, as_halfspace, best_cut, constraint_halfspace
-from ._linalg.halfspaces import shortest_step
-from ._linalg.vectors import all_finite, choose, dot
-from ._monitor import Monitor
-from ._multipliers import with_estimated_weights
-from ._options import Options
-from ._oracles.base import Oracle
-from ._problem.problem import Problem
-from ._record import Record
-from ._residual import kkt_residual
+from .._linalg.halfspaces import shortest_step
+from .._linalg.vectors import all_finite, choose, dot
+from .._problem.problem import Problem
+from .cuts import ConstraintCut, Cut, KeptCuts, as_halfspace, best_cut, constraint_halfspace
+from .monitor import Monitor
+from .multipliers import with_estimated_weights
+from .options import Options
+from .oracle import Oracle
+from .record import Record
+from .residual import kkt_residual
 
 Step = Callable[[Tensor, Cut, ConstraintCut], Tensor]  # from x and its cuts to the next x
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import torch
 
-from ._cuts import Cut
-from ._linalg.halfspaces import projection_weights
-from ._linalg.vectors import dot, finite_or, matvec, ratio
-from ._problem.problem import Problem
+from .._linalg.halfspaces import projection_weights
+from .._linalg.vectors import dot, finite_or, matvec, ratio
+from .._problem.problem import Problem
+from .cuts import Cut
 
 MOST_PIECES = 50
 _NEAR = 1e-3  # of the point's length; a farther piece cannot be part of a small residual

@@ -1,0 +1,1 @@
+"""Algorithm 1, its cuts and the verdict."""

@@ -1,0 +1,1 @@
+"""Telling people what happened: causes of failure, and traces."""
