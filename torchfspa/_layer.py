@@ -85,7 +85,7 @@ class FSPALayer(nn.Module):
             inner_product=self.inner_product,
             context=context,
             constraint_args=tuple(constraint_args),
-            in_layer=True,
+            source=self,
         )
         self.last_result = result.detach()
         return result.x

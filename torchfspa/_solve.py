@@ -90,7 +90,7 @@ def solve_with(
     inner_product: Any,
     context: tuple[Any, ...] = (),
     constraint_args: tuple[Any, ...] = (),
-    in_layer: bool = False,
+    source: object = None,
     step: Step | None = None,
 ) -> Result:
     wants_gradient, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
@@ -102,7 +102,7 @@ def solve_with(
         frame = Frame(
             tuple(start.shape[:-1]), promote=inference or autocast or x.dtype != start.dtype
         )
-        monitor, warm = Monitor(options, frame, in_layer), checked_warm_start(warm_start, start, x)
+        monitor, warm = Monitor(options, frame, source), checked_warm_start(warm_start, start, x)
         problem = build_problem(
             operator,
             constraint,

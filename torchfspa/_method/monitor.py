@@ -44,10 +44,11 @@ class State:
 
 
 class Monitor:
-    def __init__(self, options: Options, frame: Frame, in_layer: bool = False) -> None:
+    def __init__(self, options: Options, frame: Frame, source: object = None) -> None:
         self.started = time.monotonic()
         self._callbacks, self._progress = options.callbacks, options.progress
-        self._frame, self._in_layer = frame, in_layer
+        self._frame, self._source = frame, source
+        self._tickets: list[tuple[Any, object]] = []
         self._bar: Any = None
 
     def start(self, max_iter: int) -> None:
@@ -55,7 +56,8 @@ class Monitor:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(total=max_iter, desc="fspa")
-        self._tell("_on_start", self._in_layer)
+        loggers = [callback for callback in self._callbacks if hasattr(callback, "_on_start")]
+        self._tickets = [(logger, logger._on_start(self._source)) for logger in loggers]
 
     def inner(self, **figures: Tensor | float) -> None:
         self._tell("on_inner", figures)
@@ -83,6 +85,8 @@ class Monitor:
         self._tell("_on_finish", result, time.monotonic() - self.started)
 
     def backward(self, residual: Tensor) -> None:
+        for logger, ticket in self._tickets:
+            logger._before_backward(ticket)
         self._tell("on_backward", self._frame.unflatten(residual))
 
     def close(self) -> None:

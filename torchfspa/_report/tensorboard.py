@@ -66,10 +66,14 @@ class TensorBoardLogger:
                     figures[f"fspa_median/{name}"] = values.nanmedian()
         self._write(figures, self._tick("iteration"))
 
-    def _on_start(self, in_layer: bool) -> None:
+    def _on_start(self, source: object) -> int:
         self._open()
-        self._tracing = self._steps["call"] % (self.trace_every or (100 if in_layer else 1)) == 0
+        self._tracing = self._steps["call"] % (self.trace_every or (100 if source else 1)) == 0
         self._started = time.monotonic()
+        return self._steps["call"]
+
+    def _before_backward(self, call: int) -> None:
+        self._backward_call = call
 
     def on_inner(self, figures: dict[str, Tensor | float]) -> None:
         if self._tracing:
@@ -87,7 +91,7 @@ class TensorBoardLogger:
         self._write(summary, self._tick("call"))
 
     def on_backward(self, residual: Tensor) -> None:
-        self._write({"fspa_calls/backward_residual": _worst(residual)}, self._steps["call"] - 1)
+        self._write({"fspa_calls/backward_residual": _worst(residual)}, self._backward_call)
 
     def _tick(self, clock: str) -> int:
         self._open()
