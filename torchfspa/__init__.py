@@ -12,17 +12,10 @@ from ._blocks.constraints import (
     SecondOrderCone,
     Simplex,
 )
+from ._blocks.game import Game
 from ._blocks.learned import ConvexGradient, LearnedConstraint, MonotoneLinear, MonotoneNetwork
-from ._blocks.operators import (
-    L1,
-    Affine,
-    GroupLasso,
-    Prox,
-    SetValued,
-    Subdifferential,
-    Sum,
-    Tikhonov,
-)
+from ._blocks.operators import Affine, Sum, Tikhonov
+from ._blocks.set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
 from ._layer import FSPALayer
 from ._method.monitor import State
 from ._method.oracle import Oracle, Proposal
@@ -35,6 +28,7 @@ from ._oracles.newton import NewtonOracle
 from ._report.monotonicity import find_monotonicity_violation
 from ._report.tensorboard import TensorBoardLogger
 from ._result import ConvergenceError, ConvergenceWarning, Result, Status
+from ._saved import keep_pickles_stable as _keep_pickles_stable
 from ._solve import solve
 
 __version__ = "0.1.0"
@@ -51,6 +45,7 @@ __all__ = [
     "ConvexGradient",
     "FSPALayer",
     "ForwardOracle",
+    "Game",
     "GroupLasso",
     "L1Ball",
     "LearnedConstraint",
@@ -83,7 +78,4 @@ __all__ = [
     "sources",
 ]
 
-# Pickles then name the public path, so that saved layers and results survive a move of the files.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
+_keep_pickles_stable([__name__, sources.__name__])

@@ -3,6 +3,3 @@
 from ._oracles.sources import EarlierPoints, ProjectedSteps, RandomSamples, RelaxedProjections
 
 __all__ = ["EarlierPoints", "ProjectedSteps", "RandomSamples", "RelaxedProjections"]
-
-for _name in __all__:
-    globals()[_name].__module__ = __name__

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from planted import f64, zeros
+from torch.nn.functional import softplus
 
 import torchfspa as fspa
 
@@ -87,3 +88,79 @@ def test_the_search_names_the_instance_and_passes_a_monotone_operator():
         )
         is None
     )
+
+
+MODULES = OPERATORS | {"constraint": lambda **k: fspa.LearnedConstraint(5, **k)}
+
+
+@pytest.mark.parametrize("context_size", [0, 2])
+@pytest.mark.parametrize("held", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", MODULES)
+def test_each_follows_the_dtype_of_x(name, held, context_size):
+    module = MODULES[name](context_size=context_size).to(held)
+    x, context = torch.randn(4, 5), [torch.randn(4, 2).to(held)] if context_size else []
+    for method in (module.forward, getattr(module, "dense_jacobian", module.forward)):
+        single, double = method(x, *context), method(x.double(), *context)
+        assert double.dtype == torch.float64
+        torch.testing.assert_close(single, double.float(), rtol=1e-4, atol=1e-4)
+
+
+def offset(module, context):
+    return module.bias + module.weight @ context
+
+
+def test_the_linear_module_is_its_formula():
+    x, context = torch.randn(5).double(), torch.randn(2).double()
+    for name in ("linear", "low rank"):
+        net = randomised(OPERATORS[name](modulus=0.3, context_size=2), 1)
+        S = net.left if name == "linear" else net.left.T @ net.right
+        expected = (net.factor.T @ net.factor + S - S.T) @ x + 0.3 * x + offset(net.offset, context)
+        torch.testing.assert_close(net(x, context), expected)
+        assert net.is_affine and net.modulus == 0.3
+
+
+def test_the_convex_gradient_is_that_of_its_network():
+    net = randomised(OPERATORS["convex gradient"](modulus=0.3, context_size=2), 1)
+    x, context = torch.randn(5).double(), torch.randn(2).double()
+
+    def potential(x):
+        state = softplus(net.inputs[0] @ x + offset(net.offsets[0], context))
+        for link, weight, shift in zip(net.links, net.inputs[1:], net.offsets[1:], strict=True):
+            state = softplus(softplus(link) @ state / 7 + weight @ x + offset(shift, context))
+        return softplus(net.output) @ state + (0.15 * x + offset(net.offset, context)) @ x
+
+    torch.testing.assert_close(net(x, context), torch.func.grad(potential)(x))
+
+
+def test_the_network_is_its_formula():
+    net = randomised(fspa.MonotoneNetwork(5, hidden=7, depth=1, modulus=0.3, context_size=2), 1)
+    x, context = torch.randn(5).double(), torch.randn(2).double()
+    inner, outer = (w / (w.T @ w).abs().sum(0).sqrt() for w in net.layers)
+    expected = (
+        (net.skew - net.skew.T) @ x
+        + net.features.T @ (net.features @ x + offset(net.feature_offset, context)).tanh()
+        + softplus(net.gain) * (x + outer @ (inner @ x + offset(net.offsets[0], context)).tanh())
+        + 0.3 * x
+        + offset(net.offset, context)
+    )
+    torch.testing.assert_close(net(x, context), expected)
+
+
+def test_the_learned_constraint_is_its_formula():
+    slater, x, context = (torch.randn(size).double() for size in (5, 5, 2))
+    net = randomised(fspa.LearnedConstraint(5, 3, hidden=7, slater=slater, context_size=2), 1)
+    shift, step = offset(net.feature_offset, context), x - slater
+    rise = softplus(net.features @ step + shift) - softplus(shift)
+    margin = softplus(offset(net.margin, context)) + 1e-3
+    expected = net.linear @ step + softplus(net.mixing) @ rise / 7 - margin
+    torch.testing.assert_close(net(x, context), expected)
+    torch.testing.assert_close(net.interior_point(x), slater)
+
+
+def test_a_wrong_context_or_modulus_is_refused():
+    with pytest.raises(ValueError, match="context_size"):
+        fspa.MonotoneLinear(2)(zeros(2), zeros(2))
+    with pytest.raises(ValueError, match="context_size"):
+        fspa.MonotoneLinear(2, context_size=2)(zeros(2))
+    with pytest.raises(ValueError, match="modulus"):
+        fspa.MonotoneLinear(2, modulus=-0.5)

@@ -1,19 +1,20 @@
 """Building blocks for constraints. Their tensors may be batched or parameters."""
 
 import math
+import reprlib
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._linalg.dense import identity
 from .._linalg.matrices import apply_matrix
 from .._linalg.vectors import dot
-from .storage import like, per_instance, register, require_nonnegative
+from .storage import Block, like, per_instance, register, require_nonnegative
 
 
-class Polyhedron(nn.Module):
+class Polyhedron(Block):
     """A x <= b, with A dense (..., m, n) or sparse. A constraint argument, if given, replaces b."""
 
     is_affine = True
@@ -33,10 +34,10 @@ class Polyhedron(nn.Module):
         return apply_matrix(like(self.A, x), x) - like(self.b if b is None else b, x)
 
     def dense_jacobian(self, x: Tensor, b: Tensor | None = None) -> Tensor:
-        return self.A.to_dense()
+        return like(self.A, x).to_dense()
 
 
-class Box(nn.Module):
+class Box(Block):
     """lower <= x <= upper. Entries may be infinite, and a side that is None has no pieces.
 
     The pieces are the lower bounds, then the upper ones.
@@ -75,7 +76,7 @@ class Box(nn.Module):
         return torch.zeros_like(x).clamp(lower + margin, upper - margin)
 
 
-class Simplex(nn.Module):
+class Simplex(Block):
     """x >= 0 and sum(x) = total. With `sizes`, that holds for each consecutive block of x.
 
     `total` broadcasts against (..., blocks).
@@ -89,6 +90,10 @@ class Simplex(nn.Module):
         self.sizes = None if sizes is None else [int(size) for size in sizes]
         register(self, total=total)
 
+    def extra_repr(self) -> str:
+        sizes = "" if self.sizes is None else f"sizes={reprlib.repr(self.sizes)}, "
+        return sizes + super().extra_repr()
+
     def forward(self, x: Tensor) -> Tensor:
         return -x
 
@@ -100,7 +105,7 @@ class Simplex(nn.Module):
         sizes = self.sizes or [n]
         if sum(sizes) != n or min(sizes) < 1:
             raise ValueError(f"Simplex sizes must be positive and add up to n = {n}: {sizes}.")
-        block = torch.repeat_interleave(torch.tensor(sizes, device=x.device))
+        block = torch.repeat_interleave(torch.tensor(sizes, device=x.device), output_size=n)
         index = torch.stack([block, torch.arange(n, device=x.device)])
         shape = (len(sizes), n)
         A = torch.sparse_coo_tensor(
@@ -109,7 +114,7 @@ class Simplex(nn.Module):
         return A, like(self.total, x)
 
 
-class Ball(nn.Module):
+class Ball(Block):
     """|x - centre| <= radius, as the smooth piece (|x - centre|^2 - radius^2) / (2 radius)."""
 
     radius: Tensor
@@ -135,7 +140,7 @@ class Ball(nn.Module):
         return like(self.centre, x).expand_as(x)
 
 
-class Quadratics(nn.Module):
+class Quadratics(Block):
     """The pieces x'Q_i x / 2 + a_i'x + b_i, for a of shape (..., m, n) and b of shape (..., m).
 
     Give the positive semidefinite Q_i in one of three ways: `Q` (..., m, n, n), their `diagonal`
@@ -174,7 +179,7 @@ class Quadratics(nn.Module):
 
     def dense_jacobian(self, x: Tensor) -> Tensor:
         if self.Q is not None:
-            bent = self._images((self.Q + self.Q.mT) / 2, x)
+            bent = self._images(_symmetric_part(like(self.Q, x)), x)
         elif self.factor is not None:
             images = self._images(self.factor, x)
             bent = torch.einsum("...mr,...mrn->...mn", images, like(self.factor, x))
@@ -194,11 +199,15 @@ class Quadratics(nn.Module):
             Q = factor.mT @ factor
         else:
             assert self.Q is not None
-            Q = like(self.Q + self.Q.mT, x) / 2
+            Q = _symmetric_part(like(self.Q, x))
         return apply_matrix(Q.flatten(-2).mT, weights).unflatten(-1, Q.shape[-2:])
 
 
-class _OfAffineMap(nn.Module):
+def _symmetric_part(matrices: Tensor) -> Tensor:
+    return (matrices + matrices.mT) / 2
+
+
+class _OfAffineMap(Block):
     A: Tensor | None
     b: Tensor | None
 

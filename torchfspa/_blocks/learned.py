@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._linalg.dense import identity, weighted_gram
-from .storage import like, register
+from .storage import Block, like, register
 
 
 def _weights(*shape: int, gain: float = 1.0) -> nn.Parameter:
@@ -23,12 +23,20 @@ class _Offset(nn.Module):
         self.bias = nn.Parameter(torch.zeros(size))
         self.weight = _weights(size, context_size) if context_size else None
 
-    def forward(self, context: Tensor | None) -> Tensor:
+    @property
+    def context_size(self) -> int:
+        return 0 if self.weight is None else self.weight.shape[1]
+
+    def extra_repr(self) -> str:
+        return f"size={len(self.bias)}, context_size={self.context_size}"
+
+    def forward(self, x: Tensor, context: Tensor | None) -> Tensor:
+        """x gives only the dtype."""
         if (context is None) != (self.weight is None):
             raise ValueError("Pass a context if, and only if, the module was given a context_size.")
         if context is None or self.weight is None:
-            return self.bias
-        return functional.linear(context, self.weight, self.bias)
+            return like(self.bias, x)
+        return functional.linear(like(context, x), like(self.weight, x), like(self.bias, x))
 
 
 class _Monotone(nn.Module):
@@ -38,6 +46,13 @@ class _Monotone(nn.Module):
             raise ValueError("modulus must not be negative.")
         self._modulus = float(modulus)
         self.offset = _Offset(n, context_size)
+
+    def _describe(self, **sizes: int | None) -> str:
+        named = "".join(f"{name}={size}, " for name, size in sizes.items())
+        return (
+            f"n={len(self.offset.bias)}, {named}modulus={self._modulus:g}, "
+            f"context_size={self.offset.context_size}"
+        )
 
 
 class MonotoneLinear(_Monotone):
@@ -57,16 +72,22 @@ class MonotoneLinear(_Monotone):
     def modulus(self) -> float:
         return self._modulus
 
+    def extra_repr(self) -> str:
+        return self._describe(rank=None if self.right is None else len(self.right))
+
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        factor, left = like(self.factor, x), like(self.left, x)
         if self.right is None:
-            skew = x @ (self.left.T - self.left)
+            skew = x @ (left.T - left)
         else:
-            skew = (x @ self.right.T) @ self.left - (x @ self.left.T) @ self.right
-        return (x @ self.factor.T) @ self.factor + skew + self._modulus * x + self.offset(context)
+            right = like(self.right, x)
+            skew = (x @ right.T) @ left - (x @ left.T) @ right
+        return (x @ factor.T) @ factor + skew + self._modulus * x + self.offset(x, context)
 
     def dense_jacobian(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        half = self.left if self.right is None else self.left.T @ self.right
-        return self.factor.T @ self.factor + half - half.T + self._modulus * identity(x)
+        factor, left = like(self.factor, x), like(self.left, x)
+        half = left if self.right is None else left.T @ like(self.right, x)
+        return factor.T @ factor + half - half.T + self._modulus * identity(x)
 
 
 class ConvexGradient(_Monotone):
@@ -91,20 +112,25 @@ class ConvexGradient(_Monotone):
     def modulus(self) -> float:
         return self._modulus
 
+    def extra_repr(self) -> str:
+        return self._describe(hidden=len(self.output), depth=len(self.inputs))
+
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         # Convexity needs nonnegative links. The chain rule is written out so that the module also
         # works under vmap, no_grad and inference_mode.
-        links = [functional.softplus(link) / len(link) for link in self.links]
+        links = [functional.softplus(like(link, x)) / len(link) for link in self.links]
+        inputs = [like(weight, x) for weight in self.inputs]
         slopes, state = [], x
-        for layer, (weight, offset) in enumerate(zip(self.inputs, self.offsets, strict=True)):
-            argument = x @ weight.T + offset(context)
+        for layer, (weight, offset) in enumerate(zip(inputs, self.offsets, strict=True)):
+            argument = x @ weight.T + offset(x, context)
             argument = argument + state @ links[layer - 1].T if layer else argument
             slopes.append(argument.sigmoid())
             state = -functional.logsigmoid(-argument)
-        total, seed = self._modulus * x + self.offset(context), functional.softplus(self.output)
+        total = self._modulus * x + self.offset(x, context)
+        seed = functional.softplus(like(self.output, x))
         for layer in reversed(range(len(slopes))):
             seed = seed * slopes[layer]
-            total = total + seed @ self.inputs[layer]
+            total = total + seed @ inputs[layer]
             seed = seed @ links[layer - 1] if layer else seed
         return total
 
@@ -138,38 +164,45 @@ class MonotoneNetwork(_Monotone):
     def modulus(self) -> float:
         return self._modulus
 
-    def _nonexpansive(self) -> list[Tensor]:
-        """Prach and Lampert's rescaling bounds each spectral norm by one, with no iteration."""
-        return [w * ((w.T @ w).abs().sum(0) + 1e-12).rsqrt() for w in self.layers]
+    def extra_repr(self) -> str:
+        return self._describe(hidden=len(self.features), depth=len(self.offsets))
 
-    def _features(self, x: Tensor, context: Tensor | None) -> Tensor:
-        return torch.tanh(x @ self.features.T + self.feature_offset(context))
+    def _nonexpansive(self, x: Tensor) -> list[Tensor]:
+        """Prach and Lampert's rescaling bounds each spectral norm by one, with no iteration."""
+        layers = (like(layer, x) for layer in self.layers)
+        return [w * ((w.T @ w).abs().sum(0) + 1e-12).rsqrt() for w in layers]
+
+    def _activations(self, x: Tensor, features: Tensor, context: Tensor | None) -> Tensor:
+        return torch.tanh(x @ features.T + self.feature_offset(x, context))
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        linear = self.skew.T - self.skew + self._modulus * identity(x)
-        total = x @ linear + self._features(x, context) @ self.features + self.offset(context)
+        skew, features = like(self.skew, x), like(self.features, x)
+        linear = skew.T - skew + self._modulus * identity(x)
+        total = x @ linear + self._activations(x, features, context) @ features
+        total = total + self.offset(x, context)
         if self.gain is None:
             return total
-        state, weights = x, self._nonexpansive()
+        state, weights = x, self._nonexpansive(x)
         for weight, offset in zip(weights, self.offsets, strict=False):
-            state = torch.tanh(state @ weight.T + offset(context))
-        return total + functional.softplus(self.gain) * (x + state @ weights[-1].T)
+            state = torch.tanh(state @ weight.T + offset(x, context))
+        return total + functional.softplus(like(self.gain, x)) * (x + state @ weights[-1].T)
 
     def dense_jacobian(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        slopes = 1 - self._features(x, context).square()
-        total = weighted_gram(self.features, slopes)
-        total += self.skew - self.skew.T + self._modulus * identity(x)
+        skew, features = like(self.skew, x), like(self.features, x)
+        slopes = 1 - self._activations(x, features, context).square()
+        total = weighted_gram(features, slopes)
+        total += skew - skew.T + self._modulus * identity(x)
         if self.gain is None:
             return total
-        state, weights = x, self._nonexpansive()
+        state, weights = x, self._nonexpansive(x)
         transposed = weights[0].T
         for layer, offset in enumerate(self.offsets):
-            state = torch.tanh(state @ weights[layer].T + offset(context))
+            state = torch.tanh(state @ weights[layer].T + offset(x, context))
             transposed = (transposed * (1 - state.square())[..., None, :]) @ weights[layer + 1].T
-        return total + functional.softplus(self.gain) * (identity(x) + transposed.mT)
+        return total + functional.softplus(like(self.gain, x)) * (identity(x) + transposed.mT)
 
 
-class LearnedConstraint(nn.Module):
+class LearnedConstraint(Block):
     """`pieces` smooth convex functions that are negative at `slater`, whatever the weights.
 
     Each is an affine function plus a nonnegative combination of softplus features, less its value
@@ -196,16 +229,20 @@ class LearnedConstraint(nn.Module):
             _Offset(pieces, context_size),
         )
 
+    def extra_repr(self) -> str:
+        (pieces, n), hidden = self.linear.shape, len(self.features)
+        return f"n={n}, pieces={pieces}, hidden={hidden}, context_size={self.margin.context_size}"
+
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        step, offset = x - like(self.slater, x), self.feature_offset(context)
+        step, offset = x - like(self.slater, x), self.feature_offset(x, context)
         rise = functional.logsigmoid(-offset) - functional.logsigmoid(
-            -(step @ self.features.T + offset)
+            -(step @ like(self.features, x).T + offset)
         )
-        mixing = functional.softplus(self.mixing) / self.mixing.shape[-1]
+        mixing = functional.softplus(like(self.mixing, x)) / self.mixing.shape[-1]
         return (
-            step @ self.linear.T
+            step @ like(self.linear, x).T
             + rise @ mixing.T
-            - functional.softplus(self.margin(context))
+            - functional.softplus(self.margin(x, context))
             - 1e-3
         )
 

@@ -1,18 +1,19 @@
-"""Building blocks for operators. Their tensors may be batched or parameters."""
+"""Affine operators and sums. Their tensors may be batched or parameters."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from .._linalg.matrices import apply_matrix
-from .._linalg.vectors import norm
 from .._problem.calls import arguments_for
-from .storage import like, per_instance, register, require_nonnegative
+from .game import Game
+from .set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
+from .storage import Block, like, per_instance, register, require_nonnegative
 
 
-class Affine(nn.Module):
+class Affine(Block):
     """M x + q, with M dense (..., n, n) or sparse. A context, if given, is added to q."""
 
     is_affine = True
@@ -31,28 +32,107 @@ class Affine(nn.Module):
         return value if q is None else value + q
 
     def dense_jacobian(self, x: Tensor, q: Tensor | None = None) -> Tensor:
-        return self.M.to_dense()
+        return like(self.M, x).to_dense()
 
 
 class Sum(nn.Module):
-    """The sum of operators. Each part gets the context, unless it takes x alone."""
+    """The sum of operators. Each part gets the context, unless it takes x alone.
 
-    def __init__(self, *operators: Callable[..., Tensor]) -> None:
+    `context_for` lists the positions of the parts that get the context; the others then get none.
+    An `Affine` that gets it adds it to q.
+    """
+
+    context_for: tuple[int, ...] | None = None
+    _context_checked = False
+
+    def __init__(
+        self, *operators: Callable[..., Tensor], context_for: Iterable[int] | None = None
+    ) -> None:
         super().__init__()
         if not operators or not all(map(callable, operators)):
             raise TypeError("Sum takes one or more operators, as separate arguments.")
         self._parts = list(operators)
         self.operators = nn.ModuleList(part for part in operators if isinstance(part, nn.Module))
+        if context_for is not None:
+            self.context_for = _checked_positions(context_for, len(operators))
+
+    def extra_repr(self) -> str:
+        chosen = "" if self.context_for is None else f", context_for={list(self.context_for)}"
+        return f"parts={len(self._parts)}{chosen}"
 
     def summands(self) -> list[Callable[..., Tensor]]:
         return self._parts
 
+    def bound_summands(
+        self, context: tuple[Any, ...]
+    ) -> list[tuple[Callable[..., Tensor], tuple[Any, ...]]]:
+        """Each part, with the arguments that it takes after x."""
+        if context and not self._context_checked:
+            self._warn_of_a_shared_context(context)
+            self._context_checked = True
+        return self._bound(context)
+
+    def _bound(
+        self, context: tuple[Any, ...]
+    ) -> list[tuple[Callable[..., Tensor], tuple[Any, ...]]]:
+        parts, chosen = self.summands(), self.context_for
+        if chosen is None:
+            return [(part, arguments_for(part, context)) for part in parts]
+        return [(part, context if index in chosen else ()) for index, part in enumerate(parts)]
+
+    def _warn_of_a_shared_context(self, context: tuple[Any, ...]) -> None:
+        readers = [i for i, bound in enumerate(self._bound(context)) if _reads_context(*bound)]
+        shifted = [i for i in readers if _shifts_by_default(self.summands()[i], context)]
+        if self.context_for is None and shifted and len(readers) > 1:
+            others = [i for i in readers if i not in shifted] or readers[:1]
+            warnings.warn(
+                f"Parts {readers} of this Sum all take the context, and the Affine in part "
+                f"{shifted[-1]} adds it to its q. Name the parts that should get it, as in "
+                f"Sum(..., context_for={others}), or context_for={readers} if all should.",
+                UserWarning,
+                stacklevel=3,
+            )
+
     def forward(self, x: Tensor, *context: Any) -> Tensor:
-        values = [part(x, *arguments_for(part, context)) for part in self._parts]
+        values = [part(x, *args) for part, args in self.bound_summands(context)]
         return sum(values[1:], values[0])
 
 
-class _Pull(nn.Module):
+def _checked_positions(positions: Any, count: int) -> tuple[int, ...]:
+    try:
+        return tuple(sorted({range(count)[position] for position in positions}))
+    except (TypeError, IndexError):
+        raise ValueError(
+            f"context_for must list positions of the Sum's parts, from 0 to {count - 1}; it is "
+            f"{positions!r}."
+        ) from None
+
+
+def _reads_context(part: Any, context: tuple[Any, ...]) -> bool:
+    """Some blocks accept any context only to ignore it, or to offer it to what they wrap."""
+    if not context or type(part) in (L1, GroupLasso):
+        return False
+    if isinstance(part, Sum):
+        return any(_reads_context(*bound) for bound in part._bound(context))
+    if isinstance(part, Prox):
+        return bool(arguments_for(part.map, (None, *context)))
+    if isinstance(part, Game):
+        return any(arguments_for(cost, context) for cost in part.costs)
+    if isinstance(part, Subdifferential):
+        return bool(arguments_for(part.f, context))
+    if isinstance(part, SetValued):
+        return bool(arguments_for(part.selection, context))
+    return True
+
+
+def _shifts_by_default(part: Any, context: tuple[Any, ...]) -> bool:
+    """Whether the context reaches an `Affine` here that no `context_for` named."""
+    if isinstance(part, Sum) and part.context_for is None:
+        return any(_shifts_by_default(*bound) for bound in part._bound(context))
+    return bool(context) and isinstance(part, Affine)
+
+
+class _Pull(Block):
     is_affine = True
     epsilon: Tensor
     centre: Tensor
@@ -71,115 +151,3 @@ class Tikhonov(Sum):
 
     def __init__(self, operator: Callable[..., Tensor], epsilon: Any, centre: Any = 0.0) -> None:
         super().__init__(operator, _Pull(epsilon, centre))
-
-
-class L1(nn.Module):
-    """The subdifferential of sum(weight * |x|). `weight` broadcasts against x."""
-
-    weight: Tensor
-
-    def __init__(self, weight: Any = 1.0) -> None:
-        super().__init__()
-        register(self, weight=weight)
-        require_nonnegative("weight", self.weight)
-
-    def forward(self, x: Tensor, *context: Any) -> Tensor:
-        return like(self.weight, x) * x.sign()
-
-    def potential(self, x: Tensor, *context: Any) -> Tensor:
-        return (like(self.weight, x) * x.abs()).sum(-1)
-
-    def prox(self, z: Tensor, step: Tensor, *context: Any) -> Tensor:
-        return z.sign() * (z.abs() - step * like(self.weight, z)).relu()
-
-
-class GroupLasso(nn.Module):
-    """The subdifferential of sum(weight * |x_g|) over groups g.
-
-    `groups` gives each variable's group, from 0. `weight` broadcasts against (..., groups).
-    """
-
-    groups: Tensor
-    weight: Tensor
-
-    def __init__(self, groups: Any, weight: Any = 1.0) -> None:
-        super().__init__()
-        register(self, groups=groups, weight=weight)
-        require_nonnegative("weight", self.weight)
-        if self.groups.dim() != 1 or self.groups.is_floating_point() or (self.groups < 0).any():
-            raise ValueError("groups must list one integer label, from 0, for each variable.")
-        self._count = int(self.groups.max()) + 1
-
-    def _norms(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Which groups are not zero, and their norms, with ones in place of zeros."""
-        zeros = x.new_zeros(*x.shape[:-1], self._count)
-        squares = zeros.index_add(-1, self.groups, x.square())
-        return squares > 0, torch.where(squares > 0, squares, 1).sqrt()
-
-    def forward(self, x: Tensor, *context: Any) -> Tensor:
-        return x * (like(self.weight, x) / self._norms(x)[1])[..., self.groups]
-
-    def potential(self, x: Tensor, *context: Any) -> Tensor:
-        nonzero, norms = self._norms(x)
-        return (like(self.weight, x) * norms * nonzero).sum(-1)
-
-    def prox(self, z: Tensor, step: Tensor, *context: Any) -> Tensor:
-        nonzero, norms = self._norms(z)
-        kept = (1 - step * like(self.weight, z) / norms).relu() * nonzero
-        return z * kept[..., self.groups]
-
-
-class Prox(nn.Module):
-    """The subdifferential of a convex f that is finite everywhere, given by its proximal map.
-
-    `prox(z, step)` minimises f(u) + |u - z|^2 / (2 step); `step` has shape (..., 1). `value` is f
-    itself. Without it, cuts are made only at exact graph points, which slows `CandidateOracle`.
-    Either function may also take the context.
-    """
-
-    def __init__(
-        self, prox: Callable[..., Tensor], value: Callable[..., Tensor] | None = None
-    ) -> None:
-        super().__init__()
-        self.map, self.value = prox, value
-
-    def forward(self, x: Tensor, *context: Any) -> Tensor:
-        """The Yosida approximation with a very small step."""
-        size = norm(x.detach())[..., None]
-        step = torch.finfo(x.dtype).eps ** 0.5 * torch.where(size > 0, size, 1)
-        return (x - self.prox(x, step, *context)) / step
-
-    def prox(self, z: Tensor, step: Tensor, *context: Any) -> Tensor:
-        return self.map(z, *(arguments_for(self.map, (step, *context)) or (step,)))
-
-    @property
-    def potential(self) -> Callable[..., Tensor] | None:
-        value = self.value
-        return value and (lambda x, *context: value(x, *arguments_for(value, context)))
-
-
-class Subdifferential(nn.Module):
-    """The subdifferential of a convex `f`, (..., n) -> (...), written in torch."""
-
-    def __init__(self, f: Callable[..., Tensor]) -> None:
-        super().__init__()
-        self.f = f
-
-    def potential(self, x: Tensor, *context: Any) -> Tensor:
-        return self.f(x, *arguments_for(self.f, context))
-
-    def forward(self, x: Tensor, *context: Any) -> Tensor:
-        return torch.func.grad(lambda z: self.potential(z, *context).sum())(x)
-
-
-class SetValued(nn.Module):
-    """A point-to-set operator of which only `selection(x)`, one element of T(x), is known."""
-
-    is_selection = True
-
-    def __init__(self, selection: Callable[..., Tensor]) -> None:
-        super().__init__()
-        self.selection = selection
-
-    def forward(self, x: Tensor, *context: Any) -> Tensor:
-        return self.selection(x, *arguments_for(self.selection, context))
