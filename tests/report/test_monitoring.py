@@ -1,9 +1,17 @@
 """What TensorBoard and the progress bar show."""
 
+import copy
+import gc
+import math
+import pickle
+import weakref
+from types import SimpleNamespace
+
 import pytest
 import torch
-from planted import planted, zeros
+from planted import f64, planted, zeros
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from torch.utils.tensorboard import SummaryWriter
 
 import torchfspa as fspa
@@ -11,6 +19,25 @@ import torchfspa as fspa
 
 def read(directory):
     return EventAccumulator(str(directory)).Reload()
+
+
+def curve(directory, tag):
+    return [(event.step, event.value) for event in read(directory).Scalars(tag)]
+
+
+def steps(directory, tag):
+    return [step for step, _ in curve(directory, tag)]
+
+
+def projection(logger):
+    return fspa.FSPALayer(
+        fspa.Affine(torch.eye(2)), fspa.Ball(), callbacks=[logger], on_failure="ignore"
+    )
+
+
+def call(layer, *first_entries):
+    q = f64([[entry, 1.0] for entry in first_entries or [2.0]]).requires_grad_()
+    return layer(torch.zeros_like(q), q)
 
 
 def test_the_traces_are_the_worst_and_the_median_of_the_history(tmp_path):
@@ -50,6 +77,110 @@ def test_training_writes_one_summary_a_call_into_the_users_writer(tmp_path):
     for name in ("iterations", "residual", "converged", "backward_residual"):
         assert [event.step for event in events.Scalars(f"fspa_calls/{name}")] == list(range(5))
     assert len(events.Scalars("fspa/residual")) == 2 * layer.last_result.iterations.max()
+
+
+def test_a_failure_is_named_and_its_share_returns_to_zero(tmp_path):
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        layer = projection(logger)
+        call(layer)
+        call(layer, 1.0, math.nan, 2.0, 3.0)
+        explanation = layer.last_result.explain()
+        call(layer)
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        call(projection(logger))
+    assert curve(tmp_path, "fspa_status/NOT_FINITE") == [(1, 0.25), (2, 0), (3, 0)]
+    assert curve(tmp_path, "fspa_status/CONVERGED") == [(0, 1), (1, 0.75), (2, 1), (3, 1)]
+    assert curve(tmp_path, "fspa_calls/residual")[1] == (1, pytest.approx(1e30))
+    assert "fspa_status/STALLED" not in read(tmp_path).Tags()["scalars"]
+    (text,) = read(tmp_path).Tensors("fspa_failures/text_summary")
+    assert (
+        text.step == 1 and text.tensor_proto.string_val[0].decode().split() == explanation.split()
+    )
+
+
+@pytest.mark.parametrize(
+    "values, expected",
+    [([1e-9, 0.5], 0.5), ([1e-9, math.nan], 1e30), ([math.inf, 1], 1e30), ([1e300, -1], 1e30)],
+)
+def test_the_worst_hides_no_instance(values, expected, tmp_path):
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        logger.on_inner({"minty_gap": f64(values), "krylov_products": 7})
+    assert curve(tmp_path, "fspa_inner/minty_gap") == [(0, pytest.approx(expected))]
+    assert curve(tmp_path, "fspa_inner/krylov_products") == [(0, 7)]
+
+
+def test_each_call_logs_the_steps_of_all_its_methods(tmp_path):
+    result = SimpleNamespace(
+        status=torch.tensor(0),
+        residual=f64(0),
+        iterations=torch.tensor(1),
+        steps={"interior": 9, "active set": 2},
+        seconds={"set-up": 0.25},
+    )
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        logger._on_start(None)
+        logger._on_finish(result, 1.0)
+    assert curve(tmp_path, "fspa_calls/steps") == [(0, 11)]
+    assert curve(tmp_path, "fspa_steps/interior") == [(0, 9)]
+    assert curve(tmp_path, "fspa_seconds/set-up") == [(0, 0.25)]
+
+
+def test_the_layout_leads_with_the_inner_curves(tmp_path):
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        call(projection(logger))
+    (event,) = read(tmp_path).Tensors("custom_scalars__config__")
+    charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
+    assert [tag for chart in charts for tag in chart.multiline.tag] == [
+        f"fspa_inner/{name}" for name in ("residual", "feasibility", "minty_gap")
+    ]
+
+
+def test_layers_that_share_a_logger_have_their_own_curves(tmp_path):
+    for _ in range(2):
+        with fspa.TensorBoardLogger(tmp_path, trace_every=2) as logger:
+            first = projection(logger)
+            second = copy.deepcopy(first)
+            (call(first) + call(second) + call(second)).sum().backward()
+    for name in ("fspa_calls/steps", "fspa_calls/backward_residual", "fspa_status/CONVERGED"):
+        assert sorted(steps(tmp_path, name)) == [0, 1]
+        assert sorted(steps(tmp_path, f"{name}/layer2")) == [0, 1, 2, 3]
+    assert len(steps(tmp_path, "fspa/step/layer2")) == 2 * len(steps(tmp_path, "fspa/step")) > 0
+
+
+def test_a_logger_keeps_no_layer_alive_and_its_successor_continues(tmp_path):
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        for _ in range(3):
+            layer = projection(logger)
+            call(layer)
+            reference = weakref.ref(layer)
+            del layer
+            gc.collect()
+            assert reference() is None
+    assert steps(tmp_path, "fspa_calls/seconds") == [0, 1, 2]
+
+
+def test_pickled_layers_keep_their_curves_apart(tmp_path):
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        layers = [projection(logger), projection(logger)]
+        for index in (0, 1, 1):
+            call(layers[index])
+        loaded = pickle.loads(pickle.dumps(layers))
+    with loaded[0].options["callbacks"][0]:
+        for layer in loaded:
+            call(layer)
+    assert sorted(steps(tmp_path, "fspa_calls/seconds")) == [0, 1]
+    assert sorted(steps(tmp_path, "fspa_calls/seconds/layer2")) == [0, 1, 2]
+
+
+def test_a_layer_called_during_another_call_keeps_to_its_curves(tmp_path):
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        inner = projection(logger)
+        outer = fspa.FSPALayer(torch.add, callbacks=[lambda state: call(inner), logger])
+        call(outer)
+    assert steps(tmp_path, "fspa_calls/seconds") == [0]
+    iterations = int(outer.last_result.iterations)
+    assert len(steps(tmp_path, "fspa_calls/seconds/layer2")) == iterations
+    assert len(steps(tmp_path, "fspa/residual")) == iterations
 
 
 def test_the_progress_bar(capsys):

@@ -1,42 +1,77 @@
 """Traces and summaries in TensorBoard."""
 
+import itertools
 import os
 import time
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
+from weakref import WeakValueDictionary
 
-import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 from .._method.monitor import State
-from .._result import Result
+from .._result import Result, Status
+from .curves import Curves, last_steps_in, median, on_host, worst
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _FIGURES = ("residual", "step", "feasibility", "minty_gap", "minty_gap_upper")
-_CLOCKS = {
-    "iteration": "fspa/residual",
-    "inner": "fspa_inner/seconds",
-    "call": "fspa_calls/seconds",
+_CHARTS = {
+    "1. Each step": {
+        "1. Residual": ["fspa_inner/residual"],
+        "2. Feasibility": ["fspa_inner/feasibility"],
+        "3. Minty gap, upper bound": ["fspa_inner/minty_gap"],
+    },
+    "2. Each call": {
+        "1. Share of each status": ["fspa_status/"],
+        "2. Forward and backward residual": ["fspa_calls/.*residual"],
+        "3. Steps": ["fspa_calls/steps"],
+        "4. Seconds": ["fspa_calls/seconds"],
+    },
+    "3. Each outer iteration": {
+        "1. Residual, worst and median": ["fspa/residual", "fspa_median/residual"],
+        "2. Minty gap, lower and upper bounds": ["fspa/minty_gap"],
+        "3. Step and feasibility": ["fspa/step", "fspa/feasibility"],
+    },
 }
 _LAYOUT = {
-    "FSPA": {
-        "Residual, worst and median": ["Multiline", ["fspa/residual$", "fspa_median/residual$"]],
-        "Minty gap, lower and upper bounds": ["Multiline", ["fspa/minty_gap"]],
-        "Step and feasibility": ["Multiline", ["fspa/step", "fspa/feasibility"]],
-        "Inner Newton residual": ["Multiline", ["fspa_inner/residual"]],
-        "Forward and backward residual by call": ["Multiline", ["fspa_calls/.*residual"]],
-        "Share converged by call": ["Multiline", ["fspa_calls/converged"]],
-    }
+    group: {title: ["Multiline", tags] for title, tags in charts.items()}
+    for group, charts in _CHARTS.items()
 }
+# An operator may itself call a layer. A call that raises never finishes, so the stack is bounded.
+_DEEPEST_NESTING = 16
+# These belong to one process. A loaded logger opens its directory, and meets its layers, again.
+_NOT_SAVED = {
+    "_writer",
+    "_owned",
+    "_has_layout",
+    "_layers",
+    "_running",
+    "_unannounced",
+    "_backward",
+}
+
+
+@dataclass(frozen=True)
+class _Call:
+    curves: Curves
+    number: int
+    tracing: bool
+    started: float = field(default_factory=time.monotonic)
 
 
 class TensorBoardLogger:
     """A callback and context manager. Successive solves continue the same curves.
 
+    Layers that share a logger get their own curves and steps.
+
     Args:
-        writer: A directory, or your own `SummaryWriter`, which is flushed but never closed.
+        writer: A directory, or your own `SummaryWriter`, which is flushed but never closed. In a
+            distributed run each rank but the first writes to the subdirectory `rank1`, `rank2`...
         trace_every: Every solve gets a summary, and every this many get full traces. The default
             is 1 for `solve` and 100 for a layer.
     """
@@ -52,76 +87,101 @@ class TensorBoardLogger:
         self._owned = isinstance(writer, str | os.PathLike)
         self._writer: Any = None if self._owned else writer
         self._directory = writer if self._owned else getattr(writer, "log_dir", "runs/fspa")
-        self._steps = dict.fromkeys(_CLOCKS, 0)
-        self._tracing, self._started, self._has_layout = True, time.monotonic(), False
+        self._curves = {1: Curves(1)}
+        self._layers: WeakValueDictionary[int, Any] = WeakValueDictionary()
+        self._last_steps: dict[str, int] = {}
+        self._has_layout = False
+        # For a caller that passes on states and figures, but not the start of a call.
+        self._unannounced = self._backward = _Call(self._curves[1], 0, tracing=True)
+        self._running: deque[_Call] = deque(maxlen=_DEEPEST_NESTING)
+
+    @property
+    def _call(self) -> _Call:
+        return self._running[-1] if self._running else self._unannounced
+
+    @property
+    def _tracing(self) -> bool:
+        return self._call.tracing
+
+    def _on_start(self, source: object) -> _Call:
+        self._open()
+        layer = 1 if source is None else self._number_of(source)
+        if layer not in self._curves:
+            self._curves[layer] = Curves(layer)
+            self._curves[layer].continue_after(self._last_steps)
+        number = self._curves[layer].steps["call"]
+        period = self.trace_every or (1 if source is None else 100)
+        self._running.append(_Call(self._curves[layer], number, tracing=number % period == 0))
+        return self._call
+
+    def _number_of(self, layer: object) -> int:
+        """A layer that is gone frees its number, so one built anew each step keeps its curves."""
+        for number, known in self._layers.items():
+            if known is layer:
+                return number
+        number = next(number for number in itertools.count(1) if number not in self._layers)
+        self._layers[number] = layer
+        return number
 
     def __call__(self, state: State) -> None:
         if not self._tracing:
             return
-        figures: dict[str, Any] = {"fspa/converged": state.converged.float().mean()}
-        for name in _FIGURES:
-            if (values := getattr(state, name)) is not None:
-                figures[f"fspa/{name}"] = _worst(values)
-                if values.numel() > 1:
-                    figures[f"fspa_median/{name}"] = values.nanmedian()
-        self._write(figures, self._tick("iteration"))
-
-    def _on_start(self, source: object) -> int:
-        self._open()
-        self._tracing = self._steps["call"] % (self.trace_every or (100 if source else 1)) == 0
-        self._started = time.monotonic()
-        return self._steps["call"]
-
-    def _before_backward(self, call: int) -> None:
-        self._backward_call = call
+        arrays = on_host({name: getattr(state, name) for name in ("converged", *_FIGURES)})
+        figures = {"fspa/converged": arrays.pop("converged").mean()} if arrays else {}
+        for name, values in arrays.items():
+            figures[f"fspa/{name}"] = worst(values)
+            if values.size > 1:
+                figures[f"fspa_median/{name}"] = median(values)
+        self._write_next(figures, "iteration")
 
     def on_inner(self, figures: dict[str, Tensor | float]) -> None:
         if self._tracing:
-            figures = figures | {"seconds": time.monotonic() - self._started}
-            named = {f"fspa_inner/{name}": _worst(value) for name, value in figures.items()}
-            self._write(named, self._tick("inner"))
+            arrays = on_host(figures | {"seconds": time.monotonic() - self._call.started})
+            named = {f"fspa_inner/{name}": worst(values) for name, values in arrays.items()}
+            self._write_next(named, "inner")
 
     def _on_finish(self, result: Result, seconds: float) -> None:
-        summary = {
-            "fspa_calls/iterations": result.iterations.max(),
-            "fspa_calls/residual": _worst(result.residual),
-            "fspa_calls/converged": result.converged.float().mean(),
-            "fspa_calls/seconds": seconds,
-        }
-        self._write(summary, self._tick("call"))
+        call = self._running.pop() if self._running else self._unannounced
+        step = call.curves.tick("call")
+        figures = {"fspa_calls/seconds": seconds} | _summary(result, call.curves)
+        if call.tracing:
+            for group in ("steps", "seconds"):
+                parts = getattr(result, group, {})
+                figures |= {f"fspa_{group}/{name}": value for name, value in parts.items()}
+        self._write(call.curves, figures, step)
+        if figures.get("fspa_calls/converged", 1) < 1:
+            paragraphs = result.explain().replace("\n", "\n\n")  # the text is read as Markdown
+            self._writer.add_text(call.curves.tag("fspa_failures"), paragraphs, step)
+
+    def _before_backward(self, call: _Call) -> None:
+        self._backward = call
 
     def on_backward(self, residual: Tensor) -> None:
-        self._write({"fspa_calls/backward_residual": _worst(residual)}, self._backward_call)
+        arrays = on_host({"fspa_calls/backward_residual": residual})
+        figures = {name: worst(values) for name, values in arrays.items()}
+        self._write(self._backward.curves, figures, self._backward.number)
 
-    def _tick(self, clock: str) -> int:
-        self._open()
-        self._steps[clock] += 1
-        return self._steps[clock] - 1
+    def _write_next(self, figures: Mapping[str, Any], clock: str) -> None:
+        self._open()  # which may move the clock past an earlier logger's steps
+        self._write(self._call.curves, figures, self._call.curves.tick(clock))
 
-    def _write(self, figures: dict[str, Any], step: int) -> None:
+    def _write(self, curves: Curves, figures: Mapping[str, Any], step: int) -> None:
         self._open()
-        for tag, value in figures.items():
-            self._writer.add_scalar(tag, float(value), step)
+        for name, value in figures.items():
+            self._writer.add_scalar(curves.tag(name), float(value), step)
 
     def _open(self) -> None:
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
 
-            self._resume()
-            self._writer = SummaryWriter(str(self._directory))
+            directory = _for_this_rank(str(self._directory))
+            self._last_steps = last_steps_in(Path(directory))
+            for curves in self._curves.values():
+                curves.continue_after(self._last_steps)
+            self._writer = SummaryWriter(directory)
         if not self._has_layout:
             self._writer.add_custom_scalars(_LAYOUT)
             self._has_layout = True
-
-    def _resume(self) -> None:
-        """Continue after what an earlier logger left in the directory."""
-        if any(Path(str(self._directory)).glob("*tfevents*")):
-            from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-
-            events = EventAccumulator(str(self._directory), {"scalars": 1}).Reload()
-            for clock, tag in _CLOCKS.items():
-                if tag in events.Tags()["scalars"]:
-                    self._steps[clock] = max(self._steps[clock], events.Scalars(tag)[-1].step + 1)
 
     def close(self) -> None:
         if self._writer is not None:
@@ -140,11 +200,35 @@ class TensorBoardLogger:
         return self  # a copied layer logs to the same place
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_writer": None, "_owned": True}
+        state = {name: value for name, value in vars(self).items() if name not in _NOT_SAVED}
+        return state | {"_curves": [asdict(curves) for curves in self._curves.values()]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        TensorBoardLogger.__init__(self, state["_directory"])
+        # Release 0.1.0 saved one set of steps.
+        saved = state.get("_curves") or [{"layer": 1, "steps": state["_steps"]}]
+        vars(self).update({name: state[name] for name in state.keys() - _NOT_SAVED})
+        self._curves = {fields["layer"]: Curves(**fields) for fields in saved}
+        self._unannounced = self._backward = _Call(self._curves[1], 0, tracing=True)
 
 
-def _worst(values: Tensor | float) -> Tensor | float:
-    """Instances that are not finite would hide the rest; the share converged accounts for them."""
-    if not isinstance(values, Tensor):
-        return values
-    return torch.where(values.isfinite() | ~values.isfinite().any(), values, 0).max()
+def _summary(result: Result, curves: Curves) -> dict[str, float]:
+    arrays = on_host({name: getattr(result, name) for name in ("status", "residual", "iterations")})
+    if not arrays:  # an empty batch
+        return {}
+    status, iterations = arrays["status"], worst(arrays["iterations"])
+    # A status that is gone still gets its zero, or its curve would stay up.
+    curves.statuses |= {Status(int(code)).name for code in set(status.tolist())}
+    steps = getattr(result, "steps", None)
+    return {
+        "fspa_calls/iterations": iterations,
+        "fspa_calls/steps": iterations if steps is None else sum(steps.values()),
+        "fspa_calls/residual": worst(arrays["residual"]),
+        "fspa_calls/converged": (status == Status.CONVERGED).mean(),
+    } | {f"fspa_status/{name}": (status == Status[name]).mean() for name in curves.statuses}
+
+
+def _for_this_rank(directory: str) -> str:
+    in_group = distributed.is_available() and distributed.is_initialized()
+    rank = distributed.get_rank() if in_group else 0
+    return os.path.join(directory, f"rank{rank}") if rank else directory
