@@ -61,6 +61,15 @@ def test_lists_follow_x_to_its_device(name):
     assert value.is_meta and value.shape == (2, len(expected))
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_instances_do_not_mix(name):
+    constraint, x = CASES[name][0](), torch.randn(2, 4, 3).double()
+    alone = torch.stack([constraint(row) for row in x.flatten(0, 1)])
+    assert_close(constraint(x).flatten(0, 1), alone)
+    if name in WITH_JACOBIAN:
+        assert constraint.dense_jacobian(x).shape[-2:] == (alone.shape[-1], 3)
+
+
 @pytest.mark.parametrize("name", WITH_JACOBIAN)
 def test_offered_jacobians_are_autograds(name):
     constraint, x = CASES[name][0](), torch.randn(4, 3).double()
@@ -78,10 +87,15 @@ def test_offered_hessians_are_autograds(name, batch):
     assert_close(constraint.weighted_hessian(x, weights), torch.func.vmap(hessian)(x, weights))
 
 
-def test_each_instance_may_have_its_own_factors():
-    factor, x, weights = (torch.randn(4, *shape).double() for shape in ((2, 5, 3), (3,), (2,)))
-    expected = torch.einsum("bm,bmri,bmrj->bij", weights, factor, factor)
-    assert_close(fspa.Quadratics(A, B, factor=factor).weighted_hessian(x, weights), expected)
+@pytest.mark.parametrize("batch", [(2,), (4, 2)])
+@pytest.mark.parametrize("shared", [False, True])
+def test_factors_may_be_shared_or_batched(batch, shared):
+    x, weights = torch.randn(*batch, 3).double(), torch.rand(*batch, 2).double()
+    factor = torch.randn(*(() if shared else batch), 2, 5, 3).double()
+    quadratics, Q = fspa.Quadratics(A, B, factor=factor), factor.mT @ factor
+    squares = torch.einsum("...i,...mij,...j->...m", x, Q, x)
+    assert_close(quadratics(x), squares / 2 + x @ f64(A).T + f64(B))
+    assert_close(quadratics.weighted_hessian(x, weights), (weights[..., None, None] * Q).sum(-3))
 
 
 @pytest.mark.parametrize("radius", [[1.0, 2.0], [[1.0], [2.0]]])
@@ -91,6 +105,11 @@ def test_each_instance_may_have_its_own_radius(radius):
 
 def test_an_argument_replaces_a_polyhedrons_b():
     assert fspa.Polyhedron(A, B)(f64(X), f64([2, 3])).tolist() == [-7, 4]
+
+
+def test_each_instance_may_have_its_own_bounds():
+    jacobian = fspa.Box([[0.0], [-math.inf]], 1).dense_jacobian(f64([[0.5], [0.5]]))
+    assert jacobian.tolist() == [[[-1], [1]], [[0], [1]]]
 
 
 def test_an_infinite_bound_has_no_slope():
@@ -116,6 +135,10 @@ def test_the_rows_of_simplices():
     assert rows.to_dense().tolist() == [[1, 0, 0], [0, 1, 1]] and total.tolist() == [3, 4]
     rows, total = fspa.Simplex().equality_rows(f64(X))
     assert rows.to_dense().tolist() == [[1, 1, 1]] and total == 1
+    x = f64(X)
+    with torch.device("meta"):
+        rows, _ = fspa.Simplex(total=x[0]).equality_rows(x)
+    assert rows.to_dense().tolist() == [[1, 1, 1]]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from planted import f64, zeros
 from torch import nn
 from torch.autograd import forward_ad
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torchfspa as fspa
 
@@ -73,6 +74,27 @@ def test_a_context_made_from_x_is_not_the_players_choice():
     x = f64([3]).requires_grad_()
     value = fspa.Game([lambda x, rival: (x * rival).sum(-1)], [1])(x, x.square())
     assert value.item() == 9 and torch.autograd.grad(value, x)[0].item() == 6
+
+
+def test_costs_may_share_the_callers_graph():
+    weight = f64([2]).requires_grad_()
+    scale = weight.square()
+    with torch.no_grad():
+        assert fspa.Game([lambda x: scale * x], [1])(f64([1])).item() == 4
+    assert torch.autograd.grad(scale, weight)[0].item() == 4
+
+
+def test_under_checkpointing():
+    x, price, weight = (tensor.requires_grad_() for tensor in data())
+    values = checkpoint(game(weight), x, price, use_reentrant=False), closed_form(x, price, weight)
+    assert_close(*(torch.autograd.grad(value.sum(), (x, price, weight)) for value in values))
+
+
+def test_inference_tensors_inside_a_list():
+    with torch.inference_mode():
+        c = f64([2, 3])
+        operator = fspa.Game([lambda x: torch.einsum("i,i", [c, x])], [2])
+        assert operator(zeros(2)).tolist() == [2, 3]
 
 
 class Firm(nn.Module):

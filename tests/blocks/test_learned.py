@@ -164,3 +164,10 @@ def test_a_wrong_context_or_modulus_is_refused():
         fspa.MonotoneLinear(2, context_size=2)(zeros(2))
     with pytest.raises(ValueError, match="modulus"):
         fspa.MonotoneLinear(2, modulus=-0.5)
+
+
+def test_first_weights_scale_with_their_fan_in():
+    linear, network = fspa.MonotoneLinear(400, rank=100), fspa.MonotoneNetwork(400)
+    weights = linear.factor, linear.left, linear.right, network.skew, network.features
+    spreads = [20 * weight.std().item() for weight in weights]
+    assert spreads == pytest.approx([1, 0.5, 0.5, 0.5, 1], rel=0.05)

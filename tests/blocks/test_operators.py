@@ -51,16 +51,26 @@ def test_an_affine_operator_offers_its_matrix(name):
     assert_close(operator.dense_jacobian(torch.tensor(X)), torch.tensor(M))
 
 
+def test_each_instance_may_have_its_own_matrix():
+    assert fspa.Affine([[[2.0]], [[3.0]]])(f64([[1], [1]])).tolist() == [[2], [3]]
+    assert fspa.Affine(torch.ones(4, 2, 3, 3))(f64(X)).shape == (4, 2, 3)
+
+
+def test_a_sum_holds_the_parameters_of_its_parts():
+    q = torch.nn.Parameter(f64(X))
+    assert dict(fspa.Sum(abs, fspa.Affine(M, q)).named_parameters()) == {"operators.0.q": q}
+
+
 def test_l1_shrinks_each_coordinate():
     l1 = fspa.L1([2.0, 3.0, 4.0])
-    assert l1.potential(f64([X])).tolist() == [18]
+    assert l1.potential(f64([[X]])).tolist() == [[18]]
     assert l1.prox(f64([3, -4, 1]), f64([0.5])).tolist() == [2, -2.5, 0]
     assert l1.prox(f64([torch.nan, 0, 0]), f64([0.5]))[0].isnan()
 
 
 def test_group_lasso_shrinks_each_group():
     lasso, z = fspa.GroupLasso([0, 0, 1, 2], [4.0, 2.0, 1.0]), f64([[3, -4, 0.5, 0]])
-    assert lasso.potential(z).tolist() == [21]
+    assert lasso.potential(z[None]).tolist() == [[21]]
     assert_close(lasso.prox(z, f64([[0.5]])), f64([[1.8, -2.4, 0, 0]]))
 
 
@@ -84,6 +94,7 @@ def test_wrapped_functions_get_the_context_if_they_take_it():
     x, c, step = f64(X), f64(CONTEXT), f64([0.5])
     linear = fspa.Prox(lambda z, step, c: z - step * c, lambda x, c: x @ c)
     assert linear.prox(x, step, c).tolist() == [-2, -14, -15] and linear.potential(x, c) == -50
+    assert_close(linear(x, c), c)
     plain = fspa.Prox(lambda z, step: z - step, lambda x: x.sum(-1))
     assert plain.prox(x, step, c).tolist() == [2.5, -4.5, -0.5] and plain.potential(x, c) == -1
     assert fspa.Subdifferential(lambda x, c: x @ c)(x, c).tolist() == CONTEXT

@@ -20,27 +20,33 @@ def sparse(scale=1.0):
 
 
 @pytest.mark.parametrize(
-    "block, text",
+    "make, text",
     [
-        (fspa.Box(0, [1.0, 2.0]), "Box(lower=0, upper=(2,))"),
-        (fspa.Ball(nn.Parameter(f64(0.25))), "Ball(radius=0.25, centre=0)"),
-        (fspa.Box(0.5).to("meta"), "Box(lower=())"),
-        (fspa.Affine(sparse()), "Affine(M=sparse(2, 2))"),
-        (fspa.Polyhedron(zeros(5, 3, 2), zeros(3)), "Polyhedron(A=(5, 3, 2), b=(3,))"),
-        (fspa.Simplex(), "Simplex(total=1)"),
-        (fspa.Simplex([2, 3]), "Simplex(sizes=[2, 3], total=1)"),
-        (fspa.Sum(abs, abs), "parts=2\n"),
-        (fspa.Sum(abs, abs, context_for=[1]), "parts=2, context_for=[1]"),
-        (fspa.Game([abs, abs], [2, 3]), "sizes=[2, 3]"),
-        (fspa.MonotoneLinear(4), "n=4, rank=None, modulus=0, context_size=0"),
-        (fspa.MonotoneLinear(4, rank=2, modulus=0.5), "n=4, rank=2, modulus=0.5, context_size=0"),
-        (fspa.ConvexGradient(4, context_size=3), "hidden=64, depth=2, modulus=0, context_size=3"),
-        (fspa.MonotoneNetwork(4), "n=4, hidden=64, depth=2, modulus=0, context_size=0"),
-        (fspa.LearnedConstraint(4), "n=4, pieces=8, hidden=32, context_size=0"),
+        (lambda: fspa.Box(0, [1.0, 2.0]), "Box(lower=0, upper=(2,))"),
+        (lambda: fspa.Ball(nn.Parameter(f64(0.25))), "Ball(radius=0.25, centre=0)"),
+        (lambda: fspa.Box(0.5).to("meta"), "Box(lower=())"),
+        (lambda: fspa.Affine(sparse()), "Affine(M=sparse(2, 2))"),
+        (lambda: fspa.Polyhedron(zeros(5, 3, 2), zeros(3)), "Polyhedron(A=(5, 3, 2), b=(3,))"),
+        (lambda: fspa.Simplex(), "Simplex(total=1)"),
+        (lambda: fspa.Simplex([2, 3]), "Simplex(sizes=[2, 3], total=1)"),
+        (lambda: fspa.Sum(abs, abs), "parts=2\n"),
+        (lambda: fspa.Sum(abs, abs, context_for=[1]), "parts=2, context_for=[1]"),
+        (lambda: fspa.Game([abs, abs], [2, 3]), "sizes=[2, 3]"),
+        (lambda: fspa.MonotoneLinear(4), "n=4, rank=None, modulus=0, context_size=0"),
+        (
+            lambda: fspa.MonotoneLinear(4, rank=2, modulus=0.5),
+            "n=4, rank=2, modulus=0.5, context_size=0",
+        ),
+        (
+            lambda: fspa.ConvexGradient(4, context_size=3),
+            "hidden=64, depth=2, modulus=0, context_size=3",
+        ),
+        (lambda: fspa.MonotoneNetwork(4), "n=4, hidden=64, depth=2, modulus=0, context_size=0"),
+        (lambda: fspa.LearnedConstraint(4), "n=4, pieces=8, hidden=32, context_size=0"),
     ],
 )
-def test_blocks_print_their_sizes(block, text):
-    assert text in repr(block)
+def test_blocks_print_their_sizes(make, text):
+    assert text in repr(make())
 
 
 class WithoutFloat64(TorchDispatchMode):

@@ -64,10 +64,7 @@ class Game(nn.Module):
             if not total.requires_grad:
                 return [torch.zeros_like(x)] * len(copies)
             wants_graph = wants_graph and (zero is None or reaches_other_leaves([total], zero))
-            # Retained, since the costs may share a part of the caller's graph.
-            found = torch.autograd.grad(
-                total, copies, retain_graph=True, create_graph=wants_graph, allow_unused=True
-            )
+            found = torch.autograd.grad(total, copies, create_graph=wants_graph, allow_unused=True)
         return [torch.zeros_like(x) if gradient is None else gradient for gradient in found]
 
     def _total_cost(self, copies: list[Tensor], context: tuple[Any, ...]) -> Tensor:
