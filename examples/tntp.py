@@ -201,13 +201,13 @@ def _fields(text: str) -> list[str]:
 
 def _check_header(line: Line, text: str) -> None:
     """Columns are read by position, so a header that lists them in another order is an error."""
-    words = re.findall("[a-z]+", text.lower())
+    words = re.findall("[a-z]+", text.rpartition(":")[2].lower())
     places = [
         next((place for place, word in enumerate(words) if re.fullmatch(heading, word)), None)
         for heading in HEADINGS
     ]
     found = [place for place in places if place is not None]
-    is_header = len(found) >= REQUIRED_COLUMNS - 1 and min(found) <= 1
+    is_header = None not in places[:REQUIRED_COLUMNS]
     if is_header and (found != sorted(found) or found[0] != 0):
         raise line.error(f"the columns must come in this order: {', '.join(COLUMNS)}.")
 

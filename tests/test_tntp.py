@@ -111,6 +111,7 @@ SAVED = {
     "commas": lambda text: text.replace("\t", ",").replace(";", ",").encode(),
     "lower case": lambda text: text.lower().encode(),
     "comments": lambda text: text.replace("\n", " ~ checked 2 times\n\n# 1 : 2\n").encode(),
+    "titled header": lambda text: text.replace("~\tinit", "~ Columns: init").encode(),
     "bare header": lambda text: text.replace("~\tinit", "init").encode(),
     "exponents": lambda text: text.replace("0.5", "5E-01").replace("10.0", "1e+1").encode(),
 }
@@ -136,6 +137,7 @@ def test_files_read_the_same_however_they_were_saved(traffic, files, name):
         ("\t40\t5\t", "\t40\t0\t", "line 8: the capacity is 0"),
         ("\t40\t5\t", "\t40.5\t5\t", "line 8: term node must be a whole number"),
         ("capacity\tlength", "length\tcapacity", "line 7: the columns must come in this order"),
+        ("~\tinit", "~\tlink id\tinit", "line 7: the columns must come in this order"),
         ("LINKS> 5", "LINKS> 6", "line 3: <NUMBER OF LINKS> is 6, but the file has 5"),
         ("<END", "<FIRST THRU NODE> 1\n<END", "line 4: .* differs from that on line 2"),
         ("1.5;", "1,5;", "trips.tntp, line 6: a demand must be a number"),
