@@ -15,21 +15,23 @@ from ._blocks.constraints import (
 from ._blocks.game import Game
 from ._blocks.learned import ConvexGradient, LearnedConstraint, MonotoneLinear, MonotoneNetwork
 from ._blocks.operators import Affine, Sum, Tikhonov
+from ._blocks.semidefinite import PSDCone
 from ._blocks.set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
 from ._layer import FSPALayer
 from ._method.monitor import State
-from ._method.oracle import Oracle, Proposal
+from ._method.oracle import Iterate, Oracle, Proposal
 from ._oracles.affine import AffineOracle
 from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
 from ._oracles.forward import ForwardOracle
 from ._oracles.net import NetOracle
 from ._oracles.newton import NewtonOracle
+from ._problem.problem import Problem
 from ._report.monotonicity import find_monotonicity_violation
 from ._report.tensorboard import TensorBoardLogger
 from ._result import ConvergenceError, ConvergenceWarning, Result, Status
 from ._saved import keep_pickles_stable as _keep_pickles_stable
-from ._solve import solve
+from ._solve import project, solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -47,6 +49,7 @@ __all__ = [
     "ForwardOracle",
     "Game",
     "GroupLasso",
+    "Iterate",
     "L1Ball",
     "LearnedConstraint",
     "LinfBall",
@@ -56,7 +59,9 @@ __all__ = [
     "NetOracle",
     "NewtonOracle",
     "Oracle",
+    "PSDCone",
     "Polyhedron",
+    "Problem",
     "Proposal",
     "Prox",
     "Quadratics",
@@ -74,6 +79,7 @@ __all__ = [
     "certificates",
     "find_monotonicity_violation",
     "problems",
+    "project",
     "solve",
     "sources",
 ]

@@ -1,18 +1,20 @@
 """The solver as a module."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
 
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
-from ._blocks.storage import register
-from ._method.options import checked_options
-from ._problem.constraint import members_of
+from ._blocks.storage import Block, register
+from ._method.options import OptionKeywords, checked_options
+from ._prepare.setup import Statement
+from ._problem.constraint import Arguments, members_of
 from ._result import Result
 from ._solve import outside_compiler, solve_with
 
 
-class FSPALayer(nn.Module):
+class FSPALayer(Block):
     """Maps a start and a context to the solution, with its implicit gradient.
 
     Args:
@@ -25,12 +27,15 @@ class FSPALayer(nn.Module):
 
     Attributes:
         last_result: The `Result` of the latest call, without its graph.
+        last_multipliers: With `multiplier_gradient=True`, that call's multipliers and equality
+            multipliers, with their graph.
     """
 
     slater: Tensor | None
     equality_matrix: Tensor | None
     equality_values: Tensor | None
     inner_product: Tensor | None
+    last_multipliers: tuple[Any, Any] | None = None
 
     def __init__(
         self,
@@ -38,10 +43,10 @@ class FSPALayer(nn.Module):
         constraint: Any = None,
         *,
         slater: Any = None,
-        equality: tuple[Any, Any] | None = None,
+        equality: tuple[Any, Any] | Callable[..., Any] | None = None,
         inner_product: Any = None,
         warm_start: bool = False,
-        **options: Any,
+        **options: Unpack[OptionKeywords],
     ) -> None:
         super().__init__()
         checked_options(options)
@@ -52,43 +57,60 @@ class FSPALayer(nn.Module):
         if isinstance(constraint, list | tuple):
             self.constraint = list(members_of(constraint))
             self.members = nn.ModuleList(m for m in self.constraint if isinstance(m, nn.Module))
-        matrix, values = (None, None) if equality is None else equality
+        if callable(equality):
+            self.equality_function = equality
+        matrix, values = (None, None) if equality is None or callable(equality) else equality
         register(self, slater=slater, inner_product=inner_product)
         register(self, equality_matrix=matrix, equality_values=values)
         self.last_result: Result | None = None
 
     def forward(
         self,
-        x0: Tensor,
+        x0: Any,
         *context: Any,
-        constraint_args: tuple[Any, ...] = (),
+        constraint_args: Arguments = (),
         slater: Any = None,
-        equality: tuple[Any, Any] | None = None,
+        equality: tuple[Any, Any] | Callable[..., Any] | None = None,
         warm_start: Result | None = None,
-    ) -> Tensor:
+    ) -> Any:
         """`slater`, `equality` and `warm_start` replace the layer's own for this call."""
-        if not isinstance(constraint_args, tuple | list):
+        if not isinstance(constraint_args, tuple | list | Mapping):
             raise TypeError("constraint_args must be a tuple; write one argument as (value,).")
-        if equality is None and self.equality_matrix is not None:
-            equality = self.equality_matrix, self.equality_values
+        if equality is None:
+            matrix = self.equality_matrix
+            equality = (
+                getattr(self, "equality_function", None)
+                if matrix is None
+                else (matrix, self.equality_values)
+            )
         last = self.last_result
         if warm_start is None and self.warm_start and last is not None:
-            warm_start = last if last.x.shape == getattr(x0, "shape", None) else None
-        result = outside_compiler(solve_with)(
+            warm_start = last if _shapes(last.x) == _shapes(x0) else None
+        statement = Statement(
             self.operator,
             self.constraint,
-            x0,
-            checked_options(self.options),
-            warm_start,
-            slater=self.slater if slater is None else slater,
-            equality=equality,
-            inner_product=self.inner_product,
-            context=context,
-            constraint_args=tuple(constraint_args),
-            source=self,
+            self.slater if slater is None else slater,
+            equality,
+            self.inner_product,
+            context,
+            constraint_args if isinstance(constraint_args, Mapping) else tuple(constraint_args),
         )
-        self.last_result = result.detach()
+        options = checked_options(self.options)
+        result = outside_compiler(solve_with)(statement, x0, options, warm_start, self)
+        vars(self)["last_result"] = result.detach()
+        self.last_multipliers = (
+            (result.multipliers, result.equality_multipliers)
+            if options.multiplier_gradient
+            else None
+        )
         return result.x
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"last_multipliers": None}  # a graph cannot be copied
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+
+
+def _shapes(point: Any) -> Any:
+    return tree_map(lambda part: getattr(part, "shape", None), point)

@@ -1,10 +1,13 @@
 """What a solve returns, and how it reports failure."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 
 class Status(IntEnum):
@@ -34,8 +37,8 @@ _EXPLANATIONS = {
         "or use nearest=False if any solution will do."
     ),
     Status.STALLED: (
-        "The residual stopped falling while above tol. Try the default oracle, float64 or a larger "
-        "tol. If the operator jumps, wrap it in Subdifferential or SetValued."
+        "The residual stopped falling while above tol. Try the default oracle or a larger tol. "
+        "If the operator jumps, wrap it in Subdifferential or SetValued."
     ),
     Status.INFEASIBLE: (
         "No point satisfies the constraints. Check their signs (feasible means <= 0), the bounds, "
@@ -46,7 +49,7 @@ _EXPLANATIONS = {
         "inputs and weights, and add constraints that keep x inside its domain."
     ),
     Status.DIVERGED: (
-        "The points grew without bound, so there is probably no solution. Bound the feasible set, "
+        "The operator keeps pushing along a feasible ray, so there is no solution. Bound the set, "
         "or regularise the operator with Tikhonov."
     ),
     Status.NOT_MONOTONE: (
@@ -98,20 +101,36 @@ class Result:
         gap_bound: An upper bound on the Minty gap at `x`, given a diameter; otherwise None.
         distance_bound: An upper bound on the distance to the solution, given a modulus.
         notes: What the solver saw that may explain a failure.
+        nearest: Per instance, whether `x` was shown to be the only or the nearest solution. It is
+            None for an oracle that does not test this.
+        steps: The methods that ran, each with its linear solver, and how many steps each took.
+        seconds: Where the time went: the set-up, each method, the loop and the gradient's set-up.
+        evaluations: How often the operator was evaluated on the batch, up to the verdict.
     """
 
-    x: Tensor
+    x: Any  # a tensor, unless x0 is a tuple or a dict
     status: Tensor
     residual: Tensor
-    multipliers: Tensor
-    equality_multipliers: Tensor
+    multipliers: Any
+    equality_multipliers: Any
     iterations: Tensor
     history: dict[str, Tensor]
-    iterate: Tensor
+    iterate: Any
     gap_bound: Tensor | None = None
     distance_bound: Tensor | None = None
     notes: tuple[str, ...] = ()
     _warm: dict[str, Any] = field(default_factory=dict)  # hints only; any of them may be absent
+    nearest: Tensor | None = None
+    steps: Mapping[str, int] = field(default_factory=dict)
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    evaluations: int = 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"steps": {}, "seconds": {}} | state)  # format 1 lacks these
+
+    def _hints(self) -> tuple[Tensor, dict[str, Any]]:
+        """For a warm start: the point with its variables in one dimension, and the rest."""
+        return self._warm.get("point", self.x), self._warm
 
     @property
     def converged(self) -> Tensor:
@@ -119,7 +138,10 @@ class Result:
 
     def detach(self) -> "Result":
         """The same result without the autograd graph."""
-        return replace(self, x=self.x.detach())
+        names = ("x", "multipliers", "equality_multipliers")
+        return replace(
+            self, **{name: tree_map(Tensor.detach, getattr(self, name)) for name in names}
+        )
 
     def explain(self) -> str:
         """Which instances failed, why, and what to try."""
@@ -132,6 +154,8 @@ class Result:
                 f"{Status(code).name} (instances {listed}; residual "
                 f"{float(residual[failed].max()):.1e}): {Status(code).explain()}"
             )
+            if code == Status.STALLED and residual.dtype != torch.float64:
+                lines[-1] += " Solving in float64 often helps."
         return "\n".join([*lines, *self.notes])
 
     def __repr__(self) -> str:
@@ -139,8 +163,18 @@ class Result:
         names = [Status(code).name for code in codes.tolist()]
         if self.status.dim():
             names = [f"{count} {name}" for count, name in zip(counts.tolist(), names, strict=True)]
+        if not self.status.numel():
+            return "Result(no instances)"
+        shape = tree_map(lambda part: str(tuple(part.shape)), self.x)
         worst = "<=" if self.status.dim() else "="
         return (
             f"Result({', '.join(names)}, residual {worst} {float(self.residual.max()):.1e}, "
-            f"iterations {worst} {int(self.iterations.max())}, x of shape {tuple(self.x.shape)})"
+            f"iterations {worst} {int(self.iterations.max())}, x of shape {shape})"
         )
+
+
+def empty_result(start: Tensor) -> Result:
+    """For a batch of no instances."""
+    numbers, none = start.new_zeros(start.shape[:-1]), start[..., :0]
+    counts = numbers.long()
+    return Result(start.clone(), counts, numbers, none, none, counts, {}, start.clone())

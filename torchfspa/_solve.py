@@ -2,41 +2,53 @@
 
 import inspect
 import os
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from ._gradient.attach import attach_gradient
 from ._method.loop import Step, run
 from ._method.monitor import Monitor
-from ._method.options import Options, checked_options
+from ._method.options import OptionKeywords, Options, checked_options
 from ._method.oracle import Oracle
 from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
 from ._oracles.newton import NewtonOracle
-from ._prepare.setup import build_problem
-from ._prepare.warm import checked_warm_start, fitting_hints
-from ._problem.calls import Frame
+from ._prepare.examine import MixesInstances
+from ._prepare.modes import Modes
+from ._prepare.setup import Statement, build_problem, start_feasible
+from ._prepare.slater import find_interior
+from ._prepare.warm import checked_warm_start, fitted
 from ._problem.inputs import checked_start, working_copy
 from ._problem.problem import Problem
 from ._report.diagnose import diagnose
-from ._result import ConvergenceError, ConvergenceWarning, Result
+from ._result import ConvergenceError, ConvergenceWarning, Result, empty_result
+from ._shapes.flatten import Displacement, Shaped
+from ._shapes.rows import AsOneVariable
+
+_NOT_NEAREST = (
+    "The solution is not unique, and the one nearest to x0 was not reached, so x is another "
+    "solution; see Result.nearest. Pass nearest=False if any will do, or add Tikhonov to the operator."
+)
 
 
 def solve(
-    operator: Callable[..., Tensor],
+    operator: Callable[..., Any],
     constraint: Any,
     x0: Any,
     *,
     slater: Any = None,
-    equality: tuple[Any, Any] | None = None,
+    equality: tuple[Any, Any] | Callable[..., Any] | None = None,
     inner_product: Any = None,
     warm_start: Result | None = None,
-    **options: Any,
+    **options: Unpack[OptionKeywords],
 ) -> Result:
     """Find x in C = {constraint(x) <= 0} with <operator(x), y - x> >= 0 for all y in C.
 
@@ -47,11 +59,14 @@ def solve(
         x0: The start and anchor, (..., n). Leading dimensions are independent problems. It sets
             the dtype and the device.
         slater: A strictly feasible point, broadcast over the batch. Found if omitted.
-        equality: (A, b) for A x = b. A is dense, batched or sparse.
+        equality: (A, b) for A x = b. A is dense, batched or sparse. Or an affine function of x,
+            which must be zero.
         inner_product: Positive weights w, for the inner product sum(w * a * b).
         warm_start: An earlier result of the same shape.
 
     Keyword Args:
+        batch_dims: This many leading dimensions of x0 are independent problems, and the rest is one
+            variable. x0 may then be a tuple or a dict of tensors.
         tol: The bound on the scaled KKT residual: 1e-8 in float64 and 1e-4 otherwise.
         max_iter: The iteration limit. The default is the oracle's.
         oracle: The source of trial points. Chosen from the problem if omitted.
@@ -66,11 +81,30 @@ def solve(
         gradient: "exact", "one_step" (Jacobian-free) or "smoothed" (for linear objectives).
         smoothing: How far gradient="smoothed" softens the constraints, as a share of their scale.
         backward_tol: The bound on the backward residual: 1e-6 in float64 and 1e-2 otherwise.
+        multiplier_gradient: Give the multipliers gradients too.
     """
-    data = dict(slater=slater, equality=equality, inner_product=inner_product)
-    return outside_compiler(solve_with)(
-        operator, constraint, x0, checked_options(options), warm_start, **data
-    )
+    statement = Statement(operator, constraint, slater, equality, inner_product)
+    return outside_compiler(solve_with)(statement, x0, checked_options(options), warm_start)
+
+
+def project(
+    z: Any,
+    constraint: Any,
+    *,
+    slater: Any = None,
+    equality: tuple[Any, Any] | Callable[..., Any] | None = None,
+    inner_product: Any = None,
+    warm_start: Result | None = None,
+    **options: Unpack[OptionKeywords],
+) -> Result:
+    """The `Result` whose x is the point of the set nearest to z. The rest is as for `solve`."""
+    checked = checked_options(options)
+    if checked.batch_dims is None and not (isinstance(z, Tensor) and z.is_floating_point()):
+        z = checked_start(z, None, slater)
+    # The start only has to be finite, while z may hold a mask of infinities.
+    x0 = tree_map(lambda part: torch.zeros_like(torch.as_tensor(part)), z)
+    statement = Statement(Displacement(z), constraint, slater, equality, inner_product)
+    return outside_compiler(solve_with)(statement, x0, checked, warm_start)
 
 
 def outside_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,67 +113,84 @@ def outside_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def solve_with(
-    operator: Any,
-    constraint: Any,
+    statement: Statement,
     x0: Any,
     options: Options,
     warm_start: Result | None,
-    *,
-    slater: Any,
-    equality: Any,
-    inner_product: Any,
-    context: tuple[Any, ...] = (),
-    constraint_args: tuple[Any, ...] = (),
     source: object = None,
     step: Step | None = None,
 ) -> Result:
-    wants_gradient, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-    start = checked_start(x0, operator, slater)
-    device = start.device.type
-    autocast = torch.is_autocast_enabled(device)
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device, enabled=False):
-        x = working_copy(start)
-        frame = Frame(
-            tuple(start.shape[:-1]), promote=inference or autocast or x.dtype != start.dtype
-        )
-        monitor, warm = Monitor(options, frame, source), checked_warm_start(warm_start, start, x)
-        problem = build_problem(
-            operator,
-            constraint,
-            x,
-            frame,
-            slater=slater,
-            equality=equality,
-            inner_product=inner_product,
-            context=context,
-            constraint_args=constraint_args,
-            tol=options.tolerance(x.dtype),
-            guess=warm.get("slater"),
-        )
-        oracle = options.oracle or _choose_oracle(problem)
+    """`source` is the layer that is being called, if any."""
+    monitor = Monitor(options, source)
+    try:
+        shaped = None if options.batch_dims is None else Shaped(statement, x0, options.batch_dims)
+        if shaped is not None:
+            statement, x0, monitor.reshape = shaped.statement, shaped.x0, shaped.layout.unflatten
         try:
-            record = run(
-                problem, oracle, options, monitor, fitting_hints(problem, warm, options), step
+            result = _solve_flat(statement, x0, options, warm_start, monitor, step)
+        except MixesInstances as error:
+            warnings.warn(
+                f"The {error} mixes the leading dimensions of x0, which should be independent "
+                "problems, so they were solved as one. Say which are the batch with batch_dims; for "
+                "one matrix or image that is batch_dims=0.",
+                stacklevel=_callers_level(),
             )
-        finally:
-            monitor.close()
-        diagnose(record)
-        result = record.result()
+            whole = AsOneVariable(statement, x0)
+            monitor.reshape = whole.rows
+            result = whole.result(
+                _solve_flat(whole.statement, whole.x0, options, None, monitor, step)
+            )
+        result = result if shaped is None else shaped.result(result)
         monitor.finish(result)
-        solution = attach_gradient(record, options, monitor) if wants_gradient else None
-    solution = result.x if solution is None else frame.unflatten(solution)
-    result = replace(result, x=solution.to(start.dtype))
-    if options.on_failure != "ignore" and not result.converged.all():
-        if options.on_failure == "raise":
+    finally:
+        monitor.close()
+    if options.on_failure != "ignore" and (result.notes or result.status.any()):
+        if not result.converged.all() and options.on_failure == "raise":
             raise ConvergenceError(result.explain(), result.detach())
-        warnings.warn(result.explain(), ConvergenceWarning, stacklevel=_callers_level())
+        if not result.converged.all() or _NOT_NEAREST in result.notes:
+            warnings.warn(result.explain(), ConvergenceWarning, stacklevel=_callers_level())
     return result
+
+
+def _solve_flat(
+    statement: Statement,
+    x0: Any,
+    options: Options,
+    warm_start: Result | None,
+    monitor: Monitor,
+    step: Step | None,
+) -> Result:
+    modes = Modes()
+    with modes.solving():
+        start = checked_start(x0, statement.operator, statement.slater)
+        if not start.numel():
+            return empty_result(start)
+        x = working_copy(start)
+        frame = monitor.frame = modes.frame(start, x)
+        warm, tol = checked_warm_start(warm_start, start, x), options.tolerance(x.dtype)
+        search = partial(find_interior, guess=warm and warm.slater, tol=tol)
+        problem = build_problem(statement, x, frame, monitor.deadline, search)
+        oracle = options.oracle or _choose_oracle(problem)
+        if oracle._starts_feasible:
+            start_feasible(problem)
+        set_up = time.monotonic()
+        record = run(problem, oracle, options, monitor, warm and fitted(problem, warm), step)
+        diagnose(record)
+        if options.nearest and record.misses_nearest:
+            problem.notes.append(_NOT_NEAREST)
+        result, solved = record.result(), time.monotonic()
+        if modes.wants_derivatives:
+            result = attach_gradient(record, result, x0, options, monitor, modes)
+    seconds = record.steps.seconds
+    seconds["loop"] = solved - set_up - sum(seconds.values())
+    seconds.update({"set-up": set_up - monitor.started, "gradient": time.monotonic() - solved})
+    return result if x.dtype == start.dtype else replace(result, x=result.x.to(start.dtype))
 
 
 def _choose_oracle(problem: Problem) -> Oracle:
     if problem.parts.is_selection:
         return BundleOracle()
-    if problem.parts.differentiable:
+    if problem.structure.is_differentiable:
         return NewtonOracle()
     problem.notes.append("Autograd cannot differentiate the operator, so CandidateOracle was used.")
     return CandidateOracle()

@@ -13,6 +13,7 @@ from ._linalg.vectors import dot, ratio
 from ._method.cuts import ConstraintCut, Cut, constraint_halfspace
 from ._method.options import checked_options
 from ._method.oracle import Iterate, Oracle, Proposal
+from ._prepare.setup import Statement
 from ._problem.problem import Problem
 from ._result import Result
 from ._solve import solve_with
@@ -93,5 +94,6 @@ def _run(
         raise TypeError(f"The baselines do not take {name!r}. Use torchfspa.solve for it.")
     warm_start = options.pop("warm_start", None)
     checked = checked_options(options | {"oracle": method, "nearest": False})
-    data: dict[str, Any] = {"slater": slater, "equality": None, "inner_product": None}
-    return solve_with(operator, constraint, x0, checked, warm_start, step=method.step, **data)
+    return solve_with(
+        Statement(operator, constraint, slater), x0, checked, warm_start, step=method.step
+    )

@@ -17,6 +17,7 @@ from .storage import Block, like, per_instance, register, require_nonnegative
 class Polyhedron(Block):
     """A x <= b, with A dense (..., m, n) or sparse. A constraint argument, if given, replaces b."""
 
+    is_convex = True
     is_affine = True
     A: Tensor
     b: Tensor
@@ -43,6 +44,7 @@ class Box(Block):
     The pieces are the lower bounds, then the upper ones.
     """
 
+    is_convex = True
     is_affine = True
     lower: Tensor | None
     upper: Tensor | None
@@ -82,6 +84,7 @@ class Simplex(Block):
     `total` broadcasts against (..., blocks).
     """
 
+    is_convex = True
     is_affine = True
     total: Tensor
 
@@ -117,6 +120,7 @@ class Simplex(Block):
 class Ball(Block):
     """|x - centre| <= radius, as the smooth piece (|x - centre|^2 - radius^2) / (2 radius)."""
 
+    is_convex = True
     radius: Tensor
     centre: Tensor
 
@@ -219,6 +223,7 @@ class _OfAffineMap(Block):
 class MixedNorm(_OfAffineMap):
     """l1 |z|_1 + linf |z|_inf <= radius, for z = A x - b. Without A and b, z is x."""
 
+    is_convex = True
     l1: Tensor
     linf: Tensor
     radius: Tensor
@@ -247,12 +252,16 @@ class _NormBall(_OfAffineMap):
 class L1Ball(_NormBall):
     """|A x - b|_1 <= radius. Without A and b, |x|_1 <= radius."""
 
+    is_convex = True
+
     def forward(self, x: Tensor) -> Tensor:
         return self._argument(x).abs().sum(-1, keepdim=True) - per_instance(self.radius, x)
 
 
 class LinfBall(_NormBall):
     """|A x - b|_inf <= radius. Without A and b, |x|_inf <= radius."""
+
+    is_convex = True
 
     def forward(self, x: Tensor) -> Tensor:
         return self._argument(x).abs().amax(-1, keepdim=True) - per_instance(self.radius, x)
@@ -261,6 +270,7 @@ class LinfBall(_NormBall):
 class SecondOrderCone(_OfAffineMap):
     """|A x - b| <= c'x + d. With no arguments, |x[:-1]| <= x[-1]."""
 
+    is_convex = True
     c: Tensor | None
     d: Tensor
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._problem.autodiff import reaches_other_leaves
 from .._problem.calls import arguments_for
+from .._problem.graph import nodes_towards
 
 
 class Game(nn.Module):
@@ -63,7 +63,7 @@ class Game(nn.Module):
             total = self._total_cost(copies, context)
             if not total.requires_grad:
                 return [torch.zeros_like(x)] * len(copies)
-            wants_graph = wants_graph and (zero is None or reaches_other_leaves([total], zero))
+            wants_graph = wants_graph and (zero is None or nodes_towards([total], zero)[1])
             found = torch.autograd.grad(total, copies, create_graph=wants_graph, allow_unused=True)
         return [torch.zeros_like(x) if gradient is None else gradient for gradient in found]
 

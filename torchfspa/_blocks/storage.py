@@ -1,8 +1,9 @@
 """How modules hold their tensors, and how those tensors follow x."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -77,11 +78,38 @@ class Block(nn.Module):
         self._set_sparse_aside()  # release 0.1.0 saved them as buffers
 
 
+class Tree(Block):
+    """Data for a variable that is a tuple or a dict, with one entry for each of its parts."""
+
+    def __init__(self, data: Mapping[Any, Any] | tuple[Any, ...]) -> None:
+        super().__init__()
+        self.keys = list(data) if isinstance(data, Mapping) else list(range(len(data)))
+        register(self, **{f"part_{key}": data[key] for key in self.keys})
+
+    def get(self, key: Any) -> Any:
+        return getattr(self, f"part_{key}", None)
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.parameters(), *self.buffers()]
+
+
+def _is_ragged(data: tuple[Any, ...]) -> bool:
+    """A tuple of equal rows of numbers is a matrix."""
+    rows = all(isinstance(part, tuple | list) for part in data)
+    return not rows or len(set(map(len, data))) > 1
+
+
 def register(module: nn.Module, **tensors: Any) -> None:
     """Parameters stay parameters, and other data becomes buffers, which keep their graphs."""
     for name, data in tensors.items():
         if isinstance(data, nn.Parameter):
             module.register_parameter(name, data)
+        elif isinstance(data, Mapping) or (
+            isinstance(data, tuple)
+            and not all(isinstance(part, Real) for part in data)
+            and _is_ragged(data)
+        ):
+            module.add_module(name, Tree(data))
         else:
             module.register_buffer(name, None if data is None else _stored(data))
     if isinstance(module, Block):
@@ -140,6 +168,6 @@ def per_instance(data: Tensor, x: Tensor) -> Tensor:
     return data if data.dim() == x.dim() else data[..., None]
 
 
-def require_nonnegative(name: str, data: Tensor) -> None:
-    if (data < 0).any():
+def require_nonnegative(name: str, data: Tensor | Tree) -> None:
+    if any((part < 0).any() for part in (data.tensors() if isinstance(data, Tree) else [data])):
         raise ValueError(f"{name} must not be negative: the problem would not be convex.")

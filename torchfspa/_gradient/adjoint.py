@@ -1,126 +1,237 @@
-"""The backward solve: the transposed KKT system, refined until its true residual is small."""
+"""The linearised KKT conditions on the active set, refined until their true residual is small."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import all_finite, choose, finite_or, norm, ratio
-from .._method.options import Options
-from .._newton.linearise import is_definite, linearise
-from .._newton.model import Evaluation, Model
+from .._linalg.forms import Dense, Implicit
+from .._linalg.vectors import all_finite, choose, finite_or, for_each, norm, ratio
+from .._newton.active_set import SOFTNESS
+from .._newton.forms import MOST_DENSE_ENTRIES
+from .._newton.nearest import pull_scale
 from .._newton.subproblem import Scales
-from .._newton.system import System, Terms
+from .._problem.jacobians import Form
+from .._systems.linear import Linear
+from .._systems.system import System, Terms, Units
 
 _MOST_REFINEMENTS = 20
+_AIM = 1e-2  # of the tolerance
+_PULL = 1e-7  # the weight that makes a singular system regular, as a share of T's curvature
+
+
+@dataclass
+class Solved:
+    step: Tensor
+    dual: Tensor
+    flat: Tensor | None  # the answer's part along the set of solutions, times the pull
+    error: Tensor
+    is_accurate: bool = False
 
 
 class Adjoint:
-    """Built in the forward pass, so that later changes to the user's tensors cannot affect it."""
+    """Built in the forward pass, and factored when it is first used."""
 
     def __init__(
         self,
-        model: Model,
-        at: Evaluation,
-        weights: Tensor,
-        scales: Scales,
+        linear: Linear,
+        smooth: Linear,
+        fixed: Tensor,
+        compliance: Tensor,
+        metric: Tensor,
         ok: Tensor,
-        options: Options,
+        several: Tensor | None,
+        tol: float,
     ) -> None:
-        self.model, self._scales, self._ok = model, scales, ok
-        self.tol = options.backward_tolerance(at.z.dtype)
-        if options.gradient == "one_step":
-            at, self._definite = _without_jacobian(model, at, scales), ok
-        else:
-            self._definite = is_definite(model, at)
-        self._at, self._weights = at, weights
-        self._linear = linearise(model, at, weights)
-        self._compliance = self._row_compliance(options)
+        """`smooth` is without the kinks' stiffness. `several` marks solutions that are not unique."""
+        self.linear, self._smooth, self._fixed, self._compliance = linear, smooth, fixed, compliance
+        self._metric, self._ok, self._several, self.tol = metric, ok, several, tol
+        self._eps = torch.finfo(compliance.dtype).eps
+        self._zeros = compliance.new_zeros(fixed.shape)
+        self._diagonal = self._zeros.masked_fill(fixed, torch.inf)
+        self.shifted = linear
 
-    def _row_compliance(self, options: Options) -> Tensor:
-        """Zero for a row that holds the solution, infinite for one that does not."""
-        model, scales = self.model, self._scales
-        pressure = ratio(self._weights * scales.slopes, scales.force[:, None])
-        distance = self._at.rows.detach().abs() / (scales.slopes * scales.span[:, None])
-        if options.gradient != "smoothed":
-            active = model.is_equality | (pressure > distance.clamp(min=model.eps**0.6))
-            return torch.full_like(distance, torch.inf).masked_fill(active, 0)
-        # The pair with the same difference and the product smoothing^2, as on a central path.
-        difference = (pressure - distance) * self._at.z.shape[-1] ** 0.5
-        softness = (-2 * torch.asinh(difference / (2 * options.smoothing))).exp()
-        compliance = softness * scales.slopes.square() * ratio(scales.span, scales.force)[:, None]
-        return compliance.masked_fill(model.is_equality, 0)
+    def cast(self, vector: Tensor) -> Tensor:
+        return vector.to(self._zeros.dtype)
 
-    def solve(self, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The adjoints of the stationarity and of the rows, and the relative residual."""
-        finite = all_finite(gradient)
-        rhs = choose(self._ok & finite, gradient, 0)
-        size = rhs.abs().amax(-1, keepdim=True)
-        rhs, todo = ratio(rhs, size), size[:, 0] > 0
-        step, dual = torch.zeros_like(rhs), torch.zeros_like(self._compliance)
-        error = torch.full_like(size[:, 0], torch.inf).masked_fill(~todo, 0)
-        for attempt in ("plain", "singular", "dense"):
-            live = todo & self._definite if attempt == "plain" else ~(error <= self.tol)
-            if not live.any():
-                continue
-            if attempt == "dense":
-                if self.model.dense or not self.model.may_be_dense:
-                    break
-                self.model.dense = True
-                self._linear = linearise(self.model, self._at, self._weights)
-            found = self._attempt(rhs, live, singular=attempt != "plain")
-            better = live & (found[2] < error)
-            step, dual, error = (
-                choose(better, *pair) for pair in zip(found, (step, dual, error), strict=True)
+    def shift(self, linear: Linear) -> None:
+        """Take the derivatives a little way along the Tikhonov path, which adds its curvature."""
+        self.shifted = linear
+        vars(self).pop("regular", None)
+
+    @cached_property
+    def _scales(self) -> Scales:
+        return Scales.of(self._smooth, self._zeros)
+
+    @cached_property
+    def _units(self) -> Units:
+        stiffness = self._scales.stiffness
+        return self._scales.for_ratio(stiffness, torch.ones_like(stiffness))
+
+    @cached_property
+    def pull(self) -> Tensor:
+        """(batch, 1): the weight e."""
+        unknown = torch.zeros_like(self._scales.stiffness)
+        level = max(_PULL, 1e3 * self._eps)
+        return level * pull_scale(self._smooth, self._scales, self._metric, unknown, unknown)
+
+    def _factor(self, linear: Linear, shift: Tensor | None) -> System:
+        units, softness = self._units, max(SOFTNESS[Form.DENSE], self._eps)
+        shift = softness / units.columns.square() if shift is None else shift
+        compliance = self._compliance + softness / units.rows.square()
+        return linear.factor(Terms(self._diagonal + shift, compliance, units, self._ok))
+
+    @cached_property
+    def _shortcut(self) -> System | None:
+        units = Units(self._metric, self._metric)
+        return self.linear.shortcut and self.linear.shortcut(
+            Terms(self._diagonal, self._compliance, units, self._ok)
+        )
+
+    @cached_property
+    def _plain(self) -> System:
+        return self._factor(self.linear, None)
+
+    @cached_property
+    def regular(self) -> System:
+        return self._factor(self.shifted, self.pull * self._metric)
+
+    def solve(self, top: Tensor, bottom: Tensor, transpose: bool) -> Solved:
+        finite = all_finite(top) & all_finite(bottom)
+        todo = self._ok & finite
+        top = choose(todo, top, 0).masked_fill(self._fixed, 0)
+        bottom = choose(todo, bottom, 0).masked_fill(self._compliance == torch.inf, 0)
+        best = Solved(
+            self._zeros, torch.zeros_like(bottom), None, torch.where(todo, torch.inf, 0).to(top)
+        )
+        regular = todo if self._several is None else todo & ~self._several
+        for attempt in ("shortcut", "plain", "singular", "dense"):
+            live = ~(best.error <= self.tol)
+            if attempt == "shortcut":
+                if self._shortcut is None:
+                    continue
+                found = self._refine(self._shortcut, top, bottom, transpose, regular, None)[0]
+            elif attempt == "plain":
+                if self._several is not None and not (live & regular).any():
+                    continue
+                found = self._refine(
+                    self._plain, top, bottom, transpose, live & regular, self._units
+                )[0]
+            elif attempt == "singular" or self._made_dense():
+                found = self._split(top, bottom, transpose, live)
+            else:
+                break
+            better = found.error < best.error
+            parts = (
+                choose(better, getattr(found, n), getattr(best, n))
+                for n in ("step", "dual", "error")
             )
+            flat = (
+                best.flat
+                if found.flat is None
+                else choose(better, found.flat, 0 if best.flat is None else best.flat)
+            )
+            best = Solved(next(parts), next(parts), flat, next(parts))
+            best.is_accurate = bool((best.error <= self.tol).all())
+            if best.is_accurate:
+                break
         # An incoming NaN is passed on, as any layer would: loss scalers look for it.
-        poison = torch.zeros_like(size).masked_fill((self._ok & ~finite)[:, None], torch.nan)
-        return step * size + poison, dual * size + poison, error
+        if not finite.is_cpu or not finite.all():
+            poison = torch.where(self._ok & ~finite, torch.nan, 0)[:, None].to(top)
+            best.step, best.dual = best.step + poison, best.dual + poison
+        return best
 
-    def _attempt(self, rhs: Tensor, live: Tensor, singular: bool) -> tuple[Tensor, Tensor, Tensor]:
-        scales, eps = self._scales, self.model.eps
-        shift = eps ** (0.6 if self.model.dense else 0.4)
-        compliance = self._compliance + scales.compliance(eps**0.75)
-        shifts = shift * scales.stiffness[:, None] if singular else None
-        terms = Terms(shifts, compliance, scales.stiffness, scales.slopes, live, singular, True)
-        system = self._linear.factor(terms)
-        step, dual, error, left = self._refine(system, rhs, live)
-        stuck = live & ~(error <= self.tol)
-        if not singular or not stuck.any():
-            return step, dual, error
-        # What refinement cannot remove should lie along the set of solutions. If so, drop it.
-        flat = choose(stuck, left, 0)
-        image = norm(self._linear.hessian(flat, True)) / scales.stiffness
-        image = image + norm(self._linear.push(flat) * compliance.isfinite() / scales.slopes)
-        step, dual, error, _ = self._refine(system, rhs - flat, live, norm(rhs))
-        return step, dual, torch.maximum(error, ratio(image, norm(rhs)))
+    def _made_dense(self) -> bool:
+        """Where GMRES has failed, form the matrices from their products if they fit."""
+        (batch, n), count = self._fixed.shape, self._compliance.shape[-1]
+        if not self.linear.is_implicit or batch * n * (n + count) > MOST_DENSE_ENTRIES:
+            return False
+
+        def dense(linear: Linear) -> Linear:
+            matrices = []
+            for matrix in (linear.hessian, linear.rows):
+                if isinstance(matrix, Implicit):
+                    seeds = (
+                        torch.eye(matrix.shape[0]).to(self._zeros)[:, None].expand(-1, batch, -1)
+                    )
+                    matrix = Dense(finite_or(for_each(matrix.pull, seeds)).transpose(0, 1))
+                matrices.append(Dense(matrix.dense().to(self._zeros)))
+            return Linear(*matrices)
+
+        self.linear, self.shifted = dense(self.linear), dense(self.shifted)
+        for name in ("_plain", "regular"):
+            vars(self).pop(name, None)
+        return True
+
+    def _split(self, top: Tensor, bottom: Tensor, transpose: bool, live: Tensor) -> Solved:
+        """What refinement cannot remove lies along the set of solutions, and is solved for apart."""
+        first, left = self._refine(self.regular, top, bottom, transpose, live, self._units)
+        stuck = live & ~(first.error <= self.tol)
+        if not stuck.any():
+            return first
+        left = choose(stuck, left, 0)
+        flat = self.pull * self.regular.solve(left, torch.zeros_like(bottom), transpose)[0]
+        size = norm(top * self._units.columns) + norm(bottom * self._units.rows)
+        rest, _ = self._refine(self.regular, top - left, bottom, transpose, live, self._units, size)
+        # If T does change along that direction, the system was merely ill-conditioned.
+        bend = (flat * self._smooth.hessian.apply(flat)).sum(-1).abs()
+        doubt = ratio(bend, (self.pull * self._metric * flat.square()).sum(-1))
+        rest.error = torch.where(stuck & (doubt > 1e-2) & self._is_lone, first.error, rest.error)
+        return Solved(rest.step, rest.dual, flat, rest.error)
+
+    @property
+    def _is_lone(self) -> Tensor:
+        return self._ok if self._several is None else ~self._several
 
     def _refine(
-        self, system: System, rhs: Tensor, live: Tensor, size: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        linear, scales, used = self._linear, self._scales, self._compliance.isfinite()
-        compliance, size = finite_or(self._compliance), norm(rhs) if size is None else size
-        step, dual = torch.zeros_like(rhs), torch.zeros_like(compliance)
-        top, bottom, error = rhs, dual, torch.full_like(size, torch.inf)
-        aim = max(1e-3 * self.tol, 8 * self.model.eps)
+        self,
+        system: System,
+        top: Tensor,
+        bottom: Tensor,
+        transpose: bool,
+        live: Tensor,
+        units: Units | None,
+        size: Tensor | None = None,
+    ) -> tuple[Solved, Tensor]:
+        """Also returns what is left of the top."""
+        linear, dropped, compliance = (
+            self.linear,
+            self._compliance == torch.inf,
+            finite_or(self._compliance),
+        )
+
+        def measure(upper: Tensor, lower: Tensor) -> Tensor:
+            if units is not None:
+                upper, lower = upper * units.columns, lower * units.rows
+            return norm(upper) + norm(lower) if lower.shape[-1] else norm(upper)
+
+        size = measure(top, bottom) if size is None else size
+        aim, asked = max(_AIM * self.tol, 8 * self._eps), live
+        aim = aim if linear.is_implicit or units is None else max(1e-2 * aim, 8 * self._eps)
+        step, dual, left, below, error = self._zeros, torch.zeros_like(bottom), top, bottom, None
         for _ in range(_MOST_REFINEMENTS):
-            more_step, more_dual = system.solve(
-                top, bottom, size * (1e-5 * error.clamp(max=1)).clamp(min=aim / 2)
+            accuracy = (
+                aim
+                if error is None
+                else min(0.1, aim / float((error * live).nan_to_num(0, 0).max().clamp(min=aim)))
             )
+            more_step, more_dual = system.solve(left, below, transpose, accuracy)
             step, dual = step + choose(live, more_step, 0), dual + choose(live, more_dual, 0)
-            top = rhs - linear.hessian(step, True) - linear.pull(dual)
-            bottom = torch.where(used, compliance * dual - linear.push(step), 0)
-            mismatch = norm(top) + scales.stiffness * norm(bottom / scales.slopes)
-            error, before = finite_or(ratio(mismatch, size), torch.inf), error
-            live = live & (error > aim) & (error < 0.9 * before)
+            left = top - linear.hessian.apply(step, transpose)
+            if bottom.shape[-1]:
+                left = left - linear.rows.pull(dual)
+                below = (bottom + compliance * dual - linear.rows.apply(step)).masked_fill_(
+                    dropped, 0
+                )
+            left = left.masked_fill_(self._fixed, 0)
+            error, before = finite_or(ratio(measure(left, below), size), torch.inf), error
+            live = (
+                live & (error > aim)
+                if before is None
+                else live & (error > aim) & (error < 0.7 * before)
+            )
             if not live.any():
                 break
-        return step, dual, error, top
-
-
-def _without_jacobian(model: Model, at: Evaluation, scales: Scales) -> Evaluation:
-    count = len(model.problem.parts.fields)
-    share = scales.stiffness / max(count, 1)
-    with torch.enable_grad():
-        fields = [share[:, None] * at.field_leaf] * count + at.fields[count:]
-    return replace(at, fields=fields, surrogate=share)
+        assert error is not None
+        return Solved(step, dual, None, torch.where(asked, error, torch.inf)), left

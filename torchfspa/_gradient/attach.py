@@ -1,138 +1,214 @@
-"""Attach the implicit gradient to a solution, from the KKT conditions alone."""
+"""Attach the implicit derivatives to a solution, from the KKT conditions alone."""
 
-import warnings
-from contextlib import nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .._kinks.treatments import Pinned, Selection
-from .._linalg.vectors import choose
+from .._kinks.sets import EIGENVALUE
+from .._linalg.vectors import concatenate, finite_or
 from .._method.monitor import Monitor
 from .._method.options import Options
 from .._method.record import Record
-from .._newton.model import Model
-from .._newton.subproblem import Scales
-from .._problem.autodiff import reaches_other_leaves
-from .._problem.problem import Problem
-from .._result import ConvergenceError, ConvergenceWarning, Status
-from .adjoint import Adjoint
+from .._problem.autodiff import value_and_pull
+from .._problem.jacobians import weighted_gradient
+from .._result import Result, Status
+from .functions import Inverse, NewtonStep, Refuse
+from .linearised import Linearised
+
+_NO_DERIVATIVE = (
+    "The solution's gradient needs the operator's derivative, which autograd cannot take. Write the "
+    "operator in differentiable torch operations; for one that jumps use Subdifferential or Prox in "
+    "place of SetValued."
+)
+_NO_THIRD = (
+    "torchfspa has no third derivatives of the solution. Take finite differences of the second."
+)
+_NO_SECOND = (
+    "torchfspa has no second derivatives of a solution that is not unique, that lies on an "
+    "eigenvalue constraint or on a function without them, or with gradient= other than 'exact'. Take "
+    "finite differences of the gradient."
+)
 
 
-def attach_gradient(record: Record, options: Options, monitor: Monitor) -> Tensor | None:
-    """The solution with its graph, or None if nothing in the problem asks for a gradient."""
+class CallersModes(Protocol):
+    has_tangents: bool
+    is_transformed: bool
+
+    def differentiating(self) -> AbstractContextManager[None]: ...
+
+
+def attach_gradient(
+    record: Record, result: Result, x0: Any, options: Options, monitor: Monitor, modes: CallersModes
+) -> Result:
+    """The result with its graph, or as it is if nothing in the problem asks for a derivative."""
     problem, ok = record.problem, record.status == Status.CONVERGED
-    if problem.parts.is_selection or not problem.parts.differentiable:
-        return _refused(problem, record.y)
-
-    model = Model(problem, problem.cache.get("dense"))
-    z = model.to_z(choose(ok, record.y, problem.slater))
-    weights = choose(ok, torch.cat([record.weights, record.equality_weights()], -1), 0)
+    parts, shaped = problem.parts, problem.frame.unflatten
+    point = Linearised(record, options, ok)
     # A failed instance gets a zero seed, but zero times its NaN would reach shared parameters.
-    cleaned = torch.autograd.graph.saved_tensors_hooks(_without_nan, lambda tensor: tensor)
-    with nullcontext() if ok.all() else cleaned:
-        at = model.evaluate(z)
-        from_rows = reaches_other_leaves([at.rows, *at.potentials], at.row_leaf)
-        if not (from_rows or reaches_other_leaves(at.fields, at.field_leaf)):
-            return None
-        scales = Scales.near(model, at, ok)
-        if model.has_kinks:
-            at = model.evaluate(z, _pinned(record.selection, scales.widths(model), problem))
-        adjoint = Adjoint(model, at, weights, scales, ok, options)
-        with torch.enable_grad():
-            stationarity, rows = at.field, at.rows if from_rows else at.rows.detach()
-            if from_rows:
-                stationarity = stationarity + at.gradient(weights, graph=True)
-    with torch.enable_grad():
-        return _Implicit.apply(record.y, stationarity, rows, adjoint, options.on_failure, monitor)
-
-
-def _refused(problem: Problem, y: Tensor) -> Tensor:
-    """The solution, made to raise if a gradient has to pass through it."""
-    parts = problem.parts
-    reason = (
-        "The solution's gradient needs the operator's derivative, which autograd cannot take. "
-        "Write the operator in differentiable torch operations; for one that jumps use "
-        "Subdifferential or Prox in place of SetValued."
-    )
-    functions = [*parts.fields, *parts.proxes, *parts.potentials, *problem.constraint.members]
-    with torch.enable_grad():
-        values = [function(y) for function in (*functions, problem.equality) if function]
-        return _Refuse.apply(reason, y, *values)
+    cleans = not (record.all_converged or modes.is_transformed)
+    cleaning = torch.autograd.graph.saved_tensors_hooks(_without_nan, lambda tensor: tensor)
+    with cleaning if cleans else nullcontext():
+        with modes.differentiating():
+            equations = _Equations(point, modes.has_tangents)
+            anchor = (
+                x0.reshape(point.x.shape).to(point.x.dtype)
+                if isinstance(x0, Tensor) and point.several is not None
+                else None
+            )
+            if not (equations.depend_on_data or (anchor is not None and anchor.requires_grad)):
+                return result
+            if parts.is_selection or not problem.structure.is_differentiable:
+                source = sum(value.sum() for value in equations.values)
+                return replace(result, x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
+        inverse = Inverse(
+            point.adjoint(), point.several, options.on_failure, monitor, modes.has_tangents
+        )
+        with modes.differentiating():
+            x, weights = equations.solution(inverse, anchor)
+            result = replace(result, x=shaped(x))
+            if not options.multiplier_gradient:
+                return result
+            count = problem.constraint.count
+            pieces = shaped(problem.constraint.by_output(weights[:, :count]))
+            return replace(
+                result, multipliers=pieces, equality_multipliers=shaped(weights[:, count:])
+            )
 
 
 def _without_nan(tensor: Tensor) -> Tensor:
+    """An infinity becomes the largest number, so that a healthy instance's comparisons stand."""
     tensor = tensor.detach()
-    return (
-        tensor.nan_to_num(1, 1, -1)
-        if tensor.is_floating_point() and not tensor.is_sparse
-        else tensor
-    )
+    is_plain = tensor.is_floating_point() and tensor.layout == torch.strided
+    return tensor.nan_to_num(1) if is_plain else tensor
 
 
-def _pinned(chosen: Selection, widths: dict[str, Tensor], problem: Problem) -> Pinned:
-    # Where the oracle chose no subgradient, a narrow width yields the ordinary one.
-    for site in widths.keys() - chosen.duals.keys():
-        widths[site] = widths[site] * problem.eps**0.5
-    sharpness = torch.full_like(problem.anchor[:, 0], problem.eps**-0.45)
-    return Pinned(Selection(chosen.duals, widths), sharpness)
+class _Equations:
+    """The KKT equations as functions of the user's tensors."""
 
+    def __init__(self, point: Linearised, has_tangents: bool) -> None:
+        self._point, self._problem, self._structure = point, point.record.problem, point.structure
+        problem, x = self._problem, point.x.to(point.dtype)
+        self._nudge = None
+        if point.structure.bounds and not point.structure.is_affine:
+            # A root's derivative is infinite on a bound at zero, and a zero seed would make it NaN.
+            self._nudge = point.side * (x == 0) * torch.finfo(point.x.dtype).tiny ** 0.4
+            x = x - self._nudge
+        self._start = x
+        parts = problem.parts
+        self._fields = [parts.field(part, x) for part in parts.fields]
+        others = [part(x) for part in parts.potentials] + [
+            part.prox(x, x.new_ones(1, 1)) for part in parts.proxes
+        ]
+        rows = [member(x) for member in problem.constraint.members] + (
+            [problem.equality(x)] if problem.equality else []
+        )
+        self.values = [*self._fields, *others, *rows]
+        self._has_tangents = has_tangents
+        self._rows_learn = has_tangents or any(value.requires_grad for value in rows)
+        self.depend_on_data = self._rows_learn or any(value.requires_grad for value in self.values)
 
-class _Implicit(torch.autograd.Function):
-    """The identity on the solution. Its inputs are the KKT equations, as functions of the data."""
+    def _at(self, x: Tensor, weights: Tensor, is_first: bool) -> tuple[Tensor, Tensor]:
+        """Stationarity and the rows. What depends on nothing is left out."""
+        structure, treatment = self._structure, self._point.treatment()
+        known = len(self._fields) if is_first else 0
+        terms = [
+            *self._fields[:known],
+            *(part.call(x, treatment) for part in structure.fields[known:]),
+        ]
+        rows = []
+        if structure.rows and (self._rows_learn or not is_first):
+            for part, share in zip(
+                structure.rows, weights.split([p.count for p in structure.rows], -1), strict=True
+            ):
+                if is_first and part.is_affine and not (part.learns_slopes or self._has_tangents):
+                    rows.append(part.call(x, treatment))
+                else:
+                    value, gradient = weighted_gradient(part, x, share, treatment)
+                    rows.append(value)
+                    terms.append(gradient)
+        force = sum(terms[1:], terms[0])
+        force = force if structure.pinned is None else force.masked_fill(structure.pinned, 0)
+        return force, concatenate(rows, x) if rows else torch.zeros_like(weights)
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        y: Tensor,
-        stationarity: Tensor,
-        rows: Tensor,
-        adjoint: Adjoint,
-        on_failure: str,
-        monitor: Monitor,
-    ) -> Tensor:
-        ctx.details = adjoint, on_failure, monitor
-        ctx.save_for_backward(stationarity, rows)
-        return y.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        equations = ctx.saved_tensors
-        adjoint, on_failure, monitor = ctx.details
-        with torch.no_grad(), torch.autocast(gradient.device.type, enabled=False):
-            step, dual, residual = adjoint.solve(adjoint.model.to_y(gradient))
-        monitor.backward(residual)
-        if on_failure != "ignore" and not (residual <= adjoint.tol).all():
-            message = (
-                f"The backward solve reached a residual of {float(residual.max()):.1e}, above "
-                f"backward_tol={adjoint.tol:g}, so the gradient is inexact. The KKT system is "
-                "nearly "
-                "singular: use float64, add Tikhonov regularisation, or raise backward_tol."
+    def _on_bounds(self, x: Tensor) -> Tensor:
+        """x, with each held variable following its bound."""
+        structure, side = self._structure, self._point.side
+        if not (self._rows_learn and structure.bounds):
+            return x
+        pieces = self._problem.pieces(x)
+        for sign, bound in structure.bounds.sides:
+            held = (side == sign) | (
+                self._point.fixed & (side == 0) & (sign < 0) & (x == bound.limit)
             )
-            if on_failure == "raise":
-                raise ConvergenceError(message)
-            warnings.warn(message, ConvergenceWarning, stacklevel=1)
-        step, dual = -step, -dual
-        if torch.is_grad_enabled():
-            reason = (
-                "torchfspa has no second derivatives of the solution. Differentiate once, or take "
-                "finite differences of the gradient."
+            excess = pieces.gather(1, bound.piece.expand_as(x)).where(held, 0)
+            x = x - sign * (excess - excess.detach()) / bound.rate
+        return x
+
+    def _order(self) -> int | None:
+        """The first order of derivative that two Newton steps get wrong; None if one gets all right."""
+        point, structure = self._point, self._structure
+        parts = (*structure.fields, *structure.rows)
+        if (
+            point.several is not None
+            or point.options.gradient != "exact"
+            or EIGENVALUE in structure.kinks
+        ):
+            return 2
+        if any(part.order() < 2 for part in structure.rows if not part.is_affine):
+            return 2
+        learns = self._has_tangents or any(part.learns_slopes for part in parts)
+        learns |= (
+            self._rows_learn
+            and bool(structure.bounds)
+            and not self._problem.constraint.is_known_convex
+        )
+        return None if structure.is_affine and not learns else 3
+
+    def solution(self, inverse: Inverse, anchor: Tensor | None) -> tuple[Tensor, Tensor]:
+        point, order = self._point, self._order()
+        x, weights = self._start, point.weights.to(point.dtype)
+        for is_last in (False, True) if order == 3 else (True,):
+            start, x = x, self._on_bounds(x)
+            is_first = order != 3 or not is_last
+            if is_first and x is not start:
+                self._fields, is_first = [], False
+            force, rows = self._at(x, weights, is_first)
+            third = x.new_zeros(0) if point.several is None else self._nearest(x, weights, anchor)
+            step, dual, _ = NewtonStep.apply(force, rows, third, inverse, is_last)
+            x, weights = x + step, weights + dual
+        if order is not None:
+            both = torch.cat([x, weights], -1) if point.options.multiplier_gradient else x
+            both = both + Refuse.apply(both, order, _NO_THIRD if order == 3 else _NO_SECOND)
+            x, weights = (
+                both.split([x.shape[-1], weights.shape[-1]], -1)
+                if both.shape != x.shape
+                else (both, weights)
             )
-            step, dual = (
-                _Refuse.apply(reason, part, gradient, *equations) for part in (step, dual)
-            )
-        return None, step, dual, None, None, None
+        x = (x if self._nudge is None else x + self._nudge).to(point.x.dtype)
+        return x if point.record.all_converged else x + (point.record.y - point.x), weights.to(
+            x.dtype
+        )
 
+    def _nearest(self, x: Tensor, weights: Tensor, anchor: Tensor | None) -> Tensor:
+        """W (x - x0) plus the change of stationarity along the Tikhonov path, which is zero."""
+        point, weigh = self._point, self._problem.parts.weigh
+        step, dual = (part.to(x.dtype) for part in point.path)
+        away = x - (self._problem.anchor if anchor is None else anchor).to(x.dtype)
+        total = away if weigh is None else weigh(away)
+        treatment = point.treatment()
+        for part, share in zip(
+            self._structure.rows,
+            dual.split([p.count for p in self._structure.rows] or 1, -1),
+            strict=False,
+        ):
+            total = total + weighted_gradient(part, x, share, treatment)[1]
+        if step.any() and not self._structure.has_prox and not self._structure.kinks:
 
-class _Refuse(torch.autograd.Function):
-    """Passes a value on, and raises if anyone differentiates it. Zeros would be a silent error."""
+            def pulled(seed: Tensor) -> Tensor:
+                return value_and_pull(lambda y: self._at(y, weights, False)[0], x, seed)[1]
 
-    @staticmethod
-    def forward(ctx: Any, reason: str, value: Tensor, *dependencies: Tensor) -> Tensor:
-        ctx.reason = reason
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        raise RuntimeError(ctx.reason)
+            total = total + value_and_pull(pulled, torch.zeros_like(x), finite_or(step))[1]
+        return total

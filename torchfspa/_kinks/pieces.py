@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .trace import Node, Trace
 
-_RESHAPES = ("unsqueeze", "squeeze", "view", "reshape", "flatten", "clone")
+_RESHAPES = ("unsqueeze", "squeeze", "view", "reshape", "flatten", "clone", "to")
 _SUMS = {"add": 1, "__add__": 1, "__radd__": 1, "sub": -1, "__sub__": -1}
 _PRODUCTS = ("mul", "__mul__", "__rmul__", "div", "__truediv__")
 
@@ -25,6 +25,8 @@ class Pieces:
 def recover(trace: Trace, tensor: Tensor, descend: bool = True) -> Pieces:
     """Walk back from `tensor` through the operations that commute with a max."""
     node = trace.node(tensor)
+    # A write through a view changes the tensor, and leaves no node of its own.
+    descend = descend and node is not None and node.version == tensor._version
     if descend and node is not None and node.sites and not node.kwargs.keys() - {"dim"}:
         pieces = _open(trace, node)
         if pieces is not None and pieces.opened:

@@ -100,6 +100,10 @@ def _linalg_norm(
     return _vector_norm(kinks, input, ord, dim, keepdim)
 
 
+def _hypot(kinks: Kinks, input: Tensor, other: Tensor) -> Any:
+    return kinks.norm(torch.stack(torch.broadcast_tensors(input, other), -1), -1, False)
+
+
 def _both(*names: str) -> list[Any]:
     return [getattr(home, name) for home in (torch, Tensor) for name in names]
 
@@ -117,6 +121,7 @@ _FAMILIES: list[tuple[Callable[..., Any], list[Any]]] = [
     (_max, _both("max")),
     (_min, _both("min")),
     (_norm, _both("norm")),
+    (_hypot, _both("hypot")),
     (_vector_norm, [torch.linalg.vector_norm]),
     (_linalg_norm, [torch.linalg.norm]),
 ]

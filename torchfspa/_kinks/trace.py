@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import sets
+from .ordered import extremes
 from .spellings import Dims, rewrite
 
 # Given a kink's number, its set and its argument (batch, groups, k): its value, or None to keep it.
@@ -23,6 +24,10 @@ class Node:
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     sites: frozenset[int]  # the kinks that it depends on
+    version: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.version = self.tensor._version
 
 
 class Trace(TorchFunctionMode):
@@ -56,7 +61,11 @@ class Trace(TorchFunctionMode):
             return func(*args, **kwargs)
         self._sites = frozenset().union(*(parent.sites for parent in parents))
         name = getattr(func, "__name__", "")
-        result, operation = rewrite(self, func, args, kwargs), "rewritten"
+        result, operation = self._of_ordered(name, args, kwargs), "rewritten"
+        if result is None:
+            result = rewrite(self, func, args, kwargs)
+        if result is None and _power(name, args) == 2:
+            result = self._square_of_kink(parents[0])
         if result is None and _power(name, args) == 0.5:
             result = self._root_of_squares(parents[0])
         if result is None:
@@ -91,7 +100,8 @@ class Trace(TorchFunctionMode):
         return self._keep("max", (z, dims), self._reduce(sets.MAX, z, dims, keepdim))
 
     def norm(self, z: Tensor, dim: Dims, keepdim: bool) -> Tensor:
-        return self._keep("norm", (z,), self._reduce(sets.NORM, z, _normalise(dim, z), keepdim))
+        dims = _normalise(dim, z)
+        return self._keep("norm", (z, dims, keepdim), self._reduce(sets.NORM, z, dims, keepdim))
 
     def _root_of_squares(self, total: Node) -> Tensor | None:
         """A Euclidean norm written out, whose plain gradient at zero would be NaN."""
@@ -102,6 +112,33 @@ class Trace(TorchFunctionMode):
         if named.keys() - {"dim", "keepdim"}:
             return None
         return self.norm(squares.args[0], named.get("dim"), named.get("keepdim", False))
+
+    def _square_of_kink(self, kink: Node) -> Tensor | None:
+        """The square of an absolute value or of a norm is smooth."""
+        if kink.version != kink.tensor._version or kink.operation not in ("kink abs", "kink norm"):
+            return None
+        z, *reduction = kink.args
+        source = self.node(z)
+        self._sites = source.sites if source else frozenset()
+        return z.square().sum(*reduction) if reduction else z.square()
+
+    def _of_ordered(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """An extreme eigenvalue, or a sum of extreme entries, taken from a sorted tensor."""
+        found = extremes(self.node, name, args, kwargs)
+        if found is None:
+            return None
+        source = self.node(found.source)
+        self._sites = source.sites if source else frozenset()
+        z = found.source if found.largest else -found.source
+        if found.is_spectrum:
+            value = self._site(sets.EIGENVALUE, z.flatten(-2))
+        else:
+            value = self._site(sets.sum_of_largest(found.count) if found.count > 1 else sets.MAX, z)
+        value = (value * (found.factor if found.largest else -found.factor)).reshape(found.shape)
+        if name in ("max", "min") and len(args) + len(kwargs) > 1:
+            plain = getattr(torch, name)(*args, **kwargs)
+            return type(plain)((value, plain.indices))
+        return value
 
     def _keep(self, operation: str, args: tuple[Any, ...], value: Tensor) -> Tensor:
         self._nodes[id(value)] = Node(value, f"kink {operation}", args, {}, self._sites)

@@ -15,6 +15,7 @@ from .sets import MAX, DualSet
 
 ProxMap = Callable[[Tensor, Tensor], Tensor]
 _FAR_BELOW = -1e18  # stands in for a piece at minus infinity, so that 0 * piece is 0
+_TIE = 256  # ulps of the argument's width within which a point lies on a kink
 
 
 @dataclass
@@ -50,11 +51,13 @@ class Treatment:
     def __init__(self, selection: Selection | None = None) -> None:
         self.selection = selection or Selection()
         self.arguments: dict[str, Tensor] = {}
+        self.kinds: dict[str, DualSet] = {}
         self.found = Selection(widths=self.selection.widths)
         self.resolved: dict[str, Tensor] = {}  # by prox: the point whose subgradient was found
 
     def kink(self, site: str, kind: DualSet, z: Tensor) -> Tensor | None:
         self.arguments[site] = z.detach()
+        self.kinds[site] = kind
         if site not in self.selection.widths:
             return None
         if kind is MAX:
@@ -116,17 +119,14 @@ class Pinned(Smoothed):
     def _support(
         self, site: str, kind: DualSet, z: Tensor, dual: Tensor | float, width: Tensor
     ) -> Tensor:
-        shifted = dual + z.detach() / width
-        if kind is MAX:
-            shifted = shifted - shifted.amax(-1, keepdim=True)
+        shifted = kind.centre(dual + z.detach() / width)
         chosen = kind.project(shifted)
-        exact = shifted - chosen
-        if kind is MAX:
-            exact = torch.where(chosen > 0, 0, exact - exact.amax(-1, keepdim=True))
-        p = kind.project(
-            chosen + (exact + (z - z.detach()) / width) * self._sharpness[:, None, None]
-        )
-        return dot(chosen, z) + _curvature(p, z)
+        exact = kind.centre(shifted - chosen)
+        exact = exact.masked_fill(exact.abs() < _TIE * torch.finfo(z.dtype).eps, 0)
+        # Radau's rule: p at two thirds of the way makes the third derivative exact as well.
+        change = (z - z.detach()) * (2 / 3) / width
+        p = kind.project(chosen + (exact + change) * self._sharpness[:, None, None])
+        return dot(chosen, z) + 1.5 * _curvature(p, z)
 
     def _subgradient(
         self, site: str, prox: ProxMap, x: Tensor, dual: Tensor | float, step: Tensor

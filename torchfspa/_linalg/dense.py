@@ -29,6 +29,12 @@ class LU:
         return self._solve_columns(identity(self._factors))
 
 
+def inverse_of(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] > _LARGEST_BATCHED_LU:
+        return LU(matrix).inverse()
+    return torch.linalg.inv_ex(matrix.mT).inverse.mT
+
+
 def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 

@@ -1,9 +1,13 @@
 """Small operations on batches of vectors, which lie along the last dimension."""
 
+import warnings
+from collections.abc import Callable
 from functools import lru_cache
 
 import torch
 from torch import Tensor
+
+_ELEMENTS_PER_CHUNK = 2**21
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -49,6 +53,45 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
+def for_each(function: Callable[[Tensor], Tensor], seeds: Tensor) -> Tensor:
+    if len(seeds) > 4:
+        chunk = max(1, _ELEMENTS_PER_CHUNK // max(1, seeds[0].numel()))
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.func.vmap(function, chunk_size=chunk)(seeds)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError:  # some backward formulas cannot be vmapped
+            pass
+    return torch.stack([function(seed) for seed in seeds])
+
+
+def first_positive(*sizes: Tensor) -> Tensor:
+    """Entry by entry, the first of the sizes that is positive and finite, or else one."""
+    chosen: Tensor | float = 1.0
+    for size in reversed(sizes):
+        chosen = torch.where((size > 0) & (size < torch.inf), size, chosen)
+    assert isinstance(chosen, Tensor)
+    return chosen
+
+
+def geometric_mean(sizes: Tensor) -> Tensor:
+    """Of the entries that are positive and finite. NaN if there are none."""
+    usable = (sizes > 0) & (sizes < torch.inf)
+    return (
+        (sizes.where(usable, 1).log().sum(-1) / usable.sum(-1))
+        .exp()
+        .where(usable.any(-1), torch.nan)
+    )
+
+
+def concatenate(parts: list[Tensor], like: Tensor) -> Tensor:
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat(parts, -1) if parts else like.new_zeros(*like.shape[:-1], 0)
+
+
 def probes(count: int, size: int, like: Tensor) -> Tensor:
     """Fixed pseudo-random vectors (count, 1, size), with entries of either sign and size near 1."""
     return _probes(count, size, like.dtype, like.device)
@@ -59,4 +102,4 @@ def _probes(count: int, size: int, dtype: torch.dtype, device: torch.device) -> 
     # A private generator leaves the user's random stream alone.
     generator = torch.Generator().manual_seed(count)
     draws = torch.rand(count, 1, size, generator=generator, dtype=torch.float64, device="cpu") - 0.5
-    return (draws * 1.2 + 0.7 * draws.sign()).to(dtype=dtype, device=device)
+    return (draws * 1.2 + 0.7 * draws.sign()).to(dtype).to(device)

@@ -21,16 +21,18 @@ class Cut:
     y: Tensor
     value: Tensor  # in T(y)
     smooth: Tensor  # its single-valued part
-    sizes: Tensor  # of the terms that were added to make it
-    drift: Tensor
+    spread: Tensor | None  # the mean size of the values, if several were averaged
+    drift: Tensor | None
     gap: Tensor
     pieces: Tensor
     weights: Tensor
     normal: Tensor
     offset: Tensor
+    equality_weights: Tensor | None = None  # given ones are part of the normal
 
     def pick(self, index: Tensor) -> "Cut":
-        return Cut(*(pick(getattr(self, item.name), index) for item in fields(self)))
+        values = (getattr(self, item.name) for item in fields(self))
+        return Cut(*(value if value is None else pick(value, index) for value in values))  # type: ignore[arg-type]
 
 
 def pick(candidates: Tensor, index: Tensor) -> Tensor:
@@ -44,31 +46,58 @@ def minty_cuts(
     weights: Tensor | None,
     selection: Selection | None = None,
     share: Tensor | None = None,
+    equality_weights: Tensor | None = None,
 ) -> Cut:
     """Cuts at feasible points, with the weighted constraint cuts folded in."""
-    treatment = Treatment(selection) if selection else None
+    treatment, pinned = Treatment(selection) if selection else None, problem.structure.pinned
     element = problem.parts.element(y, treatment)
-    normal = element.value if share is None else element.value * share[..., None]
+    value, smooth = element.value, element.smooth
+    if pinned is not None:
+        value, smooth = value.masked_fill(pinned, 0), smooth.masked_fill(pinned, 0)
+    normal = value if share is None else value * share[..., None]
+    # Where T vanishes there is nothing to balance, and no scale for a rest.
+    pushes = value.any(-1, keepdim=True) if share is None else 1
     if weights is None or not problem.constraint.count:
         pieces = problem.pieces(y)
         weights = torch.zeros_like(pieces)
     else:
-        weights = finite_or(weights).clamp(min=0)
-        if share is None:  # where T vanishes there is nothing to balance, and no scale for a rest
-            weights = weights * element.value.any(-1, keepdim=True)
-        with torch.enable_grad():
-            x = leaf(y)
-            pieces = problem.constraint.pieces(x, treatment)
-            normal, pieces = normal + pull([pieces], x, [weights]), pieces.detach()
+        weights = finite_or(weights).clamp_(min=0).mul_(pushes)
+        pieces, pushback = weighted_pieces(problem, y, weights, treatment)
+        normal = normal + pushback
     offset = element.error + dot(weights, pieces.abs())
-    value, smooth = element.value, element.smooth
-    sizes = torch.maximum(value.abs(), smooth.abs())
-    return Cut(y, value, smooth, sizes, element.drift, element.gap, pieces, weights, normal, offset)
+    if equality_weights is not None and problem.equality is not None:
+        equality_weights = finite_or(equality_weights) * pushes
+        normal = normal + problem.equality.pull(equality_weights, y)
+        offset = offset + dot(equality_weights, problem.equality(y)).abs()
+    normal = normal if pinned is None else normal.masked_fill(pinned, 0)
+    drift, gap = element.drift, element.gap
+    return Cut(
+        y, value, smooth, None, drift, gap, pieces, weights, normal, offset, equality_weights
+    )
+
+
+def weighted_pieces(
+    problem: Problem, y: Tensor, weights: Tensor, treatment: Treatment | None
+) -> tuple[Tensor, Tensor]:
+    """The pieces, and their weighted subgradients."""
+    with torch.enable_grad():
+        pieces = problem.constraint.pieces(x := leaf(y), treatment)
+    return pieces.detach(), pull([pieces], x, [weights])
+
+
+def finished_cut(problem: Problem, proposal: Proposal, move: bool) -> Cut:
+    """At a point that satisfies the equalities already, and the pieces up to rounding."""
+    assert proposal.finish is not None
+    y = problem.into_set(proposal.points) if move else proposal.points
+    equality_weights = proposal.finish.equality_weights
+    return minty_cuts(problem, y, proposal.weights, proposal.selection, None, equality_weights)
 
 
 def best_cut(problem: Problem, proposal: Proposal, x: Tensor) -> tuple[Cut, Tensor | None]:
     """The cut that lies deepest at x, and which candidate gave it."""
-    points, selection = proposal.points.detach(), proposal._selection
+    if proposal.finish is not None:
+        return finished_cut(problem, proposal, proposal.finish.may_move), None
+    points, selection = proposal.points.detach(), proposal.selection
     shape = (*points.shape[:-1], problem.constraint.count)
     if (
         points.dim() > 3
@@ -99,6 +128,11 @@ def best_cut(problem: Problem, proposal: Proposal, x: Tensor) -> tuple[Cut, Tens
     return best, index
 
 
+def chosen_selection(proposal: Proposal, winner: Tensor | None) -> Selection:
+    selection = proposal.selection or Selection()
+    return selection if winner is None else selection.map(lambda tensor: pick(tensor, winner))
+
+
 def _mix(problem: Problem, cuts: Cut, share: Tensor) -> Cut:
     """A convex combination of cuts, restated at the mean of their points."""
 
@@ -111,8 +145,8 @@ def _mix(problem: Problem, cuts: Cut, share: Tensor) -> Cut:
         y,
         value=mean(cuts.value),
         smooth=problem.parts.smooth(y),
-        sizes=mean(cuts.sizes),
-        drift=mean(cuts.drift),
+        spread=mean(cuts.value.abs()),
+        drift=None if cuts.drift is None else mean(cuts.drift),
         gap=offset,
         pieces=problem.pieces(y),
         weights=cuts.weights.sum(0),
@@ -123,9 +157,12 @@ def _mix(problem: Problem, cuts: Cut, share: Tensor) -> Cut:
 
 def as_halfspace(problem: Problem, cut: Cut, x: Tensor) -> tuple[Tensor, Tensor]:
     """The normal, and by how much x violates the cut, less what rounding could account for."""
-    normal = cut.normal if problem.equality is None else problem.projector.tangent(cut.normal)
+    normal = cut.normal
+    if problem.equality is not None and cut.equality_weights is None:
+        normal = problem.projector.tangent(normal)
+    sizes = torch.maximum(cut.value.abs() if cut.spread is None else cut.spread, cut.smooth.abs())
     reach = (x - cut.y).abs() + (problem.anchor - cut.y).abs() + cut.y.abs()
-    rounding = 4 * problem.eps * dot(cut.sizes + cut.normal.abs(), reach)
+    rounding = 4 * problem.eps * dot(sizes + cut.normal.abs(), reach)
     excess = dot(normal, x - cut.y) - cut.offset - rounding
     usable = excess.isfinite()
     return choose(usable, normal, 0), torch.where(usable, excess, -1)

@@ -1,7 +1,6 @@
 """Algorithm 1 of the paper. Every oracle goes through this loop, and only it gives a verdict."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,13 +8,21 @@ from torch import Tensor
 from .._linalg.halfspaces import shortest_step
 from .._linalg.vectors import all_finite, choose, dot
 from .._problem.problem import Problem
-from .cuts import ConstraintCut, Cut, KeptCuts, as_halfspace, best_cut, constraint_halfspace
+from .cuts import (
+    ConstraintCut,
+    Cut,
+    KeptCuts,
+    as_halfspace,
+    best_cut,
+    chosen_selection,
+    constraint_halfspace,
+)
 from .monitor import Monitor
-from .multipliers import with_estimated_weights
+from .multipliers import with_equality_weights, with_estimated_weights
 from .options import Options
-from .oracle import Oracle
+from .oracle import Oracle, WarmStart
 from .record import Record
-from .residual import kkt_residual
+from .residual import judge
 
 Step = Callable[[Tensor, Cut, ConstraintCut], Tensor]  # from x and its cuts to the next x
 
@@ -25,38 +32,42 @@ def run(
     oracle: Oracle,
     options: Options,
     monitor: Monitor,
-    warm: dict[str, Any] | None = None,
+    warm: WarmStart | None = None,
     step: Step | None = None,
 ) -> Record:
     record = Record(problem, oracle, options, monitor)
-    state = record.first_state(warm or {})
+    state = record.first_state(warm)
     if not state.running.any():
         return record
-    step = step or Projection(problem, options.nearest, oracle.keep)
+    step = step or Projection(problem, options.nearest, oracle.keep, oracle._starts_feasible)
     memory = oracle.init(problem, state)
     while True:
         x = state.x
-        # Step 1: the constraint's half-space.
-        boundary = constraint_halfspace(problem, x)
         # Step 2: the Minty half-space at a Slater-corrected trial point.
         proposal, memory = oracle.propose(problem, state, memory)
         cut, winner = best_cut(problem, proposal, x)
-        # Steps 3 and 4: the Haugazeau half-space, and the projection onto all three.
-        x_next = choose(state.running, step(x, cut, boundary), x)
 
         evidence = with_estimated_weights(problem, cut) if proposal.weights is None else cut
-        residual = kkt_residual(problem, evidence)
-        state = record.advance(
-            state, x_next, proposal, evidence, winner, residual, boundary.violation
-        )
-        if not state.running.any():
+        evidence = with_equality_weights(problem, evidence)
+        selection = chosen_selection(proposal, winner)
+        verdict = judge(problem, evidence, selection, state.tol, state.running, proposal.finish)
+
+        if verdict.ends_at_nearest:
+            # The limit of the iterates is known, so no half-space is needed to approach it.
+            x_next = choose(state.running, cut.y, x)
+        else:
+            # Steps 1, 3 and 4: the constraint's and Haugazeau's half-spaces, and the projection.
+            x_next = choose(state.running, step(x, cut, constraint_halfspace(problem, x)), x)
+        state = record.advance(state, x_next, proposal, evidence, selection, winner, verdict)
+        if record.is_over:
             return record
 
 
 class Projection:
     """Projects the anchor onto C_k, H_k and W_k. Without `nearest`, the anchor is x itself."""
 
-    def __init__(self, problem: Problem, nearest: bool, keep: int) -> None:
+    def __init__(self, problem: Problem, nearest: bool, keep: int, on_equalities: bool) -> None:
+        self._tangent = on_equalities and problem.equality is not None
         self._problem, self._nearest, self._keep = problem, nearest, keep
         nothing = problem.anchor.new_zeros(len(problem.anchor), 0, problem.anchor.shape[-1])
         self._kept = KeptCuts(nothing, nothing[..., 0], nothing[..., 0])
@@ -67,11 +78,7 @@ class Projection:
         back = anchor - x
         haugazeau = back if problem.metric is None else problem.metric * back
         minty = as_halfspace(problem, cut, x)
-        outward = (
-            boundary.normal
-            if problem.equality is None
-            else problem.projector.tangent(boundary.normal)
-        )
+        outward = problem.projector.tangent(boundary.normal) if self._tangent else boundary.normal
         normals = torch.stack([outward, minty[0], haugazeau], 1)
         excess = torch.stack([boundary.excess, minty[1], torch.zeros_like(minty[1])], 1)
         excess = excess + dot(normals, back[:, None])

@@ -1,9 +1,12 @@
 """Telling callbacks and the progress bar what the loop does. With no listener it does nothing."""
 
+import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._problem.calls import Frame
@@ -44,20 +47,33 @@ class State:
 
 
 class Monitor:
-    def __init__(self, options: Options, frame: Frame, source: object = None) -> None:
+    def __init__(self, options: Options, source: object = None) -> None:
+        """`source` is the layer that is being called, if any."""
         self.started = time.monotonic()
-        self._callbacks, self._progress = options.callbacks, options.progress
-        self._frame, self._source = frame, source
-        self._tickets: list[tuple[Any, object]] = []
+        self.deadline = self.started + (options.time_limit or math.inf)
+        self.reshape: Callable[[Tensor], Any] = lambda point: point  # to the variable's own shape
+        self.frame = Frame((), torch.float64)  # the problem's, once that is known
+        self._callbacks = options.callbacks
+        loggers = [callback for callback in self._callbacks if hasattr(callback, "_on_start")]
+        self._tickets = [(logger, logger._on_start(source)) for logger in loggers]  # type: ignore[attr-defined]
+        self.hears_steps = any(
+            hasattr(callback, "on_inner") and getattr(callback, "_tracing", True)
+            for callback in self._callbacks
+        )
         self._bar: Any = None
-
-    def start(self, max_iter: int) -> None:
-        if self._progress:
+        if options.progress:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=max_iter, desc="fspa")
-        loggers = [callback for callback in self._callbacks if hasattr(callback, "_on_start")]
-        self._tickets = [(logger, logger._on_start(self._source)) for logger in loggers]
+            self._bar = tqdm(desc="fspa", postfix="setting up")
+
+    def start(self, max_iter: int) -> None:
+        if self._bar is not None:
+            self._bar.total = max_iter
+
+    def step(self, method: str, count: int) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{method}, step {count}", refresh=False)
+            self._bar.update(0)
 
     def inner(self, **figures: Tensor | float) -> None:
         self._tell("on_inner", figures)
@@ -74,20 +90,22 @@ class Monitor:
         tensors = figures | {"x": x, "y": y, "converged": status == Status.CONVERGED}
         # Copies, so that a callback can neither change the solve nor see its own data change.
         shaped: dict[str, Any] = {
-            name: self._frame.unflatten(tensor).clone() for name, tensor in tensors.items()
+            name: self.frame.unflatten(tensor).clone() for name, tensor in tensors.items()
         }
-        state = State(k, **shaped)
+        state = State(k, **shaped | {name: self.reshape(shaped[name]) for name in "xy"})
         for callback in self._callbacks:
             callback(state)
         return state._stop
 
     def finish(self, result: Result) -> None:
+        if self._bar is not None and result.converged.all():
+            self._bar.total = self._bar.n
         self._tell("_on_finish", result, time.monotonic() - self.started)
 
     def backward(self, residual: Tensor) -> None:
         for logger, ticket in self._tickets:
             logger._before_backward(ticket)
-        self._tell("on_backward", self._frame.unflatten(residual))
+        self._tell("on_backward", self.frame.unflatten(residual))
 
     def close(self) -> None:
         if self._bar is not None:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 
 from .._linalg.halfspaces import projection_weights
-from .._linalg.vectors import dot, finite_or, matvec, ratio
+from .._linalg.vectors import dot, finite_or, matvec, norm, ratio
 from .._problem.problem import Problem
 from .cuts import Cut
 
-MOST_PIECES = 50
+_MOST_ENTRIES = 2**24  # in the subgradients of the nearest pieces, and in their products
 _NEAR = 1e-3  # of the point's length; a farther piece cannot be part of a small residual
 
 
@@ -17,19 +17,18 @@ def with_estimated_weights(problem: Problem, cut: Cut) -> Cut:
     """The cut with the weights, on the nearest pieces, that make its normal and offset least."""
     if not problem.constraint.count:
         return cut
-    length = torch.maximum(problem.size(cut.y), problem.size(cut.y - problem.slater))[:, None]
+    length = torch.maximum(norm(cut.y), norm(cut.y - problem.slater))[:, None]
     distance = ratio(-cut.pieces, problem.slopes(cut.y))
-    count = min(int((distance <= _NEAR * length).sum(-1).max()), MOST_PIECES)
+    count = int((distance <= _NEAR * length).sum(-1).max())
+    count = min(count, _MOST_ENTRIES // cut.y.numel(), int((_MOST_ENTRIES / len(cut.y)) ** 0.375))
     if not count:
         return cut
     index = distance.topk(count, largest=False).indices
     gradients = finite_or(problem.gradients(cut.y, index))
     rows, target = gradients, cut.normal
     if problem.equality is not None:
-        tangent = problem.balanced_projector.tangent
+        tangent = problem.projector.tangent
         rows, target = tangent(rows.transpose(0, 1)).transpose(0, 1), tangent(target)
-    if problem.unit is not None:
-        rows, target = rows * problem.unit[:, None], target * problem.unit
     slack = cut.pieces.gather(-1, index).abs()
     gram = rows @ rows.mT + ratio(slack, length).square().diag_embed()
     chosen = projection_weights(gram, -matvec(rows, target))
@@ -39,3 +38,12 @@ def with_estimated_weights(problem: Problem, cut: Cut) -> Cut:
         normal=cut.normal + matvec(gradients.mT, chosen),
         offset=cut.offset + dot(chosen, slack),
     )
+
+
+def with_equality_weights(problem: Problem, cut: Cut) -> Cut:
+    """The cut with the multipliers of the equalities that make its normal shortest."""
+    if problem.equality is None or cut.equality_weights is not None:
+        return cut
+    weights = problem.projector.multipliers(cut.normal)
+    normal = cut.normal + problem.equality.pull(weights, cut.y)
+    return replace(cut, normal=normal, equality_weights=weights)

@@ -2,13 +2,14 @@
 
 import difflib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import torch
 
+from .._linalg.precision import precision_of
 from .oracle import Oracle
 
 _CHOICES = {
@@ -17,8 +18,25 @@ _CHOICES = {
 }
 
 
-def default_tolerance(dtype: torch.dtype) -> float:
-    return 1e-8 if dtype == torch.float64 else 1e-4
+class OptionKeywords(TypedDict, total=False):
+    """The options that `solve`, `project` and `FSPALayer` take by keyword."""
+
+    tol: float | None
+    max_iter: int | None
+    oracle: Oracle | None
+    nearest: bool
+    callbacks: Sequence[Callable[[Any], object]] | Callable[[Any], object] | None
+    on_failure: Literal["warn", "raise", "ignore"]
+    progress: bool
+    time_limit: float | None
+    patience: int | None
+    diameter: float | None
+    modulus: float | None
+    gradient: Literal["exact", "one_step", "smoothed"]
+    smoothing: float
+    backward_tol: float | None
+    multiplier_gradient: bool
+    batch_dims: int | None
 
 
 @dataclass(frozen=True)
@@ -39,15 +57,22 @@ class Options:
     gradient: str = "exact"
     smoothing: float = 0.1
     backward_tol: float | None = None
+    multiplier_gradient: bool = False
+    batch_dims: int | None = None
 
     def tolerance(self, dtype: torch.dtype) -> float:
-        return self.tol or default_tolerance(dtype)
+        return self.tol or precision_of(dtype).tol
 
     def backward_tolerance(self, dtype: torch.dtype) -> float:
-        return self.backward_tol or (1e-6 if dtype == torch.float64 else 1e-2)
+        return self.backward_tol or precision_of(dtype).backward_tol
 
 
-def checked_options(given: dict[str, Any]) -> Options:
+_DEFAULTS = Options()
+
+
+def checked_options(given: Mapping[str, Any]) -> Options:
+    if not given:
+        return _DEFAULTS
     known = [item.name for item in fields(Options)]
     for name in given.keys() - known:
         every = [*known, "slater", "equality", "warm_start", "inner_product"]
@@ -67,6 +92,9 @@ def checked_options(given: dict[str, Any]) -> Options:
         value = getattr(options, name)
         if value is not None and not (isinstance(value, Integral) and int(value) > 0):
             raise ValueError(f"{name} must be a positive integer, or left out; it is {value!r}.")
+    dims = options.batch_dims
+    if dims is not None and not (isinstance(dims, Integral) and int(dims) >= 0):
+        raise ValueError(f"batch_dims must be a count of dimensions, or left out; it is {dims!r}.")
     for name, choices in _CHOICES.items():
         if getattr(options, name) not in choices:
             raise ValueError(f"{name} must be one of {choices}; it is {getattr(options, name)!r}.")

@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -12,6 +12,29 @@ from .._kinks.treatments import Selection
 
 if TYPE_CHECKING:
     from .._problem.problem import Problem
+    from .steps import Steps
+
+
+@dataclass
+class Finish:
+    """What an oracle adds when it has solved the KKT conditions on an active set."""
+
+    equality_weights: Tensor
+    held: Callable[
+        [], Tensor
+    ]  # (batch, m): the pieces in the active set, some perhaps with zero weight
+    is_nearest: Tensor  # per instance: the only solution, or the one nearest to x0
+    is_unique: Tensor
+    may_move: bool = True  # False if a Slater search would cost as much as the solve
+
+
+@dataclass
+class WarmStart:
+    y: Tensor
+    weights: Tensor
+    equality_weights: Tensor
+    duals: dict[str, Tensor] = field(default_factory=dict)
+    slater: Tensor | None = None
 
 
 @dataclass
@@ -29,7 +52,8 @@ class Proposal:
     weights: Tensor | None = None
     mixture: Tensor | None = None
     gap_bound: Tensor | None = None
-    _selection: Selection | None = None
+    selection: Selection | None = None  # this and the next are for the built-in oracles
+    finish: Finish | None = None
 
 
 @dataclass
@@ -57,11 +81,12 @@ class Iterate:
     tol: float
     nearest: bool
     report: Callable[..., None]
-    _deadline: float
-    _warm: dict[str, Any]
+    deadline: float  # this and the rest are for the built-in oracles
+    warm: WarmStart | None
+    steps: "Steps"
 
     def out_of_time(self) -> bool:
-        return time.monotonic() >= self._deadline
+        return time.monotonic() >= self.deadline
 
 
 class Oracle(ABC):
@@ -76,6 +101,7 @@ class Oracle(ABC):
     max_iter: int = 1000
     patience: int = 200
     keep: int = 0
+    _starts_feasible = True  # the Slater point is found first, and x0 is moved onto the equalities
 
     def init(self, problem: "Problem", state: Iterate) -> Any:
         """The memory that the first `propose` receives."""

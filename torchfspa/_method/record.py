@@ -1,22 +1,21 @@
 """The loop's bookkeeping: each instance's best point, status and traces."""
 
-import math
-import time
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Treatment
-from .._linalg.vectors import choose, dot, finite_or
+from .._linalg.vectors import choose, dot, finite_or, largest
 from .._problem.problem import Problem
 from .._result import Result, Status
-from ..certificates import distance_bound, gap_bound
-from .cuts import Cut, pick
+from .certificates import distance_bound, gap_bound
+from .cuts import Cut
 from .monitor import Monitor
 from .options import Options
-from .oracle import Iterate, Oracle, Proposal
+from .oracle import Iterate, Oracle, Proposal, WarmStart
+from .residual import Verdict
+from .steps import Steps
 
 _MOST_HISTORY_ROWS = 1024
 _MOST_HISTORY_ENTRIES = 2**20
@@ -45,6 +44,35 @@ class History:
         return traces
 
 
+@dataclass
+class Best:
+    """Each instance's point with the smallest residual."""
+
+    cut: Cut
+    selection: Selection
+    residual: Tensor
+    held: Tensor
+    is_nearest: Tensor | None  # None if the oracle does not say
+    is_unique: Tensor | None
+
+    def where(self, mask: Tensor, old: "Best") -> "Best":
+        def merged(new: Tensor | None, other: Tensor | None) -> Tensor | None:
+            return (
+                new if new is None else choose(mask, new, new * False if other is None else other)
+            )
+
+        names = [item.name for item in fields(Cut)]
+        cut = Cut(*(merged(getattr(self.cut, name), getattr(old.cut, name)) for name in names))  # type: ignore[arg-type]
+        return Best(
+            cut,
+            self.selection.where(mask, old.selection),
+            choose(mask, self.residual, old.residual),
+            choose(mask, self.held, old.held),
+            merged(self.is_nearest, old.is_nearest),
+            merged(self.is_unique, old.is_unique),
+        )
+
+
 class Record:
     def __init__(
         self, problem: Problem, oracle: Oracle, options: Options, monitor: Monitor
@@ -53,33 +81,64 @@ class Record:
         self.tol = options.tolerance(problem.anchor.dtype)
         self._max_iter = options.max_iter or oracle.max_iter
         self._patience = options.patience or oracle.patience
-        self._diameter, self._modulus = options.diameter, options.modulus
+        self._name = type(oracle).__name__
         self._history = History(len(problem.anchor))
-
-        self.status = torch.where(problem.status == 0, Status.MAX_ITER, problem.status)
+        self.steps = Steps(problem, monitor, self.tol, options.diameter)
+        self.status, self.x = problem.status, problem.anchor
         self.iterations = self._idle = self._non_finite = torch.zeros_like(problem.status)
-        self.x, self.y = problem.anchor, problem.slater
-        self.residual = self._milestone = torch.full_like(self.y[:, 0], torch.inf)
-        self.farthest = torch.zeros_like(self.residual)
-        self.weights = self.y.new_zeros(len(self.y), problem.constraint.count)
-        self.selection = Selection()
-        self._normal, self._offset = torch.zeros_like(self.y), self.residual
+        self._milestone = torch.full_like(self.x[:, 0], torch.inf)
+        self._best: Best | None = None
+        self.is_over = self.all_converged = self.misses_nearest = self.has_several = False
 
-    def first_state(self, warm: dict[str, Any]) -> Iterate:
+    @property
+    def best(self) -> Best:
+        if self._best is None:  # no instance ran
+            problem, y = self.problem, self.problem.start
+            weights, zeros = y.new_zeros(len(y), problem.constraint.count), torch.zeros_like(y)
+            unknown = self._milestone
+            cut = Cut(y, zeros, zeros, None, None, unknown, weights, weights, zeros, unknown)
+            self._best = Best(cut, Selection(), unknown, weights > 0, None, None)
+        return self._best
+
+    @property
+    def y(self) -> Tensor:
+        return self.best.cut.y
+
+    @property
+    def weights(self) -> Tensor:
+        return self.best.cut.weights
+
+    @property
+    def residual(self) -> Tensor:
+        return self.best.residual
+
+    @property
+    def equality_weights(self) -> Tensor:
+        given, equality = self.best.cut.equality_weights, self.problem.equality
+        return (
+            self.y.new_zeros(len(self.y), equality.count if equality else 0)
+            if given is None
+            else given
+        )
+
+    def first_state(self, warm: WarmStart | None) -> Iterate:
         self._monitor.start(self._max_iter)
+        problem, nearest = self.problem, self._options.nearest
         return Iterate(
             k=0,
-            x=warm.get("x", self.x),
-            y=warm.get("y", self.y),
-            weights=warm.get("weights"),
-            residual=self.residual,
+            # W_k holds the solutions only of the problem that made it, so a fixed anchor starts afresh.
+            x=problem.anchor if warm is None or nearest else warm.y,
+            y=problem.start if warm is None else warm.y,
+            weights=warm and warm.weights,
+            residual=self._milestone,
             winner=None,
-            running=self.problem.status == 0,
+            running=problem.status == 0,
             tol=self.tol,
-            nearest=self._options.nearest,
+            nearest=nearest,
             report=self._monitor.inner,
-            _deadline=self._monitor.started + (self._options.time_limit or math.inf),
-            _warm=warm,
+            deadline=problem.deadline,
+            warm=warm,
+            steps=self.steps,
         )
 
     def advance(
@@ -88,54 +147,66 @@ class Record:
         x: Tensor,
         proposal: Proposal,
         cut: Cut,
+        selection: Selection,
         winner: Tensor | None,
-        residual: Tensor,
-        violation: Tensor,
+        verdict: Verdict,
     ) -> Iterate:
         """Take in one iteration, tell the listeners, and return the state for the next."""
-        problem, ran = self.problem, state.running
-        selection = proposal._selection or Selection()
-        if winner is not None:
-            selection = selection.map(lambda tensor: pick(tensor, winner))
-        self._keep_best(ran & (residual < self.residual), cut, selection, residual)
+        problem, ran, finish = self.problem, state.running, proposal.finish
+        y, residual = choose(ran, cut.y, state.y), choose(ran, verdict.residual, state.residual)
+        flags = (finish.is_nearest, finish.is_unique) if finish else (None, None)
+        new, old = Best(replace(cut, y=y), selection, residual, verdict.held, *flags), self._best
+        self._best = new if old is None else new.where(ran & (residual < old.residual), old)
         self.x, self.iterations = x, self.iterations + ran
-        self.farthest = torch.maximum(self.farthest, finite_or(problem.size(cut.y)) * ran)
-        running = self._judge(ran, residual)
+        running = self._judge(ran, verdict)
 
-        y, residual = choose(ran, cut.y, state.y), torch.where(ran, residual, state.residual)
         figures = {
             "residual": residual,
             "step": problem.distance(x - state.x),
-            "feasibility": violation,
+            "feasibility": finite_or(largest(problem.constraint.outputs(state.x))).clamp(min=0),
             "minty_gap": finite_or(dot(cut.value, state.x - cut.y)).clamp(min=0) * ran,
         }
         upper = self.bounds()[0] if proposal.gap_bound is None else proposal.gap_bound
         if upper is not None:
             figures["minty_gap_upper"] = upper
         self._history.add(state.k, figures)
+        if finish is None:
+            self.steps.took(self._name)
+        self.steps.trace(self._best.cut, self._best.residual)
         if self._monitor.iteration(state.k, x, y, figures, self.status):
             running = self._end(running, running, Status.STOPPED)
-        if time.monotonic() >= state._deadline:
+        if state.out_of_time():
             running = self._end(running, running, Status.TIME_LIMIT)
         if state.k + 1 >= self._max_iter:
             running = torch.zeros_like(running)
+        self.is_over = verdict.passes or not running.any()
+        self.all_converged = verdict.passes and not self.status.any()
+        is_nearest, self.has_several = (
+            self._best.is_nearest,
+            self.has_several or verdict.has_several,
+        )
+        if self.is_over and is_nearest is not None and (state.k or not verdict.ends_at_nearest):
+            self.misses_nearest = bool(((self.status == 0) & ~is_nearest).any())
         changes = dict(x=x, y=y, weights=cut.weights, residual=residual, winner=winner)
         return replace(state, k=state.k + 1, running=running, **changes)  # type: ignore[arg-type]
 
-    def _keep_best(self, better: Tensor, cut: Cut, selection: Selection, residual: Tensor) -> None:
-        self.y = choose(better, cut.y, self.y)
-        self.weights = choose(better, cut.weights, self.weights)
-        self.selection = selection.where(better, self.selection)
-        self.residual = torch.where(better, residual, self.residual)
-        self._normal = choose(better, cut.normal, self._normal)
-        self._offset = torch.where(better, cut.offset, self._offset)
-
-    def _judge(self, running: Tensor, residual: Tensor) -> Tensor:
+    def _judge(self, running: Tensor, verdict: Verdict) -> Tensor:
+        if verdict.passes:
+            self.status = self.status.masked_fill(running, Status.CONVERGED)
+            return torch.zeros_like(running)
+        residual = verdict.residual
+        self.status = self.status.masked_fill(running, Status.MAX_ITER)
         progressed = residual < (1 - min(0.3, 2 / self._patience)) * self._milestone
         self._milestone = torch.where(progressed, residual, self._milestone)
         self._idle = torch.where(progressed, 0, self._idle + 1)
         self._non_finite = torch.where(residual.isinf(), self._non_finite + 1, 0)
         running = self._end(running, residual <= self.tol, Status.CONVERGED)
+        # The search for a Slater point, or the oracle, may have found why there is no solution.
+        hopeless = running & (self.problem.status != 0)
+        self.status, running = (
+            torch.where(hopeless, self.problem.status, self.status),
+            running & ~hopeless,
+        )
         running = self._end(
             running, self._non_finite >= _MOST_NON_FINITE_IN_A_ROW, Status.NOT_FINITE
         )
@@ -146,32 +217,28 @@ class Record:
         return running & ~ended
 
     def bounds(self) -> tuple[Tensor | None, Tensor | None]:
-        if self._diameter is None and self._modulus is None:
+        diameter, modulus = self._options.diameter, self._options.modulus
+        if diameter is None and modulus is None:
             return None, None
-        problem = self.problem
-        normal = (
-            self._normal if problem.equality is None else problem.projector.tangent(self._normal)
-        )
-        size = problem.dual_norm(normal)
+        size, offset = self.problem.dual_norm(self.best.cut.normal), self.best.cut.offset
         return (
-            None if self._diameter is None else gap_bound(size, self._offset, self._diameter),
-            None if self._modulus is None else distance_bound(size, self._offset, self._modulus),
+            None if diameter is None else gap_bound(size, offset, diameter),
+            None if modulus is None else distance_bound(size, offset, modulus),
         )
 
     def treatment(self) -> Treatment | None:
         """Evaluates the problem with the subgradients that the best points were judged by."""
-        return Treatment(self.selection) if self.selection else None
-
-    def equality_weights(self) -> Tensor:
-        if self.problem.equality is None:
-            return self.y.new_zeros(len(self.y), 0)
-        return self.problem.balanced_projector.multipliers(self._normal)
+        return Treatment(self.best.selection) if self.best.selection else None
 
     def result(self) -> Result:
-        problem, shaped = self.problem, self.problem.frame.unflatten
+        problem, shaped, best = self.problem, self.problem.frame.unflatten, self.best
         gap, distance = (None if bound is None else shaped(bound) for bound in self.bounds())
-        warm = {"weights": self.weights, "slater": problem.slater}
-        warm["equality weights"] = self.equality_weights()
+        warm = {"weights": self.weights, "equality weights": self.equality_weights}
+        if problem.known_interior is not None:
+            warm["slater"] = problem.slater
+        is_nearest = (
+            best.is_nearest if best.is_nearest is None else best.is_nearest & (self.status == 0)
+        )
         return Result(
             x=shaped(self.y).clone(),
             status=shaped(self.status),
@@ -184,5 +251,10 @@ class Record:
             gap_bound=gap,
             distance_bound=distance,
             notes=tuple(problem.notes),
-            _warm=warm | {"duals": self.selection.duals},
+            _warm=warm
+            | {"duals": best.selection.duals, "outputs": problem.constraint.output_counts},
+            nearest=None if is_nearest is None else shaped(is_nearest),
+            steps=self.steps.counts,
+            seconds=self.steps.seconds,
+            evaluations=problem.parts.evaluations,
         )

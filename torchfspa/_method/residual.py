@@ -1,7 +1,8 @@
 """The scaled KKT residual, which alone decides convergence.
 
-Its scales are measured at the point itself, so that neither the problem's units nor a distant start
-can make a wrong point look right.
+Each equation is compared with its own terms, as in the backward error of Oettli and Prager. The
+terms are measured on the user's functions, by how they respond to small moves of the point. Each
+further move can only find more terms, so the measuring stops as soon as the point passes.
 """
 
 from dataclasses import dataclass
@@ -9,112 +10,192 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm, probes, ratio
+from .._kinks.treatments import Selection, Treatment
+from .._linalg.vectors import dot, finite_or, largest, probes, ratio
 from .._problem.problem import Problem
-from .cuts import Cut
-from .options import default_tolerance
+from .cuts import Cut, weighted_pieces
+from .oracle import Finish
 
-_FAR = 30
+_MOST_MOVES = 5
+_NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
+_SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
+_SOLVER_NOISE = 1e-14  # of the largest coordinate: what a solve in float64 leaves in a zero one
+_RUNAWAY = 1e-3  # of the force at the start; rounding beyond this excuses nothing
 
 
 @dataclass
-class Gauge:
-    length: Tensor  # the size of the point
-    force: Tensor  # the size of the terms that cancel in the stationarity condition
-    terms: Tensor  # those terms, by coordinate
-    spread: Tensor  # the size of a subgradient near the point, if T has any
+class Verdict:
+    residual: Tensor  # infinite where the functions are not finite
+    held: Tensor  # (batch, m): the pieces whose multipliers the residual counts on
+    passes: bool  # every instance that was asked about is within tol
+    ends_at_nearest: bool
+    has_several: bool  # some instance is at the nearest of several solutions
 
 
-def gauge(problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
-    """Scales at y, given T's single-valued part there and the sizes of the terms already known."""
-    if "ruler" not in problem.cache:
-        problem.cache["ruler"] = _Ruler(problem)
-    return problem.cache["ruler"].measure(problem, y, smooth, sizes)
-
-
-class _Ruler:
-    def __init__(self, problem: Problem) -> None:
-        y, eps = problem.slater, problem.eps
-        anchor, slater = problem.size(problem.anchor), problem.size(y)
-        sizes = torch.stack([anchor, slater, problem.depth])
-        # Below this length a point counts as the origin, where no relative accuracy exists.
-        self._least = 8 * eps**0.5 * torch.where(sizes > 0, sizes, 1).amin(0).clamp(eps, 1)
-        self._given, self._far = 1e2 * (anchor + slater), _FAR * slater
-        # The share of a term against which its own rounding error still meets the default tol.
-        self._rounding = 30 * eps / default_tolerance(y.dtype)
-        scatter = probes(1, y.shape[-1], y)[0] / y.shape[-1] ** 0.5
-        self._scatter = scatter if problem.unit is None else scatter * problem.unit
-        self._ceiling: Tensor | None = None
-
-    def measure(self, problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
-        scales = self._local(problem, y, smooth, sizes)
-        if y is problem.slater:
-            self._ceiling = _FAR * (scales.force + scales.spread)
-        elif (scales.length > self._far).any():
-            # Far out along a ray, T can be large and nearly balanced with no solution nearby. So
-            # the force may not exceed that at the Slater point by much, unless rounding demands it.
-            if self._ceiling is None:
-                value = problem.parts.smooth(problem.slater)
-                self.measure(problem, problem.slater, value, value.abs())
-            assert self._ceiling is not None
-            share = finite_or(self._ceiling / scales.force, 1).clamp(self._rounding, 1)
-            share = share.masked_fill(scales.length <= self._far, 1)
-            scales.force, scales.terms = scales.force * share, scales.terms * share[:, None]
-        return scales
-
-    def _local(self, problem: Problem, y: Tensor, smooth: Tensor, sizes: Tensor) -> Gauge:
-        parts, inward = problem.parts, problem.slater - y
-        length = torch.maximum(problem.size(y), self._least)
-        # T(y) can vanish at a solution, so its terms are sized by how it responds to shrinking y.
-        # A random direction would also see directions in which y can run away at no cost. It gets
-        # only the weight that rounding needs, and none of it from a point that has run away.
-        reach = torch.add(self._least, torch.minimum(length, self._given), alpha=self._rounding)
-        direction = reach[:, None] * self._scatter.copysign(inward) - y
-        step = 0.1 if parts.is_selection else 1e-3  # a jump must not be magnified much
-        response = parts.smooth(y.add(direction, alpha=step)) - smooth
-        if not all_finite(response).all():
-            share = (step * ratio(length, problem.size(inward))).clamp(max=0.5)
-            again = parts.smooth(y + share[:, None] * inward) - smooth
-            response = finite_or(choose(all_finite(response), response, again))
-        terms = torch.maximum(sizes, response.abs() / step)
-        spread = torch.zeros_like(length)
-        if parts.proxes or parts.potentials:
-            # Subgradients near y may be far steeper than the chosen one, so they count for little.
-            nearby = finite_or(problem.operator(y + 0.1 * direction)).abs()
-            terms, spread = (
-                torch.maximum(terms, problem.eps**0.2 * nearby),
-                problem.strength(nearby),
-            )
-        return Gauge(length, problem.strength(terms), terms, spread)
-
-
-def kkt_residual(problem: Problem, cut: Cut) -> Tensor:
-    """The worst of stationarity, complementarity and feasibility; infinity if not finite."""
-    scales = gauge(problem, cut.y, cut.smooth, cut.sizes)
-    length, force = scales.length, scales.force
-    normal = (
-        cut.normal if problem.equality is None else problem.balanced_projector.tangent(cut.normal)
+def judge(
+    problem: Problem,
+    cut: Cut,
+    selection: Selection,
+    tol: float,
+    among: Tensor,
+    finish: Finish | None,
+) -> Verdict:
+    terms = _Terms(problem, cut, selection, is_exact=finish is not None)
+    for move in range(_MOST_MOVES):
+        terms.measure(move)
+        residual, held = terms.residual(tol, may_drop=move > 0)
+        missed = among & ~(residual <= tol)
+        doubtful = missed if move == 0 else missed & (residual < _NEAR_MISS * tol)
+        unproven = among if finish is None else among & ~finish.is_nearest
+        several = unproven if finish is None else finish.is_nearest & ~finish.is_unique
+        flags = torch.stack([missed, doubtful, unproven, several]).any(-1).tolist()
+        if not flags[1]:
+            break
+    if finish is not None and flags[3]:
+        held = held | (finish.held() & (finish.is_nearest & ~finish.is_unique)[:, None])
+    return Verdict(
+        residual, held, not flags[0], not flags[0] and not flags[2], finish is not None and flags[3]
     )
-    errors = [
-        ratio(problem.strength(normal), force),
-        ratio(cut.gap, force * length),
-        ratio(problem.size(cut.drift), length),
-    ]
-    # Weighing each coordinate by its own size needs no units, so it sees what balancing missed.
-    sizes = cut.y.abs()
-    errors.append(ratio(dot(normal.abs(), sizes), dot(scales.terms, sizes) + 0.1 * force * length))
-    if problem.unit is not None:
-        errors.append(ratio(problem.dual_norm(normal), problem.dual_norm(scales.terms)))
-    if problem.constraint.count:
-        slack, slopes = cut.pieces.abs(), problem.slopes(cut.y)
-        errors.append(ratio(dot(cut.weights, slack), force * length))
-        # A product of two errors of 1e-4 passes for 1e-8. The smaller of the two does not.
-        pressure = ratio(cut.weights * slopes, force[:, None])
-        errors.append(largest(torch.minimum(pressure, ratio(slack, slopes * length[:, None]))))
-        if problem.allowance is not None:
-            errors.append(largest(ratio(cut.pieces, slopes * length[:, None])))
-    if problem.equality is not None:
-        excess = problem.equality(cut.y) / problem.balanced_projector.row_norms
-        errors.append(ratio(norm(excess), length))
-    residual = torch.stack(errors).amax(0).clamp(max=1 / problem.eps)
-    return torch.where(force.isfinite(), finite_or(residual, torch.inf), torch.inf)
+
+
+class _Terms:
+    """The sizes of the terms in each coordinate of the stationarity condition, and in each row."""
+
+    def __init__(self, problem: Problem, cut: Cut, selection: Selection, is_exact: bool) -> None:
+        self._problem, self._cut, self._selection, self._is_exact = (
+            problem,
+            cut,
+            selection,
+            is_exact,
+        )
+        self._lengths = cut.y.abs()
+        self._floor: Tensor | float = 0.0
+        self._excess = None if problem.equality is None else problem.equality(cut.y)
+        self._found: dict[str, Tensor] = {}
+        self._share = problem.precision.rounding_share
+        self._own = cut.value.abs()
+        self._least_force: Tensor | None = None
+
+    def _treatment(self) -> Treatment | None:
+        return Treatment(self._selection) if self._selection else None
+
+    def _keep(self, name: str, change: Tensor, step: float) -> None:
+        size = finite_or(change).abs_().div_(step)
+        self._found[name] = torch.maximum(self._found[name], size) if name in self._found else size
+
+    def measure(self, move: int) -> None:
+        problem, cut, y = self._problem, self._cut, self._cut.y
+        structure = problem.structure
+        signs = probes(_MOST_MOVES, y.shape[-1], y)[move]
+        step = _SELECTION_STEP if problem.parts.is_selection else problem.precision.difference
+        if move == 1:
+            # One whole step of the least length. Unlike a derivative, it stays small under a log.
+            self._floor = self._least_length()
+            offset, step = self._floor * signs, 1
+        else:
+            offset = (-signs.abs() * y if move == 2 else signs * self._lengths).mul_(step)
+        moved = inside = y + offset
+        if structure.bounds and not structure.is_affine:
+            clip, back = structure.bounds.clip, y - offset
+            inside = torch.where((clip(moved) != moved) & (clip(back) == back), back, moved)
+            inside = clip(inside) if move == 1 else inside
+        treatment = self._treatment()
+        element = problem.parts.element(inside, treatment)
+        self._keep("field", element.smooth - cut.smooth, step)
+        bent = None
+        if element.value is not element.smooth and (self._selection or problem.parts.is_selection):
+            bent = element.value - element.smooth - (cut.value - cut.smooth)
+        if structure.has_flat_rows:
+            pieces = problem.pieces(moved)
+        else:
+            pieces, pushback = weighted_pieces(problem, moved, cut.weights, treatment)
+            turned = pushback - self._pushback(cut.weights, None)
+            bent = turned if bent is None else bent.abs() + turned.abs()
+        if bent is not None:
+            self._keep("curvature", bent, step)
+        self._keep("pieces", pieces - cut.pieces, step)
+        if problem.equality is not None:
+            self._keep("equalities", problem.equality(moved) - self._excess, step)
+        if move:
+            self._measure_multipliers(move)
+
+    def _pushback(self, weights: Tensor, equality_weights: Tensor | None) -> Tensor:
+        problem, y = self._problem, self._cut.y
+        total = weighted_pieces(problem, y, weights, self._treatment())[1]
+        if problem.equality is None or equality_weights is None:
+            return total
+        return total + problem.equality.pull(equality_weights, y)
+
+    def _measure_multipliers(self, move: int) -> None:
+        """Multipliers can cancel each other and be as large as one likes, so only rounding counts."""
+        cut = self._cut
+        signed = [
+            None if part is None else part * probes(_MOST_MOVES, part.shape[-1], part)[move]
+            for part in (cut.weights, cut.equality_weights)
+        ]
+        assert signed[0] is not None
+        self._keep("multipliers", self._pushback(signed[0], signed[1]), 1)
+        # A coordinate with no terms of its own meets only the noise in multipliers that are zero.
+        own = self._own + self._found["field"]
+        free = (own + self._found["multipliers"]).masked_fill(
+            self._problem.structure.bounds.touching(cut.y), 0
+        )
+        least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1))
+        self._least_force = torch.maximum(largest(free), least)[:, None] * (own == 0)
+
+    def _least_length(self) -> Tensor:
+        """What a coordinate at zero is compared with. A large one elsewhere adds only its noise."""
+        problem, precision = self._problem, self._problem.precision
+        size, given = largest(self._lengths), largest(problem.anchor.abs())
+        if not self._is_exact:  # such an oracle approaches a zero, and never lands on it
+            given = torch.maximum(given, largest(problem.start.abs()))
+        # At the origin no relative accuracy exists.
+        origin = precision.eps**0.5 * torch.where(given > 0, given, 1).clamp(max=1)
+        floor = torch.maximum(size, origin).clamp(max=1) * (self._share if self._is_exact else 1)
+        return torch.maximum(floor, _SOLVER_NOISE / precision.tol * size)[:, None]
+
+    def _force(self) -> Tensor:
+        """What each coordinate of the stationarity condition is compared with."""
+        problem, found, own = self._problem, self._found, self._own
+        field = found["field"]
+        # Far out along a ray the terms are large and nearly balanced, with no solution nearby.
+        nearness = ratio(largest(problem.start.abs()), largest(self._lengths))[:, None]
+        cap = torch.where(problem.start_force > 0, problem.start_force + largest(own), torch.inf)
+        cap = torch.addcmul(cap[:, None], field, nearness.clamp(max=1))
+        force = (self._share * field).clamp_(cap, cap * (_RUNAWAY / problem.precision.tol))
+        force = torch.minimum(force, field, out=force).add_(own, alpha=self._share)
+        for extra in (found.get("multipliers"), self._least_force):
+            force = force if extra is None else force.add_(extra, alpha=self._share)
+        for extra in (found.get("curvature"), self._cut.spread):
+            force = force if extra is None else force.add_(extra)
+        return force.add_(own) if problem.parts.is_selection else force
+
+    def residual(self, tol: float, may_drop: bool) -> tuple[Tensor, Tensor]:
+        problem, cut, found = self._problem, self._cut, self._found
+        force, normal, held = self._force(), cut.normal, cut.weights > 0
+        lengths, errors = self._lengths + self._floor, []
+        if problem.constraint.count:
+            distance = ratio(cut.pieces, found["pieces"])
+            if may_drop:
+                # A multiplier on a slack piece is an error. Count the smaller: the slack, or what
+                # the stationarity loses without the multiplier.
+                energy = dot(self._own + found["field"], lengths)[:, None]
+                pressure = ratio(cut.weights * found["pieces"], energy)
+                slack = held & (-distance > pressure.clamp(min=tol))
+                held = held & ~slack
+                normal = normal - self._pushback(cut.weights * slack, None)
+                pinned = problem.structure.pinned
+                normal = normal if pinned is None else normal.masked_fill(pinned, 0)
+            errors.append(torch.where(held, distance.abs(), distance).amax(-1))
+        errors.append(ratio(normal.abs(), force).amax(-1))
+        if self._excess is not None:
+            errors.append(ratio(self._excess.abs(), found["equalities"]).amax(-1))
+        if cut.drift is not None:
+            errors.append(ratio(cut.drift, lengths).amax(-1))
+        if problem.parts.potentials or cut.spread is not None:
+            errors.append(ratio(cut.gap, dot(force, lengths)))
+        if problem.structure.pinned is not None:
+            off = (cut.y - problem.structure.bounds.clip(cut.y)).abs() * problem.structure.pinned
+            errors.append(ratio(off, lengths).amax(-1))
+        residual = torch.stack(errors).amax(0).clamp(max=1 / problem.eps)
+        return (residual + 0 * cut.normal.sum(-1)).nan_to_num(torch.inf), held

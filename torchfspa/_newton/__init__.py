@@ -1,1 +1,1 @@
-"""Newton methods on the KKT conditions. The Newton oracle and the gradient share them."""
+"""Newton methods on the KKT conditions."""

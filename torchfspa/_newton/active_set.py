@@ -1,129 +1,268 @@
-"""Primal-dual active-set Newton steps: the fast method. It may fail, and then it fails quickly."""
+"""Primal-dual active-set Newton steps. They solve easy problems, and finish every other method."""
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._kinks.treatments import Selection
-from .._linalg.vectors import all_finite, choose, dot, finite_or, norm
-from .linearise import linearise
-from .matrix_free import MatrixFree
-from .model import Evaluation
-from .subproblem import Point, Subproblem
-from .system import Linearisation
+from .._linalg.vectors import choose, dot, finite_or, largest, norm
+from .._problem.jacobians import Form
+from .._problem.model import Evaluation
+from .._systems.linear import Linear
+from .._systems.system import System, Units
+from .subproblem import Point, Scales, Sizes, Subproblem, relative
 
-_EARLY = 0.3  # a step that meets a curved piece within this share of its length stops there
-_MOST_STEPS = 30
+_MOST_STEPS = 40
 _MOST_HALVINGS = 4
+_EARLY = 0.3  # a step that meets a curved piece within this share of its length stops there
+_CHORD = 1e-6  # below this error, the last Jacobian is as good as a new one
+_SIGN_NOISE = 1e-10  # an error below this is no reason to change the active set
+_MARGIN = 2  # ulps of its terms by which a held row ends inside, to be feasible as computed
+_LEAST_ADMITTED = 48  # where each row costs a backward pass, the active set grows gradually
+# The regularisation, in balanced units: without pivoting a factorisation needs more.
+SOFTNESS = {Form.DENSE: 1e-13, Form.SPARSE: 1e-10, Form.IMPLICIT: 1e-13}
 
 
-def active_set(sub: Subproblem, start: Point, todo: Tensor, patience: int) -> tuple[Point, Tensor]:
-    """The best point found, and which instances it solves."""
-    model = sub.model
-    stable = sub.shift is not None
-    z, weights = start.z, start.weights
-    best = Point(z, weights, start.selection, torch.full_like(start.error, torch.inf))
-    live, solved = todo, torch.zeros_like(todo)
-    idle, before = torch.zeros_like(todo, dtype=torch.long), best.error
-    last_reach = best.error
-    at, selection = sub.evaluate(z)
-    stationarity = sub.stationarity(at, weights)
-    for _ in range(_MOST_STEPS):
-        sub.follow(at, live)
-        scales, rows = sub.scales, sub.rows(at)
-        error = sub.error(stationarity, rows, weights)
-        # On the way in from far outside a curved piece, the error falls only as the point shrinks.
-        reach = error * scales.length
-        closing = (reach < 0.7 * last_reach) & (error < 2 * before) & (before < 2 * error)
-        idle, last_reach = torch.where(error < 0.9 * best.error, 0, idle + ~closing), reach
-        best = best.or_better(Point(z, weights, selection, error), live)
-        if not (live & ~(error <= sub.target)).any():
-            return best, solved | live
-        at_rounding_level = (best.error < model.eps**0.6) & (error > 0.5 * before)
-        solved = solved | (live & ((error <= sub.target) | at_rounding_level))
-        live, before = (
-            live & ~solved & (idle < patience) & (error < 1e4 * best.error.clamp(min=1)),
-            error,
+@dataclass
+class _Factored:
+    system: System
+    side: Tensor
+    held: Tensor
+    live: Tensor
+
+    def serves(self, side: Tensor, held: Tensor, live: Tensor) -> bool:
+        same = (side == self.side).all(-1) & (held == self.held).all(-1) & self.live
+        return not (live & ~same).any()
+
+
+class ActiveSet:
+    """With `anchor`, the active set is kept, and steps are damped by that diagonal."""
+
+    def __init__(
+        self,
+        sub: Subproblem,
+        start: Point,
+        scales: Scales | None = None,
+        anchor: Tensor | None = None,
+    ) -> None:
+        self._sub, self._model, self._anchor, self._scales = sub, sub.model, anchor, scales
+        self._is_fixed = sub.lower >= sub.upper
+        self.side = start.side.masked_fill(self._is_fixed, -1)
+        self.held = start.held | sub.is_equality
+        self.weights = start.weights * self.held
+        x = start.x.clamp(sub.lower, sub.upper)
+        x = torch.where(self.side < 0, sub.lower, torch.where(self.side > 0, sub.upper, x))
+        self.at = sub.evaluate(x)
+        self.linear = self._model.linearise(self.at, self.weights)
+        self._linearised_at, self._measured_at = self.at, None  # type: Evaluation, Tensor | None
+        self._factored: _Factored | None = None
+        self._softness = torch.full_like(x[:, :1], max(SOFTNESS[sub.model.form], 8 * sub.model.eps))
+        self._start = start
+
+    def run(self, todo: Tensor, patience: int) -> Point:
+        """The best point found. It is a solution where its error is acceptable."""
+        sub = self._sub
+        best = replace(self._start, error=torch.full_like(self._start.error, torch.inf))
+        live, idle, before = todo, torch.zeros_like(todo, dtype=torch.long), best.error
+        fewest, last_reach = best.error, best.error
+        self.force, predicted = sub.force(self.at, self.weights), None
+        for count in range(_MOST_STEPS):
+            error, side, held = self._judge(predicted)
+            changes = (side != self.side).sum(-1) + (held != self.held).sum(-1)
+            # On the way in from far outside a curved piece, the error falls only as x shrinks.
+            reach = error * norm(self.at.x)
+            closing = (reach < 0.7 * last_reach) & (error < 2 * before) & (before < 2 * error)
+            progress = (error < 0.9 * best.error) | ((changes > 0) & (changes < fewest))
+            idle, last_reach = torch.where(progress, 0, idle + ~closing), reach
+            fewest = torch.where(changes > 0, torch.minimum(fewest, changes), fewest)
+            best = best.or_better(self._point(error), live)
+            slow = (error > 0.2 * before) & (changes == 0)
+            done = (error <= sub.aim) | ((best.error <= sub.acceptable) & (error > 0.5 * before))
+            live, before = live & ~done & (idle < patience) & error.isfinite(), error
+            if count and self._factored:
+                name = f"active set, {self._factored.system.name}"
+                products = getattr(self._factored.system, "products", 0)
+                sub.watch.took(
+                    name, lambda error=error: self._point(error), krylov_products=products
+                )  # type: ignore[misc]
+            if not live.any() or sub.watch.out_of_time():
+                break
+            if self._anchor is None:
+                self._adopt(side, held, live)
+            predicted = self._step(live, error, slow & live)
+        return best
+
+    def _point(self, error: Tensor) -> Point:
+        at = self.at
+        return Point(at.x, self.weights, self.held, self.side, self.force, error, at.selection)
+
+    def _judge(
+        self, predicted: tuple[Tensor, Tensor, Tensor] | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The error, and the active set that the signs ask for."""
+        sub, at, linear, last = self._sub, self.at, self.linear, self._measured_at
+        if last is None or not linear.is_implicit or (norm(at.x - last) > 0.2 * norm(at.x)).any():
+            self._sizes, self._measured_at = Sizes.at(sub, linear, at, self.weights), at.x
+        sizes, noise = self._sizes, max(_SIGN_NOISE, 30 * self._model.eps)
+        if self.weights.shape[-1]:
+            # Where T vanishes there is nothing to balance, and multipliers are mere noise.
+            pushes = sub.own_force(at).any(-1, keepdim=True)
+            if not pushes.all():
+                self.weights, self.force = self.weights * pushes, self.force * pushes
+        force = relative(self.force, sizes.force).masked_fill_(self._is_fixed, 0)
+        error = torch.where(self.side == 0, force.abs(), self.side * force).amax(-1)
+        rows = relative(at.rows, sizes.rows)
+        mismatch = torch.where(self.held, rows.abs(), rows)
+        if predicted is not None:
+            # Clipping has moved the point, so the linear model knows the signs better.
+            clipped = predicted[2].any(-1)
+            force = choose(clipped, relative(predicted[0], sizes.force), force)
+            force = force.masked_fill(predicted[2] | self._is_fixed, 0)
+            rows = choose(clipped, relative(predicted[1], sizes.rows), rows)
+        side = self.side.masked_fill(self.side * force > noise, 0)
+        held = self.held | self._admitted((rows > noise) & ~self.held, at.rows)
+        negative = (self.weights < 0) & ~sub.is_equality
+        if negative.any():
+            pulling = -sizes.pressure(linear, self.weights * negative, ~self._is_fixed)
+            mismatch, held = torch.maximum(mismatch, pulling), held & ~(pulling > noise)
+        return torch.maximum(error, largest(mismatch)).clamp(min=0), side, held
+
+    def _admitted(self, violated: Tensor, rows: Tensor) -> Tensor:
+        if not self.linear.is_implicit or violated.shape[-1] <= _LEAST_ADMITTED:
+            return violated
+        count = min(max(_LEAST_ADMITTED, int(self.held.sum(-1).max())), violated.shape[-1])
+        distance = (rows * self._units().rows).masked_fill(~violated, -torch.inf)
+        return violated & (distance >= distance.topk(count).values[:, -1:])
+
+    def _adopt(self, side: Tensor, held: Tensor, live: Tensor) -> None:
+        self.side, self.held = choose(live, side, self.side), choose(live, held, self.held)
+        if held.shape[-1] and (dropped := self.weights * ~self.held).any():
+            self.weights = self.weights - dropped
+            self.force = self._sub.force(self.at, self.weights)
+
+    def _units(self) -> Units:
+        is_stale = not self._model.structure.is_affine and not self.linear.is_implicit
+        if self._scales is None or is_stale:
+            self._scales = Scales.of(self.linear, self.at.x, self._scales)
+        scales = self._scales
+        pull = self._sub.shift if self._anchor is None else self._anchor
+        return scales.for_ratio(scales.pressure(self.weights), scales.length(self.at.x), pull)
+
+    def _factor(self, side: Tensor, held: Tensor, live: Tensor) -> System:
+        self._current_units = units = self._units()
+        diagonal = torch.zeros_like(side) if self._anchor is None else self._anchor
+        compliance = torch.full_like(self.weights, torch.inf).masked_fill_(held, 0)
+        diagonal = diagonal.masked_fill(side != 0, torch.inf)
+        terms = self._sub.terms(diagonal, compliance, units, self._softness, live)
+        self._factored = _Factored(self.linear.factor(terms), side, held, live)
+        return self._factored.system
+
+    def _step(
+        self, live: Tensor, error: Tensor, slow: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Returns the predicted force and rows and what was clipped, if anything was."""
+        sub, model, factored = self._sub, self._model, self._factored
+        is_affine = model.structure.is_affine
+        keep = factored is not None and factored.serves(self.side, self.held, live)
+        if keep and is_affine and (slow & (error > sub.acceptable)).any():
+            # With the active set settled, only the regularisation can be slowing the steps.
+            self._softness, keep = choose(slow, self._softness * 1e-3, self._softness), False
+        if not is_affine and not (keep and not (live & (slow | (error > _CHORD))).any()):
+            if self._linearised_at is not self.at:
+                self.linear, self._linearised_at = model.linearise(self.at, self.weights), self.at
+            keep = False
+        system = factored.system if keep and factored else self._factor(self.side, self.held, live)
+        top = finite_or(-self.force).masked_fill_(self.side != 0, 0)
+        accuracy = 0.0
+        if self.linear.is_implicit:
+            worst = float((error * live).nan_to_num(0).max())
+            accuracy = min(0.03, max(worst, 1e-4, 0.1 * sub.aim / worst))
+        step, dual = system.solve(top, finite_or(-self.at.rows), accuracy=accuracy)
+        step, dual = choose(live, finite_or(step), 0), choose(live, finite_or(dual), 0)
+        if not model.structure.has_flat_rows and not self.weights.any():
+            step, dual = self._landed(top, step, dual)
+        return self._move(top, step, dual, live)
+
+    def _move(
+        self, top: Tensor, step: Tensor, dual: Tensor, live: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Halve the move while the linear model's error exceeds the residual that it was to remove."""
+        sub, units, linear, start = self._sub, self._current_units, self.linear, self.at
+        size = norm(top * units.columns) + norm(start.rows * self.held * units.rows)
+        for halving in range(_MOST_HALVINGS + 1):
+            wanted = moved(sub, start.x, step)
+            x, weights = wanted.clamp(sub.lower, sub.upper), self.weights + dual
+            at, clipped = sub.evaluate(x), x != wanted
+            force = sub.force(at, weights)
+            if sub.model.structure.is_affine or halving == _MOST_HALVINGS:
+                break
+            left = (force * units.columns).masked_fill_((self.side != 0) | clipped, 0)
+            if clipped.any():
+                left = left - units.columns * linear.hessian.apply(x - wanted) * (
+                    (self.side == 0) & ~clipped
+                )
+            rounding = sub.acceptable * norm(self._sizes.force * units.columns)
+            overshot = live & ~(norm(left) + 0 * force.sum(-1) <= size + rounding)
+            if not overshot.any():
+                break
+            step, dual = choose(overshot, step / 2, step), choose(overshot, dual / 2, dual)
+        predicted = None
+        if clipped.any():
+            beyond = wanted - x
+            image = linear.hessian.apply(beyond) + (0 if sub.shift is None else sub.shift * beyond)
+            predicted = force + image, at.rows + linear.rows.apply(beyond), clipped
+            self.side = torch.where(clipped, beyond.sign(), self.side)
+        self.at, self.weights, self.force = at, weights, force
+        return predicted
+
+    def _landed(self, top: Tensor, step: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        """Stop a first step that flies far beyond a curved piece at that piece, with a weight for it.
+
+        From outside, Newton's method would only halve the distance at each step.
+        """
+        rows, slope = self.at.rows, self.linear.rows.apply(step)
+        bend = self._sub.evaluate(self.at.x + step).rows - rows - slope
+        rate = (slope.square() - 4 * bend * rows).sqrt()  # at the root of the fitted parabola
+        curved = (rows < 0) & (bend > slope.abs())
+        share, piece = (
+            finite_or(-2 * rows / (slope + rate), 1).masked_fill(~curved, 1).min(-1, True)
         )
-        if not live.any() or sub.state.out_of_time():
-            break
+        share = share.masked_fill(share > _EARLY, 1)
+        weight = finite_or((1 - share) * dot(top, step)[:, None] / rate.gather(1, piece))
+        dual = (share * dual).scatter_add(1, piece, weight)
+        self.held = self.held | (dual > 0)
+        return share * step, dual
 
-        linearisation = linearise(model, at, weights)
-        pressure = weights * scales.slopes + rows * scales.stiffness[:, None] / scales.slopes
-        active = model.is_equality | (pressure > 0)
-        if isinstance(linearisation, MatrixFree):
-            active = _within_rank(linearisation, active, pressure, weights)
-        compliance = torch.where(active, scales.compliance(model.eps**0.75), torch.inf)
-        system = linearisation.factor(sub.terms(compliance, live, stable))
-        released = weights * ~active
-        top = linearisation.pull(released) - stationarity
-        size = torch.maximum(norm(top), scales.stiffness * norm(rows * active / scales.slopes))
-        tolerance = torch.maximum(error.clamp(1e-4, 0.03) * size, 0.3 * sub.target * scales.force)
-        step, dual = system.solve(top, -rows, tolerance)
-        sub.report(error, live, system)
-        if system.struggled and not model.dense:
-            break
-        step, dual = choose(live, finite_or(step), 0), choose(live, finite_or(dual) - released, 0)
-
-        if model.inequalities and not model.problem.constraint.is_affine and not weights.any():
-            step, dual = _landed(sub, linearisation, z, rows, top, step, dual)
-        at, selection, stationarity, weights = _damped(sub, z, weights, step, dual, size, live)
-        z = at.z
-    return best, solved
-
-
-def _landed(
-    sub: Subproblem,
-    linear: Linearisation,
-    z: Tensor,
-    rows: Tensor,
-    top: Tensor,
-    step: Tensor,
-    dual: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Stop a first step that flies far beyond a curved piece at that piece, with a weight for it.
-
-    From outside, Newton's method would only halve the distance at each step.
-    """
-    slope = linear.push(step)
-    bend = sub.rows(sub.evaluate(z + step)[0]) - rows - slope
-    rate = (slope.square() - 4 * bend * rows).sqrt()  # at the root of the fitted parabola
-    curved = (rows < 0) & (bend > slope.abs())
-    share, piece = finite_or(-2 * rows / (slope + rate), 1).masked_fill(~curved, 1).min(-1, True)
-    share = share.masked_fill(share > _EARLY, 1)
-    weight = finite_or((1 - share) * dot(top, step)[:, None] / rate.gather(1, piece))
-    return share * step, (share * dual).scatter_add(1, piece, weight)
+    def tightened(self, point: Point, among: Tensor, inequality: Tensor) -> Point:
+        """The point moved inside its active rows by their rounding error, on the same bounds."""
+        sub, rows = (
+            self._sub,
+            self.at.rows if point.x is self.at.x else self._sub.evaluate(point.x).rows,
+        )
+        terms = self.linear.rows.sizes(point.x) + self.linear.rows.apply(point.x).abs()
+        margin = _MARGIN * self._model.data.eps * terms * inequality
+        near = inequality & (rows > -margin)
+        live = among & near.any(-1)
+        if not live.any():
+            return point
+        held, factored = point.held | near, self._factored
+        serves = factored is not None and factored.serves(point.side, held, live)
+        system = factored.system if factored and serves else self._factor(point.side, held, live)
+        step, _ = system.solve(torch.zeros_like(point.x), -(rows + margin) * near, accuracy=0.01)
+        # At a degenerate point the rows cannot all move, and the attempt shows as a long step.
+        short = norm(step) <= sub.acceptable * norm(point.x)
+        x = choose(live & short, point.x + step, point.x).clamp(sub.lower, sub.upper)
+        return replace(point, x=x)
 
 
-def _damped(
-    sub: Subproblem,
-    z: Tensor,
-    weights: Tensor,
-    step: Tensor,
-    dual: Tensor,
-    size: Tensor,
-    live: Tensor,
-) -> tuple[Evaluation, Selection, Tensor, Tensor]:
-    """Halve the move while the linear model's error exceeds the `size` that it was to remove."""
-    allowed = size + sub.model.eps**0.6 * sub.scales.force
-    for halving in range(_MOST_HALVINGS + 1):
-        at, selection = sub.evaluate(z + step)
-        moved = weights + dual
-        stationarity = sub.stationarity(at, moved)
-        overshot = live & ~(norm(stationarity) <= allowed)
-        if halving == _MOST_HALVINGS or not overshot.any():
-            break
-        sub.model.left_domain |= not all_finite(stationarity)[overshot].all()
-        step, dual = choose(overshot, step / 2, step), choose(overshot, dual / 2, dual)
-    return at, selection, stationarity, moved
-
-
-def _within_rank(free: MatrixFree, active: Tensor, pressure: Tensor, weights: Tensor) -> Tensor:
-    """Admit only the rows that the preconditioner holds exactly, while they may yet be enough."""
-    if active.shape[-1] <= free.rank:
-        return active
-    is_bound, required = free.bounds[0], free.model.is_equality
-    priority = pressure.masked_fill(required, torch.inf).masked_fill(is_bound, -torch.inf)
-    admitted = is_bound.scatter(1, priority.topk(free.rank).indices, True)
-    crowded = (active & ~is_bound & (required | (weights > 0))).sum(-1) >= free.rank
-    crowded |= (active & ~is_bound).sum(-1) > 4 * free.rank
-    return active & (admitted | crowded[:, None])
+def moved(sub: Subproblem, x: Tensor, step: Tensor) -> Tensor:
+    """Towards a bound where the operator is singular, the step is taken in the logarithm."""
+    if sub.is_open is None:
+        return x + step
+    limit = torch.where(step < 0, sub.lower, sub.upper)
+    room = x - limit
+    shrunk = limit + room * (step / room).exp()
+    # Once nothing is left of the room, the plain step shows that the bound is reached.
+    return torch.where(
+        sub.is_open & room.isfinite() & (shrunk != limit) & (room != 0), shrunk, x + step
+    )

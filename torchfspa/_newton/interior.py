@@ -1,91 +1,251 @@
-"""A primal-dual interior-point method: the sure one for degenerate and merely monotone problems.
+"""Mehrotra's primal-dual interior-point method: the sure one for degenerate problems.
 
-It starts at the Slater point and keeps linear pieces satisfied, so it also serves operators that
-are defined, or monotone, only on the feasible set.
+It starts infeasible, but stays strictly within the bounds, where the operator is usually defined.
+It assumes no symmetry. Its job is to find the active set, on which `active_set.py` finishes.
 """
 
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import choose, dot, finite_or, largest, norm, ratio
-from .linearise import linearise
-from .subproblem import Point, Subproblem
+from .._linalg.vectors import (
+    all_finite,
+    choose,
+    dot,
+    finite_or,
+    first_positive,
+    geometric_mean,
+    largest,
+    norm,
+    ratio,
+)
+from .._problem.model import Evaluation
+from .._systems.system import System, Units
+from .active_set import SOFTNESS
+from .subproblem import Point, Scales, Subproblem
 
-_MOST_STEPS = 80
-_PATIENCE = 12
-_MOST_BACKTRACKS = 12
+_MOST_STEPS = 200
+_PATIENCE = 15
+_MOST_BACKTRACKS = 10
+_TO_BOUNDARY = 0.995
+_RUNAWAY = 1e13  # growth of the point or of the multipliers that means there is no solution
+_LEAST_SCALE = 1e-6  # of the starting scale, for a solution or multipliers that are zero
 
 
-def interior_point(sub: Subproblem, todo: Tensor) -> Point:
-    model, problem = sub.model, sub.model.problem
-    inequality, count = ~model.is_equality, max(model.inequalities, 1)
-    at, selection = sub.evaluate(model.to_z(problem.slater))
-    sub.follow(at, todo)
-    scales, rows = sub.scales, sub.rows(at)
-    # Without an interior the slacks cannot start at their true values.
-    room = scales.slopes * scales.span[:, None] / at.z.shape[-1] ** 0.5
-    slack = torch.maximum(-rows, choose(problem.thin, 0.1 * room, model.eps**0.5 * room))
-    slack = torch.where(inequality, slack, 1)
-    pushed = norm(sub.stationarity(at, torch.zeros_like(rows)))
-    weights = inequality * (pushed * scales.span / count)[:, None] / slack
-    stationarity = sub.stationarity(at, weights)
+class InteriorPoint:
+    """Slacks and their multipliers are listed together: lower bounds, upper bounds, then rows."""
 
-    best = Point(at.z, weights, selection, torch.full_like(pushed, torch.inf))
-    live, idle, lowest = todo, torch.zeros_like(todo, dtype=torch.long), best.error
-    for _ in range(_MOST_STEPS):
-        sub.follow(at, live)
-        scales, rows = sub.scales, sub.rows(at)
-        error = sub.error(stationarity, rows, weights)
-        best = best.or_better(Point(at.z, weights, selection, error), live)
-        gap = dot(weights * inequality, slack)
-        merit = _merit(sub, stationarity, rows + slack * inequality, gap)
-        progress = (merit < 0.9 * lowest) | (error < 0.9 * best.error)
-        idle, lowest = torch.where(progress, 0, idle + 1), torch.where(progress, merit, lowest)
-        exhausted = gap < model.eps**1.5 * scales.force * scales.length
-        live = live & (error > sub.target) & (idle < _PATIENCE) & merit.isfinite()
-        live = live & ~(exhausted & (idle > 1))
-        if not live.any() or sub.state.out_of_time():
-            break
+    def __init__(self, sub: Subproblem, x: Tensor, todo: Tensor) -> None:
+        self._sub, self._model = sub, sub.model
+        self._is_fixed = (sub.lower >= sub.upper).expand_as(x)
+        self._sides = [
+            (sign, limit)
+            for sign, limit in ((-1, sub.lower), (1, sub.upper))
+            if limit.isfinite().any()
+        ]
+        self._is_equality = sub.is_equality.expand(len(x), -1)
+        paired = [limit.isfinite() & ~self._is_fixed for _, limit in self._sides]
+        self._paired = torch.cat([*paired, ~self._is_equality], -1)
+        self._split = [x.shape[-1]] * len(self._sides) + [sub.is_equality.shape[-1]]
+        self._count = self._paired.sum(-1).clamp(min=1)
+        self._softness = max(SOFTNESS[sub.model.form], 8 * sub.model.eps)
+        self._begin(x.clamp(sub.lower, sub.upper), todo)
+        self._idle, self._steps = torch.zeros_like(todo, dtype=torch.long), 0
+        self._lowest = torch.full_like(x[:, 0], torch.inf)
+        self._before = self.slack, self.dual
+        self.alive = todo  # it can still make progress
 
-        floor = scales.compliance(model.eps**0.75)
-        compliance = floor + torch.where(inequality, slack / weights, 0)
-        system = linearise(model, at, weights).factor(sub.terms(compliance, live, stable=True))
-        tolerance = 0.01 * merit
-        goal = torch.zeros_like(slack)
-        # Mehrotra: aim at zero complementarity, then at a centre that depends on how far that got.
-        for corrector in (False, True) if model.inequalities else (True,):
-            bottom = -rows - torch.where(inequality, goal / weights, 0)
-            step, dual = map(finite_or, system.solve(-stationarity, bottom, tolerance))
-            move = torch.where(inequality, (goal - slack * dual) / weights - slack, 0)
-            shrink = largest(torch.maximum(-move / slack, -dual / weights).where(inequality, 0))
-            if not corrector:
-                length = (1 / shrink.clamp(min=1))[:, None]
-                reached = dot((weights + length * dual) * inequality, slack + length * move)
-                centring = ratio(reached, gap).clamp(1e-3, 1) ** 2
-                goal = (centring * gap / count)[:, None] - length * move * dual
-        sub.report(error, live, system)
-
-        length = choose(live, 0.995 / shrink.clamp(min=0.995), 0)
-        z = at.z
-        for backtrack in range(_MOST_BACKTRACKS + 1):
-            at, selection = sub.evaluate(z + length[:, None] * step)
-            new_weights, new_slack = (
-                weights + length[:, None] * dual,
-                slack + length[:, None] * move,
+    def _begin(self, x: Tensor, todo: Tensor) -> None:
+        """Least squares for x and for the equalities' multipliers, then well inside every bound."""
+        sub, model, is_equality = self._sub, self._model, self._is_equality
+        at, zeros = sub.evaluate(x), torch.zeros_like(is_equality, dtype=x.dtype)
+        linear = model.linearise(at, zeros)
+        scales = self.scales = Scales.of(linear, x)
+        unit, row_unit, force = scales.units.columns, scales.units.rows, sub.own_force(at)
+        units = scales.for_ratio(0 * scales.stiffness, 0 * scales.stiffness)
+        diagonal = units.columns.pow(-2).masked_fill(self._is_fixed, torch.inf)
+        compliance = units.rows.pow(-2).where(at.rows > 0, torch.inf).masked_fill(is_equality, 0)
+        weights, step = zeros, torch.zeros_like(x)
+        if zeros.shape[-1]:
+            system = linear.factor(
+                sub.terms(diagonal, compliance, units, 1e3 * self._softness, todo)
             )
-            stationarity = sub.stationarity(at, new_weights)
-            # The gap is left out: only the nonlinear terms can make a step worse than promised.
-            after = _merit(sub, stationarity, sub.rows(at) + new_slack * inequality, 0 * gap)
-            worse = live & ~(after <= merit + model.eps**0.75 * scales.force)
-            if backtrack == _MOST_BACKTRACKS or not worse.any():
+            step = finite_or(system.solve(step, -at.rows, accuracy=1e-3)[0])
+            weights = finite_or(system.solve(-force, zeros, accuracy=1e-3)[1]) * is_equality
+        left = (force + linear.rows.pull(weights)).masked_fill(self._is_fixed, 0)
+        push, wanted = finite_or(largest((left * unit).abs())), x + step
+        rows = at.rows + linear.rows.apply(step)
+        rooms = torch.cat(
+            [*(sign * (limit - wanted) / unit for sign, limit in self._sides), -rows * row_unit], -1
+        )
+        rooms = rooms * self._paired
+        pull = 0 if sub.shift is None else (sub.shift * unit.square()).amax(-1)
+        reach = torch.fmin(push / (scales.stiffness + pull), geometric_mean(rooms))
+        length = torch.maximum(scales.length(wanted), largest(finite_or(-rooms)))
+        self._length = length = first_positive(
+            torch.maximum(length, finite_or(reach)), scales.length(unit.new_ones(1, 1))
+        )
+        self._push = push = first_positive(torch.maximum(push, (scales.stiffness + pull) * length))
+        margin = torch.minimum(length[:, None] * unit, (sub.upper - sub.lower) / 2)
+        margin = margin if model.structure.is_affine else margin / 2
+        wanted = wanted.clamp(sub.lower + margin, sub.upper - margin)
+        for _ in range(_MOST_BACKTRACKS):
+            at = sub.evaluate(wanted)
+            outside = todo & ~(all_finite(at.force) & all_finite(at.rows))
+            if not outside.any():
                 break
-            length = torch.where(worse, length / (2 if backtrack < 4 else 8), length)
-        weights, slack = new_weights, new_slack
-    return best
+            wanted = choose(outside, torch.lerp(x, wanted, 0.2), wanted)
+        row_slack = torch.maximum(at.rows.abs(), length[:, None] / row_unit)
+        slack = torch.cat([*(sign * (limit - at.x) for sign, limit in self._sides), row_slack], -1)
+        self.slack = slack.where(self._paired, 1)
+        self.dual = self._paired * (push * length)[:, None] / self.slack
+        self._free_weights, self.at = weights, at
+        self.force = sub.force(at, self.weights)
 
+    @property
+    def weights(self) -> Tensor:
+        return self._free_weights + self.dual.split(self._split, -1)[-1]
 
-def _merit(sub: Subproblem, stationarity: Tensor, mismatch: Tensor, gap: Tensor) -> Tensor:
-    scales = sub.scales
-    return (
-        norm(stationarity) + scales.stiffness * norm(mismatch / scales.slopes) + gap / scales.span
-    )
+    def _with_bounds(self, force: Tensor, dual: Tensor) -> Tensor:
+        for (sign, _), part in zip(self._sides, dual.split(self._split, -1), strict=False):
+            force = force.add(part, alpha=sign)
+        return force.masked_fill(self._is_fixed, 0)
+
+    def _misses(
+        self, at: Evaluation, force: Tensor, slack: Tensor, dual: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Of stationarity and of the rows, in balanced units."""
+        rows = at.rows + slack.split(self._split, -1)[-1] * ~self._is_equality
+        return self._with_bounds(
+            force, dual
+        ) * self.scales.units.columns, rows * self.scales.units.rows
+
+    def advance(self, todo: Tensor, level: float) -> Point:
+        """Step until the products of slacks and multipliers are `level` times their scale."""
+        sub, live = self._sub, todo & self.alive
+        while True:
+            scales = self.scales
+            length = torch.maximum(scales.length(self.at.x), _LEAST_SCALE * self._length)
+            push = torch.maximum(scales.pressure(self.weights), scales.stiffness * length)
+            push = torch.maximum(push, _LEAST_SCALE * self._push)
+            gap = dot(self.slack, self.dual) / self._count
+            top, bottom = self._misses(self.at, self.force, self.slack, self.dual)
+            # A large force that a bound holds back leaves rounding errors of its own size.
+            rounding = 64 * self._model.eps * (self.force * scales.units.columns).abs()
+            misses = (top.abs() - rounding).amax(-1) / push, largest(bottom.abs()) / length
+            miss, closeness = torch.maximum(*misses), gap / (push * length)
+            merit = (
+                gap / (self._push * self._length)
+                + misses[0] * push / self._push
+                + misses[1] * length / self._length
+            )
+            progress = merit < 0.9 * self._lowest
+            self._idle = torch.where(progress, 0, self._idle + live)
+            self._lowest = torch.where(progress, merit, self._lowest)
+            ran_away = (length > _RUNAWAY * self._length) | (push > _RUNAWAY * self._push)
+            self.alive = self.alive & (self._idle < _PATIENCE) & merit.isfinite() & ~ran_away
+            self.alive = self.alive & (self._steps < _MOST_STEPS)
+            ripe = (closeness <= level) & (
+                (miss <= max(10 * level, 1e-9)) | (closeness <= 1e-4 * level)
+            )
+            live = live & self.alive & ~ripe
+            if not live.any() or sub.watch.out_of_time():
+                return self._point(torch.maximum(miss, closeness))
+            self._step(live, scales.for_ratio(push, length, sub.shift), gap, length, (top, bottom))
+
+    def _point(self, error: Tensor) -> Point:
+        """Tapia's indicator: of a slack and its multiplier, the one that falls faster ends at zero."""
+        active = self._paired & (self.slack * self._before[1] < self.dual * self._before[0])
+        *bounds, held = active.split(self._split, -1)
+        side = torch.zeros_like(self.force)
+        for (sign, _), on in zip(self._sides, bounds, strict=True):
+            side = side + sign * (on if self._sub.is_open is None else on & ~self._sub.is_open)
+        error = finite_or(error, torch.inf)
+        return Point(self.at.x, self.weights, held, side, self.force, error, self.at.selection)
+
+    def _direction(
+        self, system: System, goal: Tensor, accuracy: float
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The changes of x, of the rows' multipliers, of the slacks and of their multipliers."""
+        slack, dual, split = self.slack, self.dual, self._split
+        row_goal, row_dual, row_slack = (part.split(split, -1)[-1] for part in (goal, dual, slack))
+        row_dual = row_dual.masked_fill(self._is_equality, 1)
+        target = goal / slack
+        top, bottom = -self._with_bounds(self.force, target), -self.at.rows - row_goal / row_dual
+        step, change = map(finite_or, system.solve(top, bottom, accuracy=accuracy))
+        moves = [step * -sign for sign, _ in self._sides]
+        moves.append((row_goal - row_slack * change) / row_dual - row_slack)
+        move = torch.cat(moves, -1) * self._paired
+        return step, change, move, target - dual - dual * move / slack
+
+    def _longest(self, move: Tensor, change: Tensor) -> Tensor:
+        """The inverse of the step length at which a slack or a multiplier reaches zero."""
+        return largest(-torch.minimum(move / self.slack, ratio(change, self.dual)))
+
+    def _step(
+        self, live: Tensor, units: Units, gap: Tensor, length: Tensor, misses: tuple[Tensor, Tensor]
+    ) -> None:
+        sub, model, slack, dual = self._sub, self._model, self.slack, self.dual
+        is_affine = model.structure.is_affine
+        linear = model.linearise(self.at, self.weights)
+        *bounds, rows = (dual / slack).split(self._split, -1)
+        diagonal = sum(bounds, torch.zeros_like(self.force)).masked_fill(self._is_fixed, torch.inf)
+        compliance = (1 / rows).masked_fill(self._is_equality, 0)
+        system = linear.factor(sub.terms(diagonal, compliance, units, self._softness, live))
+        # Aim at zero complementarity, then at a centre that depends on how far that got.
+        goal = torch.zeros_like(slack)
+        if slack.shape[-1]:
+            _, _, move, change = self._direction(system, goal, 1e-4)
+            share = 1 / self._longest(move, change).clamp(min=1)[:, None]
+            reached = dot(slack + share * move, dual + share * change) / self._count
+            centre = gap * ratio(reached, gap).clamp(1e-2, 1) ** 3
+            size = norm(misses[0]) * length + norm(misses[1]) * self._push.minimum(
+                first_positive(self.scales.pressure(self.weights))
+            )
+            if not is_affine:  # a gap that closes before the equations are met would jam the steps
+                centre = torch.maximum(centre, torch.minimum(0.5 * gap, 1e-3 * size / self._count))
+            goal = (centre[:, None] - share * move * change) * self._paired
+        step, weights, move, change = self._direction(system, goal, 1e-8)
+        share = choose(live, _TO_BOUNDARY / self._longest(move, change).clamp(min=_TO_BOUNDARY), 0)
+        allowed = (
+            norm(misses[0]) + norm(misses[1]) * self._kappa(units) + gap * self._count / length
+        )
+        start, free = self.at.x, self._free_weights
+        self._before = tuple(
+            choose(live, *pair) for pair in zip((slack, dual), self._before, strict=True)
+        )  # type: ignore[assignment]
+        for backtrack in range(_MOST_BACKTRACKS + 1):
+            t = share[:, None]
+            self.at = sub.evaluate(torch.addcmul(start, t, step).clamp(sub.lower, sub.upper))
+            self.slack, self.dual = (
+                a.addcmul(t, finite_or(b)) for a, b in ((slack, move), (dual, change))
+            )
+            self._free_weights = free + t * weights * self._is_equality
+            self.force = sub.force(self.at, self.weights)
+            if is_affine or backtrack == _MOST_BACKTRACKS:
+                break
+            # The gap is left out: only the nonlinear terms can make a step worse than promised.
+            top, bottom = self._misses(self.at, self.force, self.slack, self.dual)
+            rounding = 1e3 * model.eps * (norm(self.force * self.scales.units.columns) + self._push)
+            worse = live & ~(norm(top) + norm(bottom) * self._kappa(units) <= allowed + rounding)
+            if not worse.any():
+                break
+            share = torch.where(worse, share / (2 if backtrack < 4 else 8), share)
+        if not is_affine:
+            self._rescale(Scales.of(linear, start, self.scales))
+        self._steps += 1
+        sub.watch.took(f"interior point, {system.name}", lambda: self._current(gap))
+
+    def _kappa(self, units: Units) -> Tensor:
+        return (self.scales.units.columns[:, 0] / units.columns[:, 0]).square()
+
+    def _rescale(self, scales: Scales) -> None:
+        """The rows' units and H's size follow the point. The variables keep theirs."""
+        if torch.equal(scales.units.columns, self.scales.units.columns):
+            self.scales = scales
+
+    def _current(self, error: Tensor) -> Point:
+        """As it stands, with the bounds' own multipliers."""
+        force = -self._with_bounds(torch.zeros_like(self.force), self.dual)
+        force = torch.where(self._is_fixed, self.force, force)
+        held = torch.ones_like(self._is_equality)
+        return Point(self.at.x, self.weights, held, -force.sign(), force, error, self.at.selection)

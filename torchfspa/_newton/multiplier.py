@@ -1,158 +1,249 @@
 """The proximal method of multipliers with semismooth Newton steps: the general method.
 
-Pieces, kinks and proxes are all smoothed around their current multipliers, with one penalty.
+Bounds, rows, kinks and proxes are all smoothed around their current multipliers, with one penalty.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Smoothed
-from .._linalg.vectors import choose, dot, finite_or, largest, norm, ratio
+from .._linalg.vectors import (
+    choose,
+    dot,
+    finite_or,
+    first_positive,
+    geometric_mean,
+    largest,
+    norm,
+    probes,
+    ratio,
+)
+from .._problem.model import Evaluation
+from .._systems.linear import Linear
+from .._systems.system import Units
 from .line_search import find_root
-from .linearise import linearise
-from .model import Evaluation
-from .subproblem import Point, Subproblem
+from .subproblem import Point, Scales, Subproblem
 
-FIRST_PENALTY = 2.0
-_MOST_STEPS = 60
-_MOST_ROUNDS = 30
+_FIRST_PENALTY = 2.0
+_MOST_PENALTY = 1e9  # rounding errors grow with it
+_MOST_STEPS = 100
+_MOST_ROUNDS = 40
 _MOST_STEPS_IN_A_ROUND = 20
+_ROUNDING_LEVEL = 4e-10  # an error below this that has stopped falling is as good as it gets
+
+
+class _Gauge:
+    """The sizes that make the penalty independent of units, measured near one point."""
+
+    def __init__(
+        self, sub: Subproblem, x: Tensor, sites: list[str], earlier: "_Gauge | None"
+    ) -> None:
+        model, root = sub.model, x.shape[-1] ** 0.5
+        self.x, size = (
+            x,
+            first_positive(norm(x)) if earlier is None else earlier.span * earlier.unit.amin(-1),
+        )
+        # Off the kinks, where slopes and subgradients have their full size.
+        nearby = (x + 1e-2 * size[:, None] / root * probes(1, x.shape[-1], x)[0]).clamp(
+            sub.lower, sub.upper
+        )
+        at = model.evaluate(nearby)
+        linear = Linear(model.smooth_jacobian(at), model.row_jacobian(at))
+        self.unit = Scales.of(linear, x).units.columns if earlier is None else earlier.unit
+        unit, probe = self.unit, probes(1, x.shape[-1], x)[0]
+        image = linear.hessian.pull(unit * probe) + (
+            0 if sub.shift is None else sub.shift * unit * probe
+        )
+        slope = finite_or(norm(unit * image) / root)
+        self.length = norm(x / unit)
+        self.push = torch.maximum(finite_or(norm(unit * sub.own_force(at))), slope * self.length)
+        slopes = linear.rows.sizes(unit)
+        if earlier is None:  # how far the solution may be, while x is too near the origin to tell
+            rooms = torch.cat([(at.rows / slopes).abs(), (sub.upper - sub.lower) / unit], -1)
+            room = geometric_mean(rooms) * root
+            self.reach: Tensor = first_positive(
+                torch.fmin(self.push / slope, room), room, self.length
+            )
+        else:
+            self.reach = earlier.reach
+        self.span = torch.maximum(self.length, self.reach)
+        self.length = torch.maximum(self.length, 1e-6 * self.reach)
+        self.stiffness = first_positive(torch.maximum(slope, self.push / self.span))
+        # A piece that is flat here, as a ball is at its centre, still has to reach zero somewhere.
+        self.slopes = first_positive(
+            torch.maximum(slopes, at.rows.abs() / (1e3 * self.span[:, None]))
+        )
+        step = geometric_mean(unit).square() / self.stiffness
+        self.widths = model.widths(x, unit * self.span[:, None] / root) | dict.fromkeys(sites, step)
+        scale = self.stiffness.sqrt()[:, None]
+        self.units = Units(unit / scale, scale / self.slopes)
 
 
 @dataclass
 class _Trial:
     at: Evaluation
-    treatment: Smoothed
     weights: Tensor
-    stationarity: Tensor
-    residual: Tensor  # with the round's proximal term
+    held_back: Tensor  # the force that the bounds take
+    force: Tensor
+    residual: Tensor  # with the round's proximal term, in balanced units
 
 
 class _Round:
     """The smooth, strongly monotone equation that is solved between two multiplier updates."""
 
-    def __init__(self, sub: Subproblem, centre: Point, penalty: Tensor) -> None:
-        self.sub, self.centre, self.penalty = sub, centre, penalty
-        self.compliance = sub.scales.compliance(1 / penalty[:, None])
-        self.selection = Selection(centre.selection.duals, sub.scales.widths(sub.model))
+    def __init__(self, sub: Subproblem, gauge: _Gauge, centre: Point, penalty: Tensor) -> None:
+        self.sub, self.gauge, self.centre, self.penalty = sub, gauge, centre, penalty
+        self.compliance = 1 / (penalty[:, None] * gauge.units.rows.square())
+        self.bound_stiffness = penalty[:, None] / gauge.units.columns.square()
+        self.selection = Selection(centre.selection.duals, gauge.widths)
         closeness = (10 * centre.error).clamp(max=1)
-        self.damping = 0.1 * closeness / penalty * ratio(sub.scales.push, sub.scales.span)
-        self.radius = 10 * sub.scales.span
+        self.damping = 0.1 * closeness / penalty * ratio(gauge.push, gauge.span)
+        self.radius = 10 * gauge.span
 
-    def trial(self, z: Tensor) -> _Trial:
-        sub, treatment = self.sub, Smoothed(self.selection, self.penalty)
-        at = sub.model.evaluate(z, treatment)
-        weights = self.centre.weights + sub.rows(at) / self.compliance
-        weights = sub.model.by_kind(weights, weights.clamp(min=0))
-        stationarity = sub.stationarity(at, weights)
-        residual = stationarity + self.damping[:, None] * (z - self.centre.z)
-        return _Trial(at, treatment, weights, stationarity, residual)
+    def trial(self, x: Tensor) -> _Trial:
+        sub, centre, unit = self.sub, self.centre, self.gauge.unit
+        at = sub.model.evaluate(x, Smoothed(self.selection, self.penalty))
+        weights = centre.weights + at.rows / self.compliance
+        weights = torch.where(sub.is_equality, weights, weights.clamp(min=0))
+        below, above = (
+            centre.force + self.bound_stiffness * (b - x) for b in (sub.lower, sub.upper)
+        )
+        held_back, force = below.clamp(min=0) + above.clamp(max=0), sub.force(at, weights)
+        residual = unit * (force - held_back) + self.damping[:, None] * (x - centre.x) / unit
+        return _Trial(at, weights, held_back, force, residual)
 
     def violation(self, trial: _Trial) -> Tensor:
         """How far the point is from satisfying what the multipliers stand for, as a share of it."""
-        scales = self.sub.scales
-        change = (trial.weights - self.centre.weights) * self.compliance / scales.slopes
-        total = largest(change.abs()) / scales.length
-        for site, dual in trial.treatment.found.duals.items():
-            if site in trial.treatment.resolved:
-                model = self.sub.model
-                distance = norm(trial.at.z - model.to_z(trial.treatment.resolved[site]))
+        gauge, centre, treatment = self.gauge, self.centre, trial.at.treatment
+        assert treatment is not None
+        rows = (trial.weights - centre.weights) * self.compliance / gauge.slopes
+        bounds = (trial.held_back - centre.force) / (self.bound_stiffness * gauge.unit)
+        total = torch.maximum(largest(rows.abs()), norm(bounds))
+        for site, dual in treatment.found.duals.items():
+            if site in treatment.resolved:
+                distance = norm((trial.at.x - treatment.resolved[site]) / gauge.unit)
             else:
-                moved = (dual - self.selection.duals.get(site, 0.0)).flatten(1)
-                distance = scales.span * norm(moved) / (self.penalty * moved.shape[-1] ** 0.5)
-            total = torch.hypot(total, distance / scales.length)
-        return total
+                change = (dual - self.selection.duals.get(site, 0.0)).flatten(1)
+                distance = gauge.span * norm(change) / (self.penalty * change.shape[-1] ** 0.5)
+            total = torch.hypot(total, distance)
+        return total / gauge.length
+
+    def point(self, trial: _Trial, error: Tensor) -> Point:
+        held, force = self.sub.is_equality | (trial.weights > 0), trial.held_back
+        return Point(
+            trial.at.x, trial.weights, held, -force.sign(), force, error, trial.at.selection
+        )
 
     def newton_step(self, trial: _Trial, live: Tensor, tolerance: Tensor) -> _Trial:
-        sub, z = self.sub, trial.at.z
-        active = sub.model.is_equality | (trial.weights > 0)
-        compliance = torch.where(active, self.compliance, torch.inf)
-        size = norm(trial.residual)
+        sub, x, unit, size = self.sub, trial.at.x, self.gauge.unit, norm(trial.residual)
+        compliance = torch.where(sub.is_equality | (trial.weights > 0), self.compliance, torch.inf)
         # Where the equation is flat, an undamped step would be all overshoot.
-        damping = self.damping + 0.1 * ratio(size, self.radius)
-        terms = sub.terms(compliance, live, stable=sub.shift is not None, damping=damping)
-        terms.primal_dual = False
+        damping = (self.damping + 0.1 * ratio(size, self.radius))[:, None] / unit.square()
+        diagonal = damping + self.bound_stiffness * (trial.held_back != 0)
         # A piece that has just let go would take the curvature of its kinks with it.
-        bending = torch.maximum(trial.weights, self.centre.weights)
-        system = linearise(sub.model, trial.at, bending).factor(terms)
-        inexact = torch.maximum(0.02 * size, 0.3 * tolerance)
-        step, _ = system.solve(-trial.residual, torch.zeros_like(compliance), inexact)
+        linear = sub.model.linearise(trial.at, torch.maximum(trial.weights, self.centre.weights))
+        system = linear.factor(sub.terms(diagonal, compliance, self.gauge.units, 1e-15, live))
+        accuracy = 1e-2 if linear.is_implicit else 1e-8
+        step, _ = system.solve(
+            -trial.residual / unit, torch.zeros_like(compliance), accuracy=accuracy
+        )
         step = choose(live, finite_or(step), 0)
-        sub.report(ratio(size, sub.scales.force), live, system, penalty=self.penalty)
 
         def along(length: Tensor) -> tuple[Tensor, Tensor, _Trial]:
-            moved = self.trial(z + length[:, None] * step)
+            moved = self.trial(x + length[:, None] * step)
             good = norm(moved.residual) <= (1 - length / 2) * size
-            return dot(moved.residual, step), good | ~live, moved
+            return dot(moved.residual, step / unit), good | ~live, moved
 
-        moved = find_root(along, dot(trial.residual, step))
-        travelled = norm(moved.at.z - z)
-        cut_short = travelled < 0.9 * norm(step)
+        moved = find_root(along, dot(trial.residual, step / unit))
+        travelled = norm((moved.at.x - x) / unit)
+        cut_short = travelled < 0.9 * norm(step / unit)
         self.radius = torch.where(
             cut_short, travelled.clamp(min=0.01 * self.radius), 4 * self.radius
         )
+        name, products = f"multipliers, {system.name}", getattr(system, "products", 0)
+        sub.watch.took(
+            name, lambda: self.point(moved, size), penalty=self.penalty, krylov_products=products
+        )
         return moved
 
+    def finish(self, live: Tensor, target: float) -> tuple[_Trial, Tensor, Tensor]:
+        """Newton steps until the equation is solved about as well as the multipliers are known.
 
-def _finish_round(round_: _Round, live: Tensor) -> tuple[_Trial, Tensor, Tensor]:
-    """Newton steps until the equation is solved about as well as the multipliers are known.
-
-    Returns the last trial, each instance's steps, and which instances rounding stopped.
-    """
-    sub, scales, trial = round_.sub, round_.sub.scales, round_.trial(round_.centre.z)
-    noise = 30 * sub.model.eps * round_.penalty * scales.stiffness * scales.length
-    first = size = norm(trial.residual)
-    steps, noisy = torch.zeros_like(size), torch.zeros_like(live)
-    for _ in range(_MOST_STEPS_IN_A_ROUND):
-        wanted = torch.minimum(0.1 * first, round_.violation(trial) * scales.push)
-        tolerance = torch.maximum(wanted, 0.5 * sub.target * scales.force)
-        live = live & (size > tolerance) & ~noisy
-        if not live.any() or sub.state.out_of_time():
-            break
-        trial, steps = round_.newton_step(trial, live, tolerance), steps + live
-        size, before = norm(trial.residual), size
-        noisy = noisy | (live & (size < noise) & (size > 0.5 * before))
-    return trial, steps, noisy
+        Returns the last trial, each instance's steps, and which instances rounding stopped.
+        """
+        sub, gauge, trial = self.sub, self.gauge, self.trial(self.centre.x)
+        noise = 30 * sub.model.eps * self.penalty * gauge.stiffness * gauge.length
+        first = size = norm(trial.residual)
+        steps, noisy = torch.zeros_like(size), torch.zeros_like(live)
+        for _ in range(_MOST_STEPS_IN_A_ROUND):
+            wanted = torch.minimum(0.1 * first, self.violation(trial) * gauge.push)
+            tolerance = torch.maximum(wanted, 0.5 * target * gauge.push)
+            live = live & (size > tolerance) & ~noisy
+            if not live.any() or sub.watch.out_of_time():
+                break
+            trial, steps = self.newton_step(trial, live, tolerance), steps + live
+            size, before = norm(trial.residual), size
+            noisy = noisy | (live & (size < noise) & (size > 0.5 * before))
+        return trial, steps, noisy
 
 
-def method_of_multipliers(
-    sub: Subproblem, start: Point, todo: Tensor, penalty: Tensor, rough: float = 0.0
-) -> tuple[Point, Tensor, Tensor]:
-    """A bounded amount of work. Returns the last point, which instances are done, the penalty."""
-    model, spent = sub.model, 0
-    weights = model.by_kind(start.weights, start.weights.clamp(min=0))
-    point = Point(start.z, weights, start.selection, torch.ones_like(start.error))
-    live, solved = todo, torch.zeros_like(todo)
-    sub.follow(model.evaluate(start.z), live)
-    last_violation = lowest = torch.full_like(penalty, torch.inf)
-    idle = torch.zeros_like(todo, dtype=torch.long)
-    for _ in range(_MOST_ROUNDS):
-        round_ = _Round(sub, point, penalty)
-        trial, steps, noisy = _finish_round(round_, live)
-        sub.follow(trial.at, live)
-        violation = round_.violation(trial)
-        error = torch.maximum(ratio(norm(trial.stationarity), sub.scales.force), violation)
-        live = live & error.isfinite()
-        # Multipliers from an unfinished round would be the penalty times an error.
-        unfinished = steps >= _MOST_STEPS_IN_A_ROUND
-        updated = Point(trial.at.z, trial.weights, trial.treatment.found, error)
-        moved = Point(trial.at.z, point.weights, point.selection, error)
-        point = moved.where(unfinished, updated).where(live, point)
+class Multipliers:
+    """Each call does a bounded amount of work, and the next goes on with the same penalty."""
 
-        idle, lowest = torch.where(error < 0.7 * lowest, 0, idle + 1), torch.minimum(lowest, error)
-        at_rounding_level = (idle >= 4) & (error < model.eps**0.6)
-        solved = solved | (live & ((error <= sub.target.clamp(min=rough)) | at_rounding_level))
-        live, spent = live & ~solved, spent + int(steps.max())
-        if not live.any() or spent >= _MOST_STEPS or sub.state.out_of_time():
-            break
-        # A larger penalty means fewer rounds, but harder ones, and it magnifies rounding errors.
-        factor = (8 / (steps + 1)).clamp(0.4, 5)
-        if not model.has_kinks:
-            factor = torch.where(unfinished, factor, 5 * factor.clamp(min=1).sqrt())
-        factor = torch.where(violation > 0.05 * last_violation, factor, factor.clamp(max=1))
-        factor = factor.masked_fill(noisy, 1).masked_fill(noisy & (violation < 0.3 * error), 0.1)
-        penalty = torch.where(live, (penalty * factor).clamp(1, model.eps**-0.6), penalty)
-        last_violation = violation
-    return point, solved, penalty
+    def __init__(self, prox_sites: list[str]) -> None:
+        self._sites = prox_sites
+        self._penalty: Tensor | None = None
+
+    def settle(self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor) -> Point:
+        flat = ~sub.model.evaluate(start.x).force.any(-1)
+        point = self.solve(sub, start, todo & ~flat, True)
+        return replace(start, weights=0 * start.weights, force=0 * start.force).where(flat, point)
+
+    def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point:
+        weights = torch.where(sub.is_equality, start.weights, start.weights.clamp(min=0))
+        force = start.force * (start.side != 0)
+        point = replace(start, weights=weights, force=force, error=torch.ones_like(start.error))
+        penalty = self._penalty if sub.shift is None else None
+        penalty = torch.full_like(point.error, _FIRST_PENALTY) if penalty is None else penalty
+        gauge, live, spent = _Gauge(sub, point.x, self._sites, None), todo, 0
+        target = max(sub.aim, 16 * sub.model.eps)
+        last_violation = lowest = torch.full_like(penalty, torch.inf)
+        idle = torch.zeros_like(todo, dtype=torch.long)
+        for _ in range(_MOST_ROUNDS):
+            round_ = _Round(sub, gauge, point, penalty)
+            trial, steps, noisy = round_.finish(live, target)
+            if (live & (norm((trial.at.x - gauge.x) / gauge.unit) > 0.5 * gauge.length)).any():
+                gauge = round_.gauge = _Gauge(sub, trial.at.x, self._sites, gauge)
+            violation = round_.violation(trial)
+            error = torch.maximum(
+                ratio(norm(gauge.unit * (trial.force - trial.held_back)), gauge.push), violation
+            )
+            live = live & error.isfinite()
+            # Multipliers from an unfinished round would be the penalty times an error.
+            unfinished = steps >= _MOST_STEPS_IN_A_ROUND
+            moved = replace(point, x=trial.at.x, error=error)
+            point = moved.where(unfinished, round_.point(trial, error)).where(live, point)
+
+            idle, lowest = (
+                torch.where(error < 0.7 * lowest, 0, idle + 1),
+                torch.minimum(lowest, error),
+            )
+            at_rounding_level = (idle >= 3) & (error < max(_ROUNDING_LEVEL, 1e2 * sub.model.eps))
+            live, spent = live & (error > target) & ~at_rounding_level, spent + int(steps.max())
+            if not live.any() or spent >= _MOST_STEPS or sub.watch.out_of_time():
+                break
+            # A larger penalty means fewer rounds, but harder ones, and it magnifies rounding errors.
+            factor = (8 / (steps + 1)).clamp(0.4, 5)
+            if not gauge.widths:
+                factor = torch.where(unfinished, factor, 5 * factor.clamp(min=1).sqrt())
+            factor = torch.where(violation > 0.05 * last_violation, factor, factor.clamp(max=1))
+            factor = factor.masked_fill(noisy, 1).masked_fill(
+                noisy & (violation < 0.3 * error), 0.1
+            )
+            penalty = torch.where(live, (penalty * factor).clamp(1, _MOST_PENALTY), penalty)
+            last_violation = violation
+        self._penalty = penalty if sub.shift is None else self._penalty
+        x = torch.where(point.side < 0, sub.lower, torch.where(point.side > 0, sub.upper, point.x))
+        return replace(point, x=x.clamp(sub.lower, sub.upper))

@@ -1,175 +1,168 @@
-"""One point of the Tikhonov path as a problem of its own, with the scales to measure it by."""
+"""What the Newton methods solve, the points that they exchange, and their measure of error."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._kinks.treatments import Selection, Smoothed, Treatment
-from .._linalg.vectors import choose, finite_or, norm, probes, ratio
-from .._method.oracle import Iterate
-from .._method.residual import gauge
-from .model import Evaluation, Model
-from .system import System, Terms
+from .._kinks.treatments import Selection, Smoothed
+from .._linalg.vectors import choose, finite_or, first_positive, largest, ratio
+from .._problem.model import Evaluation, Model
+from .._systems.linear import Linear
+from .._systems.system import Terms, Units
+
+_KAPPA_RANGE = 1e3  # by which the ratio of forces to lengths may differ from the size of H
+_NOISE = 1e-6  # of the largest coordinate; times the tolerance, that is rounding in float64
 
 
 @dataclass
 class Point:
-    z: Tensor
-    weights: Tensor
+    x: Tensor
+    weights: Tensor  # of the rows
+    held: Tensor  # the rows in the active set
+    side: Tensor  # -1 or 1 for a variable held on its lower or upper bound, and else 0
+    force: Tensor  # T + J' weights, which the bounds must balance
+    error: Tensor  # on the scale of the verdict's residual
     selection: Selection
-    error: Tensor
+
+    @staticmethod
+    def cold(x: Tensor, rows: int) -> "Point":
+        weights, zeros = x.new_zeros(len(x), rows), torch.zeros_like(x)
+        return Point(x, weights, weights > 0, zeros, zeros, zeros[:, 0] + torch.inf, Selection())
 
     def where(self, mask: Tensor, other: "Point") -> "Point":
-        return Point(
-            choose(mask, self.z, other.z),
-            choose(mask, self.weights, other.weights),
-            self.selection.where(mask, other.selection),
-            torch.where(mask, self.error, other.error),
-        )
+        names = [item.name for item in fields(self)][:-1]
+        parts = (choose(mask, getattr(self, name), getattr(other, name)) for name in names)
+        return Point(*parts, self.selection.where(mask, other.selection))  # type: ignore[call-arg,arg-type]
 
     def or_better(self, other: "Point", among: Tensor) -> "Point":
         return other.where(among & (other.error < self.error), self)
 
-
-class Scales:
-    """The sizes that make thresholds independent of units, measured at one point."""
-
-    lipschitz: Tensor  # the typical size of the single-valued part's derivative
-    reach: Tensor
-
-    def __init__(self, model: Model, at: Evaluation, earlier: "Scales | None" = None) -> None:
-        problem, self.z = model.problem, at.z
-        count = len(problem.parts.fields)
-        smooth = (
-            sum(at.fields[:count], torch.zeros_like(at.z)) if problem.parts.proxes else at.field
-        ).detach()
-        smooth = smooth if model.unit is None else smooth / model.unit
-        sizes = gauge(problem, model.to_y(at.z), smooth, smooth.abs())
-        self.length, self.force = sizes.length, sizes.force
-        known = problem.parts.is_affine
-        slope = self.lipschitz = earlier.lipschitz if earlier and known else at.stiffness(count)
-        push = finite_or(torch.maximum(sizes.force, sizes.spread))
-        self.push = push  # the force, with subgradients at their full size
-        # How far the solution may be, for as long as the point is too near the origin to tell.
-        self.reach = _reach(model, push, slope) if earlier is None else earlier.reach
-        self.span = torch.maximum(self.length, self.reach)
-        stiffness = torch.maximum(slope, push / self.span)
-        self.stiffness = torch.where(stiffness > 0, stiffness, 1)
-        slopes = model.slopes(at.z + self._nudge(0.01) if model.has_kinks else at.z)
-        # A piece that is flat here, as a ball is at its centre, still has to reach zero somewhere.
-        slopes = torch.maximum(
-            slopes, finite_or(at.rows.detach().abs() / (1e3 * self.span[:, None]))
-        )
-        self.slopes = torch.where(slopes > 0, slopes, 1)
-        self.lengths = (
-            self.slopes * self.length[:, None]
-        )  # the change of each row over the point's length
-        inequality = (
-            ~(model.is_equality | problem.thin[:, None])
-            if problem.equality or problem.allowance
-            else 1
-        )
-        self.margin = self.lengths * inequality * (4 * model.eps)
-
-    @staticmethod
-    def near(model: Model, at: Evaluation, live: Tensor) -> "Scales":
-        """The latest scales, measured again if the point has moved far since."""
-        scales = model.cache.get("scales")
-        if scales is None or ((norm(at.z - scales.z) > 0.5 * scales.length) & live).any():
-            scales = model.cache["scales"] = Scales(model, at, scales)
-        return scales
-
-    def _nudge(self, share: float) -> Tensor:
-        n = self.z.shape[-1]
-        return probes(1, n, self.z)[0] * (share * self.span[:, None] / n**0.5)
-
-    def widths(self, model: Model) -> dict[str, Tensor]:
-        """For each kink, how much its argument changes over a move as long as the point."""
-        widths = {}
-        here, there = Treatment(), Treatment()
-        if model.has_kinks:
-            model.evaluate(self.z, here)
-            model.evaluate(self.z + self._nudge(1e-2), there)
-        for site, argument in here.arguments.items():
-            change = finite_or(there.arguments.get(site, argument) - argument).flatten(1)
-            width = 1e2 * norm(change) / change.shape[-1] ** 0.5
-            widths[site] = torch.where(width > 0, width, 1)
-        step = 1 / self.stiffness
-        step = step if model.unit is None else step * model.unit.log().mean(-1).exp().square()
-        return widths | {part.name: step for part in model.problem.parts.proxes}
-
-    def compliance(self, softness: Tensor | float) -> Tensor:
-        return softness * self.slopes.square() / self.stiffness[:, None]
+    def to(self, dtype: torch.dtype) -> "Point":
+        if self.x.dtype == dtype:
+            return self
+        names = ("x", "weights", "side", "force", "error")
+        cast = {name: getattr(self, name).to(dtype) for name in names}
+        return replace(self, **cast, selection=self.selection.map(lambda part: part.to(dtype)))
 
 
-def _reach(model: Model, push: Tensor, slope: Tensor) -> Tensor:
-    problem = model.problem
-    room = (problem.depth * problem.anchor.shape[-1] ** 0.5).masked_fill(problem.thin, torch.inf)
-    reach = torch.minimum(push / slope, room)
-    for fallback in (room, problem.size(problem.slater), problem.size(problem.anchor), 1):
-        usable = (reach > 0) & (reach < model.eps**-2)
-        if usable.all():
-            break
-        reach = torch.where(usable, reach, fallback)
-    return reach
+class Watch(Protocol):
+    def took(
+        self, method: str, current: Callable[[], Point] | None, **more: Tensor | float
+    ) -> None: ...
+    def out_of_time(self) -> bool: ...
 
 
+@dataclass(frozen=True)
 class Subproblem:
-    """The variational inequality for T + shift (z - centre), to be solved to `target`."""
+    """The variational inequality for T + offset + shift (x - centre)."""
 
-    def __init__(
-        self,
-        model: Model,
-        scales: Scales,
-        shift: Tensor | None,
-        centre: Tensor,
-        target: Tensor,
-        state: Iterate,
-    ) -> None:
-        self.model, self.scales, self.shift, self.centre = model, scales, shift, centre
-        self.target, self.state = target, state
-        self._widths = scales.widths(model) if model.mostly_smooth and model.has_kinks else {}
+    model: Model
+    lower: Tensor
+    upper: Tensor
+    is_equality: Tensor  # (1 or batch, rows)
+    watch: Watch
+    acceptable: float  # an error that the verdict will pass
+    aim: float  # an error at which another step is not worth its cost
+    is_open: Tensor | None = None  # the operator is not finite on these variables' bounds
+    widths: dict[str, Tensor] | None = None  # of the kinks that remain
+    shift: Tensor | None = None
+    centre: Tensor | float = 0.0
+    offset: Tensor | None = None
 
-    def evaluate(self, z: Tensor) -> tuple[Evaluation, Selection]:
+    def evaluate(self, x: Tensor) -> Evaluation:
         """Without smoothing, but for what keeps a norm's derivatives finite at zero."""
-        if not self._widths:
-            return self.model.evaluate(z), Selection()
-        treatment = Smoothed(
-            Selection(widths=self._widths), torch.full_like(z[:, 0], 1 / self.model.eps)
-        )
-        return self.model.evaluate(z, treatment), treatment.found
+        if not self.widths:
+            return self.model.evaluate(x)
+        sharpness = torch.full_like(x[:, 0], 1 / self.model.eps)
+        return self.model.evaluate(x, Smoothed(Selection(widths=self.widths), sharpness))
 
-    def follow(self, at: Evaluation, live: Tensor) -> None:
-        self.scales = Scales.near(self.model, at, live)
+    def own_force(self, at: Evaluation) -> Tensor:
+        force = at.force if self.offset is None else at.force + self.offset
+        return force if self.shift is None else force + self.shift * (at.x - self.centre)
 
-    def stationarity(self, at: Evaluation, weights: Tensor) -> Tensor:
-        total = at.field.detach() + self.model.gradient(at, weights)
-        return total if self.shift is None else total + self.shift * (at.z - self.centre)
-
-    def rows(self, at: Evaluation) -> Tensor:
-        """Tightened by their rounding error, so that a solution needs no Slater correction."""
-        return at.rows.detach() + self.scales.margin
-
-    def error(self, stationarity: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-        scales = self.scales
-        distance = rows / scales.lengths
-        pressure = ratio(weights * scales.slopes, scales.force[:, None])
-        mismatch = self.model.by_kind(distance, torch.maximum(distance, -pressure))
-        error = torch.maximum(ratio(norm(stationarity), scales.force), norm(mismatch))
-        return finite_or(error, torch.inf)
+    def force(self, at: Evaluation, weights: Tensor) -> Tensor:
+        return self.own_force(at) + self.model.pushback(at, weights)
 
     def terms(
-        self, compliance: Tensor, live: Tensor, stable: bool, damping: Tensor | None = None
+        self,
+        diagonal: Tensor,
+        compliance: Tensor,
+        units: Units,
+        softness: Tensor | float,
+        live: Tensor,
     ) -> Terms:
-        shift = self.shift
-        if damping is not None:
-            shift = damping[:, None] if shift is None else shift + damping[:, None]
-        return Terms(shift, compliance, self.scales.stiffness, self.scales.slopes, live, stable)
+        """With the shift, and with the regularisation `softness` in balanced units."""
+        diagonal = diagonal + softness / units.columns.square()
+        diagonal = diagonal if self.shift is None else diagonal + self.shift
+        return Terms(diagonal, compliance + softness / units.rows.square(), units, live)
 
-    def report(self, error: Tensor, live: Tensor, system: System, **figures: Tensor) -> None:
-        self.state.report(
-            residual=choose(live, error, 0), krylov_products=system.products, **figures
+
+@dataclass
+class Scales:
+    """Units for the variables and the rows, in which J is about one and H about `stiffness`."""
+
+    units: Units
+    stiffness: Tensor
+
+    @staticmethod
+    def of(linear: Linear, x: Tensor, earlier: "Scales | None" = None) -> "Scales":
+        return Scales(
+            *linear.balance(torch.ones_like(x) if earlier is None else earlier.units.columns)
         )
-        if system.struggled and self.model.may_be_dense:
-            self.model.dense = True
+
+    def length(self, x: Tensor) -> Tensor:
+        return (x / self.units.columns).abs().amax(-1)
+
+    def pressure(self, weights: Tensor) -> Tensor:
+        return largest((weights / self.units.rows).abs())
+
+    def for_ratio(self, force: Tensor, length: Tensor, shift: Tensor | None = None) -> Units:
+        """Units in which forces and lengths have one size, so that one regularisation suits both."""
+        stiffness, kappa = self.stiffness, force / length
+        within = kappa.clamp(stiffness / _KAPPA_RANGE, stiffness * _KAPPA_RANGE)
+        kappa = first_positive(within, kappa, stiffness)
+        if shift is not None:  # the pull must stay far above the regularisation
+            pull = first_positive((shift * self.units.columns.square()).amax(-1))
+            kappa = torch.where(stiffness > 0, kappa, kappa.clamp(pull, pull * _KAPPA_RANGE**2))
+        root = kappa.sqrt()[:, None]
+        return Units(self.units.columns / root, self.units.rows * root)
+
+
+@dataclass
+class Sizes:
+    """The terms that each equation is compared with. It mirrors the verdict, from the matrices."""
+
+    force: Tensor
+    rows: Tensor
+
+    @staticmethod
+    def at(sub: Subproblem, linear: Linear, at: Evaluation, weights: Tensor) -> "Sizes":
+        share, length = sub.model.data.rounding_share, at.x.abs()
+        size = length.amax(-1, keepdim=True)
+        floor = torch.maximum(share * size.clamp(sub.model.data.eps**0.5 * share, 1), _NOISE * size)
+        own = linear.hessian.sizes(
+            length + (floor if sub.is_open is None else floor * ~sub.is_open), linear.is_implicit
+        )
+        own = own + share * at.force.abs()
+        if sub.shift is not None:
+            own = own + sub.shift * (length + floor + share * abs(sub.centre))
+        if sub.offset is not None:
+            own = own + share * sub.offset.abs()
+        if not weights.shape[-1]:
+            return Sizes(own, weights)
+        shared = linear.rows.sizes(weights, transpose=True)
+        free = (at.x > sub.lower) & (at.x < sub.upper)
+        least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1, True))
+        least = torch.maximum(((own + share * shared) * free).amax(-1, True), least)
+        return Sizes(own + share * (shared + least * (own == 0)), linear.rows.sizes(length + floor))
+
+    def pressure(self, linear: Linear, weights: Tensor, free: Tensor) -> Tensor:
+        """How much each multiplier matters to the equations that it enters."""
+        return weights * linear.rows.sizes(finite_or(1 / self.force) * free)
+
+
+def relative(value: Tensor, size: Tensor) -> Tensor:
+    return finite_or(ratio(value, size).clamp(-1e30, 1e30), torch.inf)

@@ -1,5 +1,6 @@
 """The paper's exact oracle for affine operators."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,11 +10,12 @@ from .._linalg.vectors import dot, norm, probes
 from .._method.loop import run
 from .._method.monitor import Monitor
 from .._method.options import Options
-from .._method.oracle import Iterate, Oracle, Proposal
+from .._method.oracle import Iterate, Oracle, Proposal, WarmStart
 from .._problem.autodiff import leaf, pull
 from .._problem.calls import Frame
 from .._problem.operator import Operator
 from .._problem.problem import Problem
+from .._problem.structure import Map
 from .newton import NewtonOracle
 
 
@@ -32,7 +34,7 @@ class AffineOracle(Oracle):
     def __init__(self, diameter: float | None = None) -> None:
         self.diameter = diameter
 
-    def init(self, problem: Problem, state: Iterate) -> dict[str, Any]:
+    def init(self, problem: Problem, state: Iterate) -> None:
         parts, y = problem.parts, problem.slater
         step = probes(1, y.shape[-1], y)[0] * (1 + y.abs() + problem.anchor.abs())
         left, middle, right = (problem.operator(y + share * step) for share in (-0.5, 0.25, 1))
@@ -40,16 +42,15 @@ class AffineOracle(Oracle):
         if (
             parts.proxes
             or parts.potentials
-            or not parts.differentiable
+            or not problem.structure.is_differentiable
             or not straight[state.running].all()
         ):
             raise ValueError(
                 "AffineOracle needs a differentiable affine operator. Use NewtonOracle."
             )
-        return {}
 
     def propose(
-        self, problem: Problem, state: Iterate, memory: dict[str, Any]
+        self, problem: Problem, state: Iterate, memory: WarmStart | None
     ) -> tuple[Proposal, Any]:
         origin = leaf(state.x)
         with torch.enable_grad():
@@ -58,13 +59,16 @@ class AffineOracle(Oracle):
         def gradient(y: Tensor) -> Tensor:
             return problem.parts.smooth(y) + pull([value], origin, [y - state.x], y.requires_grad)
 
-        parts = Operator(gradient, (), Frame((len(state.x),)), state.x, None)
-        inner = problem.with_changes(parts=parts, status=(~state.running).long())
+        parts = Operator(gradient, (), Frame((len(state.x),), state.x.dtype), state.x, None)
+        field = Map(lambda y, _: parts.smooth(y), state.x.shape[-1])
+        structure = replace(problem.structure, fields=(field,), is_inferred=False)
+        inner = replace(
+            problem, parts=parts, structure=structure, status=(~state.running).long(), models={}
+        )
         options = Options(nearest=False, tol=0.1 * state.tol, diameter=self.diameter)
-        record = run(inner, NewtonOracle(), options, Monitor(options, problem.frame), memory)
+        record = run(inner, NewtonOracle(), options, Monitor(options), memory)
         y, slack = record.y, record.bounds()[0]
         upper = (
             None if slack is None else (dot(problem.operator(y), state.x - y) + slack).clamp(min=0)
         )
-        warm = {"y": y, "weights": record.weights, "equality weights": record.equality_weights()}
-        return Proposal(y, gap_bound=upper), warm
+        return Proposal(y, gap_bound=upper), WarmStart(y, record.weights, record.equality_weights)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._kinks.treatments import Selection
 from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.problem import Problem
-from .sources import FixedPoints, ProjectedSteps
+from .sources import AcceleratedSteps, FixedPoints
 
 
 class CandidateOracle(Oracle):
@@ -21,18 +21,20 @@ class CandidateOracle(Oracle):
 
     Args:
         sources: Oracles, such as those in `torchfspa.sources`, or tensors of points. The default
-            is `ProjectedSteps()`.
+            is `AcceleratedSteps()`.
         keep: How many cuts to keep from one iteration to the next.
     """
 
     def __init__(self, sources: Sequence[Oracle | Tensor] | None = None, keep: int = 16) -> None:
-        given = [ProjectedSteps()] if sources is None else list(sources)
+        given = [AcceleratedSteps()] if sources is None else list(sources)
         self.sources = [FixedPoints(s) if isinstance(s, Tensor) else s for s in given]
         if not self.sources or not all(isinstance(source, Oracle) for source in self.sources):
             raise TypeError("sources must be a list of one or more oracles or tensors of points.")
         if keep < 0:
             raise ValueError("keep must not be negative.")
         self.keep = keep
+        if sources is None:  # each proposal is then a whole run of steps
+            self.max_iter, self.patience, self._starts_feasible = 100, 6, False
 
     def init(self, problem: Problem, state: Iterate) -> list[tuple[Any, int]]:
         return [(source.init(problem, state), 0) for source in self.sources]
@@ -66,13 +68,13 @@ def _pooled(problem: Problem, proposals: list[Proposal]) -> Proposal:
         for y, p in zip(points, proposals, strict=True)
     ]
     # Candidates that chose no subgradient borrow the first one chosen; any choice is valid.
-    chosen = next((p._selection for p in proposals if p._selection), Selection())
+    chosen = next((p.selection for p in proposals if p.selection), Selection())
     parts = [
-        p._selection or chosen.map(lambda t, y=y: t[:1].expand(len(y), *t.shape[1:]))  # type: ignore[misc]
+        p.selection or chosen.map(lambda t, y=y: t[:1].expand(len(y), *t.shape[1:]))  # type: ignore[misc]
         for y, p in zip(points, proposals, strict=True)
     ]
     selection = Selection(
         {site: torch.cat([part.duals[site] for part in parts]) for site in chosen.duals},
         {site: torch.cat([part.widths[site] for part in parts]) for site in chosen.widths},
     )
-    return Proposal(torch.cat(points), torch.cat(weights), _selection=selection)
+    return Proposal(torch.cat(points), torch.cat(weights), selection=selection)

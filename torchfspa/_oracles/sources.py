@@ -9,10 +9,11 @@ from .._kinks.treatments import Selection, Treatment
 from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
 from .._method.cuts import constraint_halfspace, pick
-from .._method.multipliers import MOST_PIECES
 from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.autodiff import leaf, pull
 from .._problem.problem import Problem
+from .._solvers.attempt import Attempt
+from .._solvers.plan import Plan
 
 
 def first_length(problem: Problem, y: Tensor) -> Tensor:
@@ -29,6 +30,22 @@ def first_length(problem: Problem, y: Tensor) -> Tensor:
     other = problem.correct(y - 1e-2 * longest[:, None] * direction)
     secant = problem.distance(other - y) / problem.dual_norm(problem.operator(other) - value)
     return torch.where(secant > 0, torch.minimum(secant, 1e3 * longest), longest)
+
+
+class AcceleratedSteps(Oracle):
+    """The default: forward-backward steps with Anderson's acceleration, on a sequence of their own.
+
+    The constraint is met exactly in each step, however many pieces are active. For up to 400
+    variables, Newton steps on finite differences take over where those steps are slow.
+    """
+
+    _starts_feasible = False
+
+    def init(self, problem: Problem, state: Iterate) -> Plan:
+        return Plan(Attempt(problem, state), values_only=True)
+
+    def propose(self, problem: Problem, state: Iterate, memory: Plan) -> tuple[Proposal, Plan]:
+        return memory.propose(state.running), memory
 
 
 class _Ladder(Oracle):
@@ -59,7 +76,7 @@ class ProjectedSteps(_Ladder):
     The projections' multipliers become the weights of the cuts.
     """
 
-    def __init__(self, lengths: int = 8, pieces: int = MOST_PIECES) -> None:
+    def __init__(self, lengths: int = 8, pieces: int = 50) -> None:
         super().__init__(lengths)
         self.pieces = pieces
 
@@ -71,7 +88,7 @@ class ProjectedSteps(_Ladder):
         points = x - lengths[..., None] * problem.direction(value)
         count = min(self.pieces, problem.constraint.count)
         if not count:
-            return Proposal(points, _selection=selection), memory
+            return Proposal(points, selection=selection), memory
         pieces = problem.pieces(x)
         index = ratio(pieces, problem.slopes(x)).topk(count).indices.sort().values
         rows = finite_or(problem.gradients(x, index))
@@ -85,9 +102,7 @@ class ProjectedSteps(_Ladder):
         weights = pieces.new_zeros(len(lengths), *pieces.shape)
         weights.scatter_(-1, index.expand_as(moves), moves / lengths[..., None])
         memory["pushback"] = matvec(rows.mT, moves) / lengths[..., None]
-        return Proposal(
-            points - matvec(directions.mT, moves), weights, _selection=selection
-        ), memory
+        return Proposal(points - matvec(directions.mT, moves), weights, selection=selection), memory
 
     def _value(
         self, problem: Problem, state: Iterate, memory: dict[str, Any], lengths: Tensor

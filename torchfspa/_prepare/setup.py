@@ -1,145 +1,203 @@
 """Build the problem, and check what can be checked before the loop."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import all_finite, choose, finite_or, norm, probes
-from .._problem.autodiff import gradient_is_wrong
-from .._problem.calls import Frame, offered
-from .._problem.constraint import Constraint, members_of
-from .._problem.equality import Equality, checked_block
+from .._linalg.matrices import as_tensor
+from .._linalg.vectors import all_finite, choose, finite_or
+from .._problem.calls import Frame, UserFunction
+from .._problem.constraint import Arguments, Constraint
 from .._problem.inputs import checked_vector
 from .._problem.operator import Operator
-from .._problem.problem import Problem
-from .._problem.units import balance
+from .._problem.problem import Interior, Problem
+from .._problem.structure import Bounds, Side, Structure
 from .._result import Status
-from .slater import checked_slater, deepened, with_slater
+from .bounds import well_inside
+from .declared import simple_set_of
+from .equalities import equalities
+from .reading import Parts, read_constraint, read_operator
+from .simple_sets import BoxSet
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A problem as the user states it."""
+
+    operator: Any
+    constraint: Any
+    slater: Any = None
+    equality: Any = None
+    inner_product: Any = None
+    context: tuple[Any, ...] = ()
+    constraint_args: Arguments = ()
 
 
 def build_problem(
-    operator: Any,
-    constraint: Any,
+    given: Statement,
     x0: Tensor,
     frame: Frame,
-    *,
-    slater: Any,
-    equality: Any,
-    inner_product: Any,
-    context: tuple[Any, ...],
-    constraint_args: tuple[Any, ...],
-    tol: float,
-    guess: Tensor | None,
+    deadline: float,
+    search: Callable[[Problem], Interior],
 ) -> Problem:
-    metric = None
-    if inner_product is not None:
-        metric = checked_vector("inner_product", inner_product, frame, x0)
-        if not (metric > 0).all():
-            raise ValueError("inner_product must hold one positive weight for each variable.")
-    given = None if slater is None else checked_vector("slater", slater, frame, x0).expand_as(x0)
-    first = x0 if given is None else given
+    metric, weigh = _inner_product(given.inner_product, frame, x0)
+    slater = None if given.slater is None else checked_vector("slater", given.slater, frame, x0)
+    first = x0 if slater is None else slater.expand_as(x0)
+    constraint = Constraint(given.constraint, given.constraint_args, frame, first)
+    equality = equalities(given.equality, constraint, frame, x0)
+    rows = read_constraint(constraint, first)
+    start = first if slater is not None else finite_or(rows.bounds.clip(x0))
+    simple_set = None
+    if not rows.maps and equality is None:
+        simple_set = BoxSet(rows.bounds)
+    elif len(constraint.members) == 1:
+        simple_set = simple_set_of(constraint.members[0], x0, given.equality is not None)
+    structure = Structure(
+        fields=(),
+        rows=(*rows.maps, *(equality.blocks if equality else ())),
+        general=_general_pieces(rows, constraint.count, x0.device),
+        inequalities=sum(part.count for part in rows.maps),
+        bounds=rows.bounds,
+        simple_set=simple_set,
+        all_rows=lambda: tuple(read_constraint(constraint, first, with_bounds=False).maps),
+    )
+    operator = Operator(given.operator, given.context, frame, start, weigh)
+    status = torch.zeros(len(x0), dtype=torch.long, device=x0.device)
     problem = Problem(
         frame,
-        Operator(operator, context, frame, first, metric),
-        Constraint(constraint, constraint_args, frame, first),
-        _equalities(equality, constraint, constraint_args, frame, x0),
-        anchor=x0,
-        slater=first,
-        metric=metric,
-        unit=None,
-        status=torch.zeros(len(x0), dtype=torch.long, device=x0.device),
+        operator,
+        constraint,
+        equality,
+        structure,
+        x0,
+        start,
+        start,
+        metric,
+        status,
+        deadline,
+        search,
     )
-    _check_convex_functions(problem)
+    for is_random in rows.random:
+        problem.failing(is_random, Status.NOT_DETERMINISTIC)
+    if slater is not None:
+        _check_slater(problem)
+    values = _enter_domain(problem)
+    fields = read_operator(operator, problem.start, values, rows.bounds)
+    for is_random in fields.random:
+        problem.failing(is_random, Status.NOT_DETERMINISTIC)
+    functions = (*constraint.members, *operator.potentials)
+    problem.structure = replace(
+        problem.structure,
+        fields=tuple(fields.maps),
+        kinks=frozenset(kind for function in functions for kind in function.kinks.values()),
+        has_prox=bool(operator.proxes),
+        is_differentiable=fields.is_differentiable,
+        is_inferred=fields.is_inferred or rows.is_inferred,
+    )
+    return problem
+
+
+def start_feasible(problem: Problem) -> None:
+    """The solution nearest to x0 is also the one nearest to x0's projection onto the equalities."""
+    interior = problem.interior
+    lost = ~interior.is_usable & (problem.status == 0)
+    if lost.any():
+        problem.notes.append("The search for a feasible point failed. Pass one as slater.")
+        problem.failing(lost, Status.STALLED)
+    problem.start = interior.point
     if problem.equality is not None:
-        _enter_affine_set(problem)
-    problem = with_slater(problem, guess, tol) if given is None else checked_slater(problem, given)
-    _check_operator(problem)
-    unit = balance(problem, problem.slater) if problem.parts.differentiable else None
-    if unit is not problem.unit:
-        problem = problem.with_changes(unit=unit)
-    return problem if given is None else deepened(problem)
+        anchor = problem.projector.onto_set(problem.projector.onto_set(problem.anchor))
+        problem.anchor = choose(problem.status == 0, anchor, problem.anchor)
 
 
-def _equalities(
-    equality: Any, constraint: Any, args: tuple[Any, ...], frame: Frame, x0: Tensor
-) -> Equality | None:
-    pairs = [] if equality is None else [equality]
-    with torch.enable_grad():  # conversions must stay differentiable
-        for member in members_of(constraint):
-            if hasattr(member, "equality_rows"):
-                pairs.append(member.equality_rows(frame.unflatten(x0)))
-        blocks = [checked_block(pair, frame, x0) for pair in pairs]
-    blocks = [block for block in blocks if block[1].shape[-1]]
-    return Equality(blocks) if blocks else None
+def _inner_product(
+    weights: Any, frame: Frame, x: Tensor
+) -> tuple[Tensor | None, UserFunction | None]:
+    if weights is None:
+        return None, None
+    metric = checked_vector("inner_product", weights, frame, x)
+    if not (metric > 0).all():
+        raise ValueError("inner_product must hold one positive weight for each variable.")
+    weights = weights if isinstance(weights, Tensor) else as_tensor(weights, x)
+    return metric, UserFunction(
+        lambda v: weights.to(v) * v, (), frame, "inner_product", is_ours=True
+    )
 
 
-def _enter_affine_set(problem: Problem) -> None:
-    """The solution nearest to x0 is also the one nearest to x0's projection onto A x = b."""
-    assert problem.equality is not None
-    origin = torch.zeros_like(problem.anchor)
-    problem.failing(~problem.equality(origin).isfinite().all(-1), Status.NOT_FINITE)
-    projector = problem.projector
-    nearest = projector.onto_set(projector.onto_set(origin))
-    excess = norm(problem.equality(nearest) / projector.row_norms)
-    inconsistent = excess > problem.eps**0.6 * problem.distance(nearest)
-    if inconsistent.any():
-        problem.notes.append("The equalities are inconsistent: no x satisfies all rows of A x = b.")
-        problem.failing(inconsistent, Status.INFEASIBLE)
-    anchor = projector.onto_set(projector.onto_set(problem.anchor))
-    problem.anchor = choose(problem.status == 0, anchor, problem.anchor)
+def _general_pieces(rows: Parts, count: int, device: torch.device) -> Tensor | None:
+    if sum(map(len, rows.general)) == count:
+        return None
+    parts = [
+        torch.arange(part.start, part.stop, device=device) if isinstance(part, range) else part
+        for part in rows.general or [range(0)]
+    ]
+    return torch.cat(parts)
 
 
-def _probe_segment(problem: Problem, room: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """A short step from a point near the Slater point, in no special position."""
-    y, n = problem.slater, problem.slater.shape[-1]
-    size = norm(y) + norm(y - problem.anchor).clamp(max=1)
-    size = 0.1 * torch.where(size > 0, size, 1) / n**0.5
-    size = size if room is None else (0.3 * room / n**0.5).clamp(0.03 * size, size)
-    offset, step = probes(2, n, y) * size[:, None]
-    return y + offset, problem.eps**0.25 * step
-
-
-def _is_random(problem: Problem, call: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
-    first, second = finite_or(call(y)), finite_or(call(y))
-    return norm(first - second) > 1e3 * problem.eps * norm(first)
-
-
-def _check_convex_functions(problem: Problem) -> None:
-    for function in (*problem.constraint.members, *problem.parts.potentials):
-        if function.offers("dense_jacobian"):
-            continue
-        start, step = _probe_segment(problem)
-        random = _is_random(problem, function, start)
-        problem.failing(random, Status.NOT_DETERMINISTIC)
-        if not _is_differentiable(function.pieces, start, step, ~random):
+def _check_slater(problem: Problem) -> None:
+    given = problem.start
+    if problem.equality is not None:
+        point = problem.projector.onto_set(given)
+        off = ((point - given).norm(dim=-1) > 1e-4 * given.norm(dim=-1)) & (problem.status == 0)
+        if off.any():
             raise ValueError(
-                f"Autograd cannot differentiate the {function.name}, and the solver needs its "
-                "subgradients. "
-                "Write it in torch operations, without detach(), no_grad(), item() or NumPy."
+                f"The Slater point does not satisfy the equalities (instance {_first(off)}). Pass "
+                "one that does, or leave slater out to have one found."
             )
+        problem.start = choose(all_finite(point), point, given)
+    if problem.constraint.count:
+        worst, piece = problem.constraint.outputs(problem.start).max(-1)
+        problem.failing(worst.isnan(), Status.NOT_FINITE)
+        false = (worst >= 0) & (problem.status == 0)
+        if false.any():
+            index = _first(false)
+            raise ValueError(
+                f"The Slater point is not strictly feasible: piece {int(piece[index])} of instance "
+                f"{index} is {float(worst[index]):.3g} there, and every piece must be below zero. "
+                "Pass an interior point, or leave slater out to have one found."
+            )
+    problem.given_slater = problem.start
 
 
-def _check_operator(problem: Problem) -> None:
-    parts = problem.parts
-    value = parts.checked_value(problem.slater)
-    problem.failing(~all_finite(value), Status.NOT_FINITE)
-    for part in parts.fields:
-        if not part.is_affine:
-            start, step = _probe_segment(problem, problem.depth)
-            random = _is_random(problem, part, start)
-            problem.failing(random, Status.NOT_DETERMINISTIC)
-            if not (part.offers("dense_jacobian") or offered(part.function, "is_selection")):
-                parts.differentiable &= _is_differentiable(part, start, step, ~random)
+def _first(mask: Tensor) -> int:
+    return int(mask.nonzero()[0])
 
 
-def _is_differentiable(
-    function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor, among: Tensor
-) -> bool:
-    """One instance may sit badly for the test, so it takes most of those that can tell."""
-    try:
-        wrong, telling = gradient_is_wrong(function, start, step)
-    except RuntimeError:  # NumPy on a tensor that requires a gradient, or a missing derivative
-        return False
-    return bool(2 * (wrong & among).sum() <= (telling & among).sum())
+def _enter_domain(problem: Problem) -> list[Tensor]:
+    """Move the start to where the operator is finite, and return its parts' values there."""
+    bounds, given = problem.structure.bounds, problem.given_slater is not None
+    others = [] if given else [lambda: well_inside(bounds, problem.start), lambda: problem.slater]
+    for attempt in range(len(others) + 1):
+        values = problem.parts.checked_values(problem.start)
+        total = sum(values[1:], values[0]) if values else torch.zeros_like(problem.start)
+        problem.start_force = total.abs().amax(-1)
+        if problem.start_force.max() < torch.inf:
+            return values
+        lower, upper = bounds.limits(total)
+        pinned = (total.isposinf() & lower.isfinite()) | (total.isneginf() & upper.isfinite())
+        # On a bound, an infinite value may be the operator's singularity rather than a mask.
+        pinned &= (given or attempt > 0) & (lower <= upper)
+        problem.start_force = total.masked_fill(pinned, 0).abs().amax(-1)
+        finite = problem.start_force < torch.inf
+        if finite.all() or attempt == len(others):
+            break
+        problem.start = choose(finite, problem.start, others[attempt]())
+    problem.failing(~finite, Status.NOT_FINITE)
+    if pinned.any():
+        limit = torch.where(total > 0, lower, upper)
+        sides = [
+            Side(limit.where(pinned, old), side.piece, side.rate)
+            if side
+            else Side(limit.where(pinned, old), torch.zeros_like(old, dtype=torch.long), torch.inf)
+            for side, old in ((bounds.lower, lower), (bounds.upper, upper))
+        ]
+        closed = Bounds(*sides)
+        simple = problem.structure.simple_set
+        simple = BoxSet(closed) if isinstance(simple, BoxSet) else simple
+        problem.structure = replace(
+            problem.structure, bounds=closed, pinned=pinned, simple_set=simple
+        )
+    return values

@@ -1,46 +1,29 @@
-"""Checking, finding and centring the strictly feasible point."""
+"""Finding a strictly feasible point, or the evidence that there is none."""
 
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import choose, dot, finite_or, largest, norm, ratio
+from .._linalg.vectors import (
+    all_finite,
+    choose,
+    dot,
+    finite_or,
+    first_positive,
+    geometric_mean,
+    largest,
+    norm,
+    ratio,
+)
 from .._problem.autodiff import leaf, pull
-from .._problem.problem import Problem
-from .._problem.units import balance
+from .._problem.problem import Interior, Problem
 from .._result import Status
+from .bounds import well_inside
 from .phase_one import deepest_point
 
 _MOST_PUSHES = 30
-_SHALLOW = 1e-4  # of the size of a coordinate
-
-
-def checked_slater(problem: Problem, given: Tensor) -> Problem:
-    if problem.equality is not None:
-        point = problem.projector.onto_set(given)
-        off = (norm(point - given) > 1e-4 * norm(given)) & (problem.status == 0)
-        if off.any():
-            raise ValueError(
-                f"The Slater point does not satisfy the equalities (instance {_first(off)}). Pass "
-                "one that does, or leave slater out to have one found."
-            )
-        problem.slater = choose(problem.status == 0, point, given)
-    if not problem.constraint.count:
-        return problem
-    worst, piece = problem.constraint.outputs(problem.slater).max(-1)
-    problem.failing(worst.isnan(), Status.NOT_FINITE)
-    false = (worst >= 0) & (problem.status == 0)
-    if false.any():
-        index = _first(false)
-        raise ValueError(
-            f"The Slater point is not strictly feasible: piece {int(piece[index])} of instance "
-            f"{index} is {float(worst[index]):.3g} there, and every piece must be below zero. Pass "
-            "an interior point, or leave slater out to have one found."
-        )
-    return problem
-
-
-def _first(mask: Tensor) -> int:
-    return int(mask.nonzero()[0])
+_SHALLOW = 1e-4  # of the size of a coordinate; corrections towards such a point magnify errors
+_INCONSISTENT = 1e5  # ulps of its terms by which a row must be missed to count as a conflict
+_MOST_LISTED = 8
 
 
 def _distances(problem: Problem, x: Tensor) -> Tensor:
@@ -49,65 +32,80 @@ def _distances(problem: Problem, x: Tensor) -> Tensor:
     return torch.where(pieces == 0, 0, pieces / problem.slopes(x)).nan_to_num(torch.inf)
 
 
-def _coordinate(problem: Problem, x: Tensor) -> Tensor:
-    return problem.size(x) / x.shape[-1] ** 0.5
+def _coordinate(x: Tensor) -> Tensor:
+    return norm(x) / x.shape[-1] ** 0.5
 
 
-def deepened(problem: Problem) -> Problem:
-    """Move a barely feasible point inward: corrections towards it would magnify every error."""
-    if not problem.constraint.count:
-        return problem
-    y = problem.slater
-    if (problem.depth >= _SHALLOW * _coordinate(problem, y.abs() + problem.anchor.abs())).all():
-        return problem
-    typical = ratio(-problem.pieces(y), problem.slopes(y)).median(-1).values
-    scale = torch.minimum(typical, _coordinate(problem, problem.anchor))
-    scale = torch.maximum(scale, _coordinate(problem, y))
-    shallow = (problem.depth < _SHALLOW * scale) & (problem.status == 0)
-    if not shallow.any():
-        return problem
-    return problem.with_changes(slater=_push_inward(problem, y, 0.1 * scale, shallow)[0])
-
-
-def with_slater(problem: Problem, guess: Tensor | None, tol: float) -> Problem:
-    """Find a strictly feasible point for each instance, or find why there is none."""
-    if not problem.constraint.count:
-        return problem.with_changes(slater=problem.anchor)
+def find_interior(problem: Problem, guess: Tensor | None, tol: float) -> Interior:
+    """It marks the instances whose sets it shows to be empty, or whose data are not finite."""
+    if problem.given_slater is not None:
+        return Interior(_deepened(problem, problem.given_slater), problem.status == 0)
+    if problem.equality is not None:
+        _check_equalities(problem)
     x, depth = _best_guess(problem, guess)
-    lacking = (depth <= _SHALLOW * _coordinate(problem, x)) & (problem.status == 0)
-    if not lacking.any():
-        return problem.with_changes(slater=x)
-    problem.failing(~problem.pieces(x).isfinite().all(-1), Status.NOT_FINITE)
-    unit = balance(problem, x, with_operator=False)
-    if unit is not None:
-        problem = problem.with_changes(unit=unit)
-        depth = -_distances(problem, x).amax(-1)
-    aim = torch.maximum(_coordinate(problem, x), finite_or(-depth).clamp(0, problem.eps**-2))
-    for fallback in (finite_or(_distances(problem, x).abs()).median(-1).values, 1):
-        aim = torch.where((aim > 0) & (aim < problem.eps**-1), aim, fallback)
+    lacking = (depth <= _SHALLOW * _coordinate(x)) & (problem.status == 0)
+    if not problem.constraint.count or not lacking.any():
+        return Interior(x, problem.status == 0)
+    problem.failing(problem.pieces(x).isnan().any(-1), Status.NOT_FINITE)
+    aim = torch.maximum(_coordinate(x), finite_or(-depth).clamp(0, problem.eps**-2))
+    aim = first_positive(aim, geometric_mean(_distances(problem, x).abs()))
     x, depth = _push_inward(problem, x, 0.3 * aim, lacking & (problem.status == 0))
-    lacking = (depth <= _SHALLOW * _coordinate(problem, x)) & (problem.status == 0)
+    lacking = (depth <= _SHALLOW * _coordinate(x)) & (problem.status == 0)
     if not lacking.any():
-        return problem.with_changes(slater=x)
+        return Interior(x, problem.status == 0)
 
-    found, proven = deepest_point(problem, x, 0.3 * aim, lacking)
-    found = found if problem.equality is None else problem.balanced_projector.onto_set(found)
-    distances = _distances(problem, found)
-    x = choose(lacking & (-distances.amax(-1) > depth), found, x)
-    distances, least = _distances(problem, x), torch.maximum(problem.size(x), 1e-3 * aim)
-    worst, accepted = distances.amax(-1), max(0.1 * tol, 32 * problem.eps)
-    lacking = lacking & ~(worst < -1e3 * problem.eps * _coordinate(problem, x))
-    thin = lacking & (worst < accepted * least)
-    problem.failing(lacking & ~thin & proven, Status.INFEASIBLE)
-    if (lacking & ~thin & ~proven).any():
-        problem.notes.append("The search for a feasible point failed. Pass one as slater.")
-        problem.failing(lacking & ~thin, Status.STALLED)
+    found, weights = deepest_point(problem, x, 0.3 * aim, lacking)
+    x = choose(lacking & (-_distances(problem, found).amax(-1) > depth), found, x)
+    worst, least = _distances(problem, x).amax(-1), torch.maximum(norm(x), 1e-3 * aim)
+    accepted = max(0.1 * tol, 32 * problem.eps) * least
+    lacking = lacking & ~(worst < -1e3 * problem.eps * _coordinate(x))
+    thin = lacking & (worst < accepted)
+    empty = lacking & ~thin & weights.any(-1)
+    if empty.any():
+        _note_conflict(problem, empty, "pieces", weights)
+    usable = (problem.status == 0) & (thin | ~lacking)
     if not thin.any():
-        return problem.with_changes(slater=x)
-    slopes = problem.slopes(x)
+        return Interior(x, usable)
     # Every piece gets the allowance: this point may lie very near the others too.
-    rate = 2 * accepted * thin[:, None] * torch.where(slopes > 0, slopes, 1)
-    return problem.with_changes(slater=x, allowance=(rate, least))
+    return Interior(x, usable, (2 * accepted * thin)[:, None] * first_positive(problem.slopes(x)))
+
+
+def _check_equalities(problem: Problem) -> None:
+    assert problem.equality is not None
+    origin, projector = torch.zeros_like(problem.anchor), problem.projector
+    problem.failing(~all_finite(problem.equality(origin)), Status.NOT_FINITE)
+    nearest = projector.onto_set(projector.onto_set(origin))
+    excess = problem.equality(nearest) / projector.row_norms
+    # At a least-squares point the misses are weights under which the rows add up to 0 = nonzero.
+    misses = excess / projector.row_norms
+    cancel = norm(problem.equality.matrix.pull(misses)) <= 1e-3 * norm(excess)
+    allowed = min(_INCONSISTENT * problem.eps, problem.precision.tol) * norm(nearest) + problem.eps
+    conflict = (norm(excess) > allowed) & cancel & (problem.status == 0)
+    if conflict.any():
+        _note_conflict(problem, conflict, "rows of the equalities", excess.abs())
+
+
+def _note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -> None:
+    problem.failing(empty, Status.INFEASIBLE)
+    instance = int(empty.nonzero()[0])
+    rows = (weights[instance] > 1e-6 * weights[instance].max()).nonzero()[:, 0].tolist()
+    listed = ", ".join(map(str, rows[:_MOST_LISTED]))
+    more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
+    beside = " together with the equalities" if kind == "pieces" and problem.equality else ""
+    problem.notes.append(
+        f"In instance {instance}, these {kind} are inconsistent{beside}: {listed}{more}. A "
+        "weighted sum of them is above zero everywhere."
+    )
+
+
+def _deepened(problem: Problem, y: Tensor) -> Tensor:
+    if not problem.constraint.count:
+        return y
+    room = -_distances(problem, y)
+    scale = torch.minimum(first_positive(geometric_mean(room)), _coordinate(problem.anchor))
+    scale = torch.maximum(scale, _coordinate(y))
+    shallow = (room.amin(-1) < _SHALLOW * scale) & (problem.status == 0)
+    return _push_inward(problem, y, 0.1 * scale, shallow)[0] if shallow.any() else y
 
 
 def _best_guess(problem: Problem, guess: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -121,12 +119,14 @@ def _best_guess(problem: Problem, guess: Tensor | None) -> tuple[Tensor, Tensor]
             )
             guesses.append(point.detach().reshape(anchor.shape))
     best, depth = anchor, torch.full_like(anchor[:, 0], -torch.inf)
-    for point in (*guesses, torch.zeros_like(anchor), anchor):
+    origin = torch.zeros_like(anchor)
+    guesses += [well_inside(problem.structure.bounds, origin), origin, anchor]
+    for point in guesses if problem.constraint.count else [anchor]:
         point = finite_or(point if problem.equality is None else problem.projector.onto_set(point))
-        inside = -largest(_distances(problem, point))
-        better = (inside > depth) & (depth <= _SHALLOW * _coordinate(problem, best))
+        inside = -largest(_distances(problem, point), -torch.inf)
+        better = (inside > depth) & (depth <= _SHALLOW * _coordinate(best))
         best, depth = choose(better, point, best), torch.where(better, inside, depth)
-        if (depth > _SHALLOW * _coordinate(problem, best)).all():
+        if (depth > _SHALLOW * _coordinate(best)).all():
             break
     return best, depth
 
@@ -134,7 +134,6 @@ def _best_guess(problem: Problem, guess: Tensor | None) -> tuple[Tensor, Tensor]
 def _push_inward(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tuple[Tensor, Tensor]:
     """Extrapolated simultaneous projections onto the pieces, each tightened by `aim`."""
     best, depth = x, torch.full_like(aim, -torch.inf)
-    unit = 1 if problem.unit is None else problem.unit
     before = torch.full_like(aim, torch.inf)
     for _ in range(_MOST_PUSHES):
         slopes = problem.slopes(x)
@@ -146,7 +145,7 @@ def _push_inward(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tupl
         better = (inside > depth) & (todo | depth.isinf())
         best, depth = choose(better, x, best), torch.where(better, inside, depth)
         todo = todo & (depth < 0.2 * aim)
-        if not todo.any():
+        if not todo.any() or problem.out_of_time():
             break
         # Little progress suggests that the set is not as deep as the aim.
         shortfall = norm((distances + aim[:, None]).clamp(min=0))
@@ -154,9 +153,9 @@ def _push_inward(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tupl
         excess = finite_or(distances + aim[:, None]).clamp(min=0)
         gradient = pull([pieces], point, [finite_or(excess / slopes)])
         if problem.equality is not None:
-            gradient = problem.balanced_projector.tangent(gradient)
-        length = ratio(dot(excess, excess), problem.strength(gradient).square())
+            gradient = problem.projector.tangent(gradient)
+        length = ratio(dot(excess, excess), norm(gradient).square())
         # Extrapolating further would leave the point far out in an unbounded set.
-        x = x - length.clamp(max=4)[:, None] * unit**2 * gradient
+        x = x - length.clamp(max=4)[:, None] * gradient
         x = choose(todo & (inside > -torch.inf), x, best)
     return best, depth

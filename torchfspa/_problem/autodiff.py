@@ -1,18 +1,20 @@
 """Derivatives of a recorded evaluation. A value that does not depend on the leaf has zero ones."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import dot, probes
-
-_ELEMENTS_PER_CHUNK = 2**21
+from .._linalg.vectors import dot, for_each, probes
 
 
 def leaf(x: Tensor) -> Tensor:
     return x.detach().requires_grad_()
+
+
+def under_transform() -> bool:
+    """Whether a transform of `torch.func` is running."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def gradients(
@@ -38,31 +40,18 @@ def pull(
     return torch.zeros_like(x) if gradient is None else gradient
 
 
-def reaches_other_leaves(outputs: Sequence[Tensor], x: Tensor) -> bool:
-    """Whether the outputs depend on any tensor that requires a gradient, other than x."""
-    if any(output.is_leaf and output.requires_grad and output is not x for output in outputs):
-        return True
-    waiting, seen = [output.grad_fn for output in outputs], set()
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            if getattr(node, "variable", x) is not x:
-                return True
-            seen.add(node)
-            waiting.extend(parent for parent, _ in node.next_functions)
-    return False
-
-
-def for_each(function: Callable[[Tensor], Tensor], seeds: Tensor) -> Tensor:
-    if len(seeds) > 4:
-        chunk = max(1, _ELEMENTS_PER_CHUNK // seeds[0].numel())
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
-                return torch.func.vmap(function, chunk_size=chunk)(seeds)
-        except RuntimeError:  # some backward formulas cannot be vmapped
-            pass
-    return torch.stack([function(seed) for seed in seeds])
+def value_and_pull(
+    function: Callable[[Tensor], Tensor], x: Tensor, seed: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """f(x) and seed' J, both differentiable in every mode. The default seed is ones."""
+    if under_transform():
+        value, back = torch.func.vjp(function, x)[:2]
+        return value, back(torch.ones_like(value) if seed is None else seed)[0]
+    with torch.enable_grad():
+        # A node of its own, so that the derivative is a partial one. Detaching would lose tangents.
+        point = x.view_as(x) if x.requires_grad else x + leaf(x.new_zeros(()))
+        value = function(point)
+        return value, pull([value], point, [torch.ones_like(value) if seed is None else seed], True)
 
 
 class Pushforward:
@@ -72,35 +61,60 @@ class Pushforward:
         self.dummy = leaf(torch.zeros_like(output))
         self.pulled = pull([output], x, [self.dummy], graph=True)
 
-    def __call__(self, v: Tensor) -> Tensor:
-        return pull([self.pulled], self.dummy, [v])
+    def __call__(self, v: Tensor, graph: bool = False) -> Tensor:
+        return pull([self.pulled], self.dummy, [v], graph)
 
 
-def row_norms(output: Tensor, x: Tensor, unit: Tensor | None) -> Tensor:
-    """An estimate of the norm of each row of J diag(unit)."""
-    directions = probes(4, x.shape[-1], x).expand(-1, len(x), -1)
-    images = for_each(Pushforward(output, x), directions if unit is None else directions * unit)
-    return images.square().mean(0).sqrt()
+def dense_jacobian(output: Tensor, x: Tensor, shared: bool = False) -> Tensor:
+    """(batch, m, n), or (1, m, n) if the instances are known to share it."""
+    batch, m = output.shape
+    if shared:  # each instance can then work out different rows
+        seeds = torch.eye(m + -m % batch, m, dtype=x.dtype, device=x.device).view(-1, batch, m)
+        return for_each(lambda seed: pull([output], x, [seed]), seeds).flatten(0, 1)[None, :m]
+    seeds = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(-1, batch, -1)
+    return for_each(lambda seed: pull([output], x, [seed]), seeds).transpose(0, 1).contiguous()
 
 
-def gradient_is_wrong(
-    function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Per instance: whether autograd misses part of the change over a step, and if there was any.
+def tall_jacobian(output: Tensor, x: Tensor) -> Tensor:
+    """As `dense_jacobian`, by columns. It needs second derivatives of the operations."""
+    seeds = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, None].expand(-1, len(x), -1)
+    return for_each(Pushforward(output, x), seeds).permute(1, 2, 0).contiguous()
+
+
+def differences(
+    function: Callable[[Tensor], Tensor], x: Tensor, share: float, at_once: bool = False
+) -> Tensor:
+    """The Jacobian (batch, m, n) by central differences, for what autograd cannot differentiate."""
+    size = x.detach().abs()
+    size = torch.maximum(size, share**0.5 * size.amax(-1, keepdim=True))
+    steps = share * torch.where(size > 0, size, 1)
+    moves = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, None] * steps
+    points = torch.cat([x + moves, x - moves])
+    values = function(points) if at_once else torch.stack([function(point) for point in points])
+    return torch.sub(*values.chunk(2)).permute(1, 2, 0) / (2 * steps[:, None])
+
+
+def has_true_gradient(function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor) -> bool:
+    """Whether autograd accounts for the change over a step, in most instances that can tell.
 
     The true change lies between the slopes at the two ends, across a kink too.
     """
     ends = leaf(start), leaf(start + step)
-    with torch.enable_grad():
-        values = [function(end) for end in ends]
-    step = (ends[1] - ends[0]).detach()
-    change = (values[1] - values[0]).detach()
-    noise = 1e3 * torch.finfo(start.dtype).eps * values[0].detach().abs()
-    usable = change.abs() > noise
-    weights = torch.where(usable, 1 / change, 0) / usable.sum(-1, keepdim=True).clamp(min=1)
-    slopes = [
-        dot(pull([value], end, [weights]), step) for value, end in zip(values, ends, strict=True)
-    ]
+    try:
+        with torch.enable_grad():
+            values = [function(end) for end in ends]
+        step = (ends[1] - ends[0]).detach()
+        change = (values[1] - values[0]).detach()
+        noise = 1e3 * torch.finfo(start.dtype).eps * values[0].detach().abs()
+        usable = change.abs() > noise
+        weights = torch.where(usable, 1 / change, 0) / usable.sum(-1, keepdim=True).clamp(min=1)
+        pairs = zip(values, ends, strict=True)
+        slopes = [dot(pull([value], end, [weights]), step) for value, end in pairs]
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError:  # NumPy on a tensor that requires a gradient, or a missing derivative
+        return False
     low, high = torch.minimum(*slopes), torch.maximum(*slopes)
-    slack = 0.05 + (high - low)
-    return usable.any(-1) & ((low > 1 + slack) | (high < 1 - slack)), usable.any(-1)
+    slack, telling = 0.05 + (high - low), usable.any(-1)
+    wrong = telling & ((low > 1 + slack) | (high < 1 - slack))
+    return bool(2 * wrong.sum() <= telling.sum())

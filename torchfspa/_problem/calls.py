@@ -9,34 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from .conversion import Convert
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 # Other names, such as `potential`, may mean something else in a user's class.
 _PUBLIC_OFFERS = ("is_affine", "dense_jacobian", "weighted_hessian")
-
-
-class _Promote(TorchFunctionMode):
-    """Copies half-precision and inference tensors as they are used, so that autograd takes them."""
-
-    def __init__(self, dtype: torch.dtype) -> None:
-        super().__init__()
-        self._dtype = dtype
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        named = {name: self._convert(value) for name, value in (kwargs or {}).items()}
-        return func(*map(self._convert, args), **named)
-
-    def _convert(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._convert, value))
-        if not isinstance(value, Tensor):
-            return value
-        if value.dtype in HALF_PRECISION:
-            return value.to(self._dtype)
-        return value.clone() if value.is_inference() else value
+_SAME = 1e-2  # a function that breaks in a wider type is off by far more than this share
 
 
 @dataclass(frozen=True)
@@ -44,7 +23,10 @@ class Frame:
     """The user's leading dimensions, which the solver flattens into one."""
 
     batch: tuple[int, ...]
-    promote: bool = False
+    dtype: torch.dtype  # in which the verdict is given
+    wants_gradient: bool = False
+    converts: bool = False  # the user's tensors may be of half precision, or made for inference
+    unwraps: bool = False  # they may be tracked by a transform of torch.func
 
     @property
     def size(self) -> int:
@@ -93,10 +75,22 @@ def arguments_for(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return arguments
 
 
+def _is_like(value: Any, x: Tensor) -> bool:
+    return isinstance(value, Tensor) and value.dtype == x.dtype
+
+
+def _untraced(x: Tensor) -> Tensor:
+    """A copy that a running trace of x does not follow."""
+    with torch._C.DisableTorchFunction():
+        return x.detach().clone()
+
+
 class UserFunction:
     """A callable with its arguments bound, taking (batch, n) or (candidates, batch, n)."""
 
-    def __init__(self, function: Any, args: tuple[Any, ...], frame: Frame, name: str) -> None:
+    def __init__(
+        self, function: Any, args: tuple[Any, ...], frame: Frame, name: str, is_ours: bool = False
+    ) -> None:
         if not callable(function):
             raise TypeError(
                 f"The {name} must be callable, but it is a {type(function).__name__}. Pass a "
@@ -104,10 +98,16 @@ class UserFunction:
             )
         self.function, self.args, self.frame, self.name = function, args, frame, name
         self.is_affine = bool(offered(function, "is_affine"))
-        self._is_ours = type(function).__module__ == "torchfspa" and self.offers("dense_jacobian")
+        home = type(function).__module__.partition(".")[0]
+        self.is_declared = self.offers("dense_jacobian")
+        # Our own code leaves its argument alone, and follows its type.
+        self._is_ours = is_ours or (home == "torchfspa" and self.is_declared)
         self._vmap_works = True
+        self._widens: bool | None = None
+        self.evaluations = 0
 
     def __call__(self, x: Tensor) -> Tensor:
+        self.evaluations += len(x) if x.dim() > 2 else 1
         return self.each(self._flat, x)
 
     def _flat(self, x: Tensor) -> Tensor:
@@ -120,10 +120,35 @@ class UserFunction:
         return x if self._is_ours else x.clone()
 
     def invoke(self, function: Callable[..., Any], x: Tensor, *args: Any) -> Any:
-        if not self.frame.promote:
+        frame = self.frame
+        is_wide = x.dtype != frame.dtype
+        if is_wide and not self._is_ours and not self._can_widen(function, x, args):
+            narrow = (a.to(frame.dtype) if _is_like(a, x) else a for a in (x, *args))
+            return self.invoke(function, *narrow).to(x.dtype)
+        unwraps = frame.unwraps and not torch._C._are_functorch_transforms_active()
+        if not (frame.converts or unwraps or (is_wide and not self._is_ours)):
             return function(x, *args)
-        with _Promote(x.dtype):
+        with Convert(x.dtype, unwraps):
             return function(x, *args)
+
+    def _can_widen(self, function: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -> bool:
+        """Whether the function gives the same values in a wider type. It is tried once."""
+        if self._widens is None:
+            self._widens = False
+            with torch.no_grad():
+                point = _untraced(x).to(self.frame.dtype)
+                args = tuple(a.to(point) if _is_like(a, x) else a for a in args)
+                narrow = self.invoke(function, point.clone(), *args)
+                try:
+                    with Convert(x.dtype, self.frame.unwraps):
+                        wide = function(point.to(x.dtype), *args)
+                except torch.OutOfMemoryError:
+                    raise
+                except (RuntimeError, TypeError):
+                    return False
+                error, size = ((t.nan_to_num(0, 0, 0)).abs().sum() for t in (wide - narrow, narrow))
+                self._widens = bool(error <= _SAME * (size + point.abs().sum()))
+        return self._widens
 
     def each(self, call: Callable[..., Tensor], x: Tensor, *more: Tensor) -> Tensor:
         """`call` on every candidate: at once if vmap can run it, otherwise one by one."""
@@ -134,6 +159,8 @@ class UserFunction:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "There is a performance drop")
                     return torch.func.vmap(call)(x, *more)
+            except torch.OutOfMemoryError:
+                raise
             except Exception:  # an error of the user's own is raised again by the loop
                 self._vmap_works = False
         return torch.stack([call(*inputs) for inputs in zip(x, *more, strict=True)])
@@ -149,8 +176,11 @@ class UserFunction:
 
     def first_call(self, x: Tensor) -> Tensor:
         """Call with the user's shapes, and explain what is wrong with the call or its result."""
+        self.evaluations += 1
         try:
-            value = self.invoke(self.function, x, *self.args)
+            value = self._call_keeping_graphs(x)
+        except torch.OutOfMemoryError:
+            raise
         except RuntimeError as error:
             self._explain(error, x)
             raise
@@ -171,6 +201,17 @@ class UserFunction:
             )
         return value
 
+    def _call_keeping_graphs(self, x: Tensor) -> Any:
+        """What the function caches on its first call, as a parametrised weight, must have a graph."""
+        if self.frame.wants_gradient:
+            try:
+                with torch.enable_grad():
+                    return self.invoke(self.function, x, *self.args)
+            except RuntimeError as error:
+                if "requires grad" not in str(error):  # NumPy refuses such tensors
+                    raise
+        return self.invoke(self.function, x, *self.args)
+
     def _explain(self, error: RuntimeError, x: Tensor) -> None:
         text = str(error).lower()
         if "dtype" in text or "scalar type" in text:
@@ -186,5 +227,5 @@ class UserFunction:
         if "size" in text or "shape" in text:
             raise ValueError(
                 f"The {self.name} does not accept x0's shape, {tuple(x.shape)}. It must act on the "
-                f"last dimension, and x0 must carry the batch. Torch said: {error}"
+                f"last dimension, and x0 must carry the batch; or pass batch_dims. Torch said: {error}"
             ) from error

@@ -1,12 +1,14 @@
 """The constraint as one list of pieces."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._kinks.treatments import Treatment
+from .._linalg.vectors import concatenate
 from .calls import Frame, arguments_for
 from .convex import ConvexFunction
 
@@ -19,27 +21,49 @@ def members_of(constraint: Any) -> Iterator[Any]:
         yield constraint
 
 
-def concatenate(parts: list[Tensor], x: Tensor) -> Tensor:
-    if len(parts) == 1:
-        return parts[0]
-    return torch.cat(parts, -1) if parts else x.new_zeros(*x.shape[:-1], 0)
+Arguments = tuple[Any, ...] | Mapping[int, tuple[Any, ...]]  # for every member, or by its place
+
+
+def arguments_by_member(functions: list[Any], args: Arguments) -> list[tuple[Any, ...]]:
+    if isinstance(args, Mapping):
+        if not all(isinstance(place, int) and 0 <= place < len(functions) for place in args):
+            raise ValueError(
+                f"constraint_args has the keys {list(args)}, but the constraint's members are "
+                f"numbered from 0 to {len(functions) - 1}."
+            )
+        if not all(isinstance(given, tuple | list) for given in args.values()):
+            raise TypeError("Each value of constraint_args is a tuple; write one as (value,).")
+        return [tuple(args.get(place, ())) for place in range(len(functions))]
+    if len(functions) < 2 or not args:
+        return [args] * len(functions)
+    each = [arguments_for(function, args) for function in functions]
+    takers = [function for function, given in zip(functions, each, strict=True) if given]
+    polyhedra = sum(type(function).__name__ == "Polyhedron" for function in takers)
+    if polyhedra and len(takers) > 1:
+        warnings.warn(
+            "constraint_args goes to several members of the constraint, and replaces b in each "
+            "Polyhedron among them. To name its members, pass constraint_args={place: (value,)}.",
+            stacklevel=2,
+        )
+    return each
 
 
 class Constraint:
-    def __init__(self, constraint: Any, args: tuple[Any, ...], frame: Frame, x: Tensor) -> None:
+    def __init__(self, constraint: Any, args: Arguments, frame: Frame, x: Tensor) -> None:
         functions = list(members_of(constraint))
         several = len(functions) > 1
-        names = [f"constraint[{i}]" if several else "constraint" for i in range(len(functions))]
+        pairs = zip(functions, arguments_by_member(functions, args), strict=True)
         members = [
             ConvexFunction(
-                function, arguments_for(function, args) if several else args, frame, name, x, True
+                function, given, frame, f"constraint[{i}]" if several else "constraint", x, True
             )
-            for function, name in zip(functions, names, strict=True)
+            for i, (function, given) in enumerate(pairs)
         ]
+        self.output_counts = tuple(member.outputs for member in members)
         self.members = [member for member in members if member.outputs]
-        self.counts = [len(member.owner) for member in self.members]
+        self.counts = [member.count for member in self.members]
         self.count = sum(self.counts)
-        self.is_affine = all(member.is_affine for member in self.members)
+        self.is_known_convex = all(member.offers("is_convex") for member in self.members)
 
     def outputs(self, x: Tensor) -> Tensor:
         """Exactly what the user's functions compute."""
@@ -49,5 +73,7 @@ class Constraint:
         return concatenate([member.pieces(x, treatment) for member in self.members], x)
 
     def by_output(self, weights: Tensor) -> Tensor:
+        if not any(member.opened for member in self.members):
+            return weights
         parts = zip(self.members, weights.split(self.counts or 1, -1), strict=False)
         return concatenate([member.by_output(part) for member, part in parts], weights)

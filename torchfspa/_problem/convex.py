@@ -23,7 +23,7 @@ class ConvexFunction(UserFunction):
         self._opens = opens
         point = self.shaped(x)
         trace = Trace(point)
-        with nullcontext() if self.offers("dense_jacobian") else trace:
+        with nullcontext() if self.is_declared else trace:
             value = self.first_call(point)
         if frame.batch not in (value.shape, value.shape[:-1]):
             raise ValueError(
@@ -36,12 +36,14 @@ class ConvexFunction(UserFunction):
         self.owner, self.opened = pieces.owner, pieces.opened
         self.kinks = {site: trace.kinds[site] for site in pieces.sites}
         self.has_infinite_bounds = bool(pieces.values.isneginf().any())
+        self._is_rewritten = bool(trace.kinds)  # a kink under a square is no longer in `kinks`
+        self.count = len(self.owner)
 
     def _recover(self, trace: Trace, value: Tensor) -> Pieces:
         return recover(trace, value, descend=self._opens)
 
     def pieces(self, x: Tensor, treatment: Treatment | None = None) -> Tensor:
-        if self.opened or (self.kinks and (treatment is not None or x.requires_grad)):
+        if self.opened or (self._is_rewritten and (treatment is not None or x.requires_grad)):
             values = self.each(lambda one: self._traced(one, treatment), x)
         else:
             values = self(x)

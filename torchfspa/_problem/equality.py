@@ -1,112 +1,93 @@
-"""Linear equalities A x = b, and least squares with them."""
+"""Linear equalities, and least squares with them."""
 
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._linalg.krylov import gmres
-from .._linalg.matrices import apply_matrix, as_tensor
-from .._linalg.vectors import finite_or, matvec, norm
-from .calls import Frame
+from .._linalg.combine import stack
+from .._linalg.forms import Dense, Diagonal, Matrix
+from .._linalg.precision import widest_dtype
+from .._linalg.sparse import Sparse
+from .._linalg.vectors import concatenate, finite_or, matvec
+from .._systems.linear import Linear
+from .._systems.system import System, Terms, Units
+from .autodiff import leaf, pull
+from .structure import Map
 
-_MOST_DENSE_WORK = 2e9  # rows^2 x columns, the cost of a pseudo-inverse
+_MOST_DENSE_WORK = 2e6  # rows^2 x columns, up to which a sparse matrix gets a pseudo-inverse
+_SOFTNESS = 1e-14  # lets a factorisation pass redundant rows; refinement removes its effect
 
 
 class Equality:
-    """Blocks of rows, each dense (1 or batch, p, n) or sparse (p, n)."""
+    """Affine maps that must be zero. Each declares its matrix."""
 
-    def __init__(self, blocks: list[tuple[Tensor, Tensor]]) -> None:
-        self.blocks = blocks
-        self.counts = [b.shape[-1] for _, b in blocks]
-        self.count = sum(self.counts)
+    def __init__(self, blocks: list[Map], like: Tensor) -> None:
+        self.blocks, self._like = blocks, like
+        self.count = sum(block.count for block in blocks)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.cat([apply_matrix(A, x) - b for A, b in self.blocks], -1)
+        return concatenate([block.call(x, None) for block in self.blocks], x)
 
-    def apply(self, x: Tensor) -> Tensor:
-        return torch.cat([apply_matrix(A.detach(), x) for A, _ in self.blocks], -1)
-
-    def transpose(self, weights: Tensor) -> Tensor:
-        pairs = zip(self.blocks, weights.split(self.counts, -1), strict=True)
-        return torch.stack([apply_matrix(A.detach().mT, part) for (A, _), part in pairs]).sum(0)
-
-    def row_norms(self, scale: Tensor) -> Tensor:
-        squares = [A.detach().coalesce() if A.is_sparse else A.detach() for A, _ in self.blocks]
-        sizes = torch.cat([apply_matrix(A**2, scale.square()) for A in squares], -1).sqrt()
-        return torch.where(sizes > 0, sizes, 1)
+    def pull(self, weights: Tensor, y: Tensor) -> Tensor:
+        """A' weights, on y's own device."""
+        if y.is_cpu or isinstance(self.matrix, Dense):
+            return self.matrix.pull(weights)
+        with torch.enable_grad():
+            return pull([self(x := leaf(y))], x, [weights])
 
     @cached_property
-    def dense(self) -> Tensor:
-        parts = [A.detach().to_dense()[None] if A.is_sparse else A.detach() for A, _ in self.blocks]
-        batch = max(map(len, parts))
-        return torch.cat([part.expand(batch, -1, -1) for part in parts], 1)
+    def matrix(self) -> Matrix:
+        return self.matrix_for(self._like)
+
+    def matrix_for(self, like: Tensor) -> Matrix:
+        return stack([block.jacobian(like) for block in self.blocks if block.jacobian])
 
 
 class Projector:
     """Orthogonal projections in the norm |x / scale|. Redundant rows do no harm."""
 
-    def __init__(self, equality: Equality, scale: Tensor) -> None:
-        self._equality, self._scale = equality, scale
-        self.row_norms = equality.row_norms(scale)
+    def __init__(self, equality: Equality, scale: Tensor, batch: int) -> None:
+        self._equality, self._batch = equality, batch
+        self._scale = scale.to(widest_dtype(scale.device))
+        self._matrix = equality.matrix_for(self._scale.expand(batch, -1))
+        sizes = self._matrix.sizes(self._scale.expand(batch, -1))
+        self._norms = torch.where(sizes > 0, sizes, 1)
+        self.row_norms = self._norms.to(scale.dtype)
         self._inverse = None
-        if equality.count**2 * scale.shape[-1] <= _MOST_DENSE_WORK:
-            rows = equality.dense * scale[:, None] / self.row_norms[..., None]
-            self._inverse = torch.linalg.pinv(finite_or(rows))
+        if (
+            isinstance(self._matrix, Dense)
+            or equality.count**2 * scale.shape[-1] <= _MOST_DENSE_WORK
+        ):
+            rows = self._matrix.dense().to(self._scale) * self._scale[:, None]
+            rows = rows / self._norms[: len(rows), :, None]
+            cutoff = torch.finfo(scale.dtype).eps * max(rows.shape[1:]) ** 0.5
+            self._inverse = torch.linalg.pinv(finite_or(rows), rtol=4 * cutoff)
+
+    @cached_property
+    def _system(self) -> System:
+        metric = self._scale.pow(-2).expand(self._batch, -1)
+        live = torch.ones_like(metric[:, 0], dtype=torch.bool)
+        units = Units(self._scale, 1 / self._norms)
+        terms = Terms(torch.zeros_like(metric), _SOFTNESS * self._norms.square(), units, live)
+        return Linear(Diagonal(metric), Sparse.of(self._matrix)).factor(terms)
 
     def onto_set(self, x: Tensor) -> Tensor:
-        excess = self._equality(x).detach() / self.row_norms
+        if x.dim() > 2:
+            return torch.stack([self.onto_set(one) for one in x])
+        excess = self._equality(x).detach().to(self._scale.dtype)
         if self._inverse is not None:
-            return x - self._scale * matvec(self._inverse, excess)
-        weights = self._solve_gram(excess, norm(x / self._scale))
-        return x - self._scale.square() * self._equality.transpose(weights / self.row_norms)
+            return x - (self._scale * matvec(self._inverse, excess / self._norms)).to(x.dtype)
+        return x - self._system.solve(excess.new_zeros(x.shape), excess)[0].to(x.dtype)
 
     def multipliers(self, gradient: Tensor) -> Tensor:
         """The weights that make gradient + A' weights shortest."""
-        scaled = self._scale * gradient
+        wide = gradient.to(self._scale.dtype)
         if self._inverse is not None:
-            return -matvec(self._inverse.mT, scaled) / self.row_norms
-        rhs = self._equality.apply(self._scale * scaled) / self.row_norms
-        return -self._solve_gram(rhs, norm(scaled)) / self.row_norms
+            return (-matvec(self._inverse.mT, self._scale * wide) / self._norms).to(gradient.dtype)
+        return self._system.solve(-wide, torch.zeros_like(self._norms))[1].to(gradient.dtype)
 
     def tangent(self, gradient: Tensor) -> Tensor:
-        return gradient + self._equality.transpose(self.multipliers(gradient))
-
-    def _solve_gram(self, rhs: Tensor, size: Tensor) -> Tensor:
-        def gram(flat: Tensor) -> Tensor:
-            step = self._equality.transpose(flat.reshape(rhs.shape) / self.row_norms)
-            image = self._equality.apply(self._scale.square() * step) / self.row_norms
-            return image.reshape(flat.shape)
-
-        tolerance = 16 * torch.finfo(rhs.dtype).eps * size.flatten()
-        return gmres(gram, rhs.flatten(0, -2), tolerance, limit=2000)[0].reshape(rhs.shape)
-
-
-def checked_block(pair: Any, frame: Frame, x: Tensor) -> tuple[Tensor, Tensor]:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise TypeError("equality must be a pair (A, b), meaning A x = b.")
-    for name, data in zip("Ab", pair, strict=True):
-        if isinstance(data, Tensor) and data.device != x.device:
-            raise ValueError(
-                f"equality's {name} is on device {data.device}, but x0 is on {x.device}. Move it "
-                "with .to()."
-            )
-    A, b = (as_tensor(data, x) for data in pair)
-    A, b = (data.clone() if data.is_inference() else data for data in (A, b))
-    A = A[None] if A.dim() == 1 else A
-    if (
-        A.dim() < 2
-        or A.shape[-1] != x.shape[-1]
-        or (b.dim() and b.shape[-1] not in (1, A.shape[-2]))
-        or not (frame.admits(A.shape[:-2]) and frame.admits(b.shape[:-1]))
-    ):
-        raise ValueError(
-            f"equality has A of shape {tuple(A.shape)} and b of shape {tuple(b.shape)}. For x0 of "
-            f"shape {(*frame.batch, x.shape[-1])} they must be (..., p, {x.shape[-1]}) and (..., "
-            "p)."
-        )
-    if A.is_sparse and A.dim() > 2:
-        A = A.to_dense()
-    b = b.expand(*frame.batch, A.shape[-2]).reshape(frame.size, A.shape[-2])
-    return (A if A.is_sparse else frame.flatten_matrix(A)), b
+        if gradient.dim() > 2:
+            return torch.stack([self.tangent(one) for one in gradient])
+        return gradient + self._equality.matrix.pull(self.multipliers(gradient))

@@ -1,5 +1,6 @@
 """Converting the user's points, and refusing the ones that cannot be used."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from .._linalg.matrices import as_tensor
 from .calls import HALF_PRECISION, Frame
+from .conversion import unwrapped
 
 
 def _converted(name: str, data: Any, like: Tensor | None = None) -> Tensor:
@@ -21,7 +23,7 @@ def _converted(name: str, data: Any, like: Tensor | None = None) -> Tensor:
 def checked_start(x0: Any, operator: Any, slater: Any) -> Tensor:
     """x0 as a floating tensor. Lists and integers take the dtype of the problem's other tensors."""
     has_dtype = hasattr(x0, "dtype")
-    start = _converted("x0", x0).detach()
+    start = unwrapped(_converted("x0", x0)).detach()
     if start.is_complex() or start.is_sparse:
         raise TypeError("x0 must be real and dense. Use torch.view_as_real or .to_dense().")
     if not (has_dtype and start.is_floating_point()):
@@ -30,12 +32,12 @@ def checked_start(x0: Any, operator: Any, slater: Any) -> Tensor:
         )
         floating = [t for t in (*hints, slater) if isinstance(t, Tensor) and t.is_floating_point()]
         start = start.to(floating[0].dtype if floating else torch.get_default_dtype())
-    if start.dim() == 0 or start.numel() == 0:
+    if start.dim() == 0 or start.shape[-1] == 0:
         raise ValueError(
-            f"x0 has shape {tuple(start.shape)}. It needs a last dimension for the variables and "
-            "no empty dimension; for one variable use shape (1,)."
+            f"x0 has shape {tuple(start.shape)}. It needs a last dimension for the variables, "
+            "which is not empty; for one variable use shape (1,)."
         )
-    if not start.isfinite().all():
+    if not math.isfinite(start.sum()) and not start.isfinite().all():
         raise ValueError("x0 is not finite. Replace its NaN and infinite entries.")
     return start
 
@@ -51,7 +53,7 @@ def checked_vector(name: str, data: Any, frame: Frame, like: Tensor) -> Tensor:
         raise ValueError(
             f"{name} is on device {data.device}, but x0 is on {like.device}. Move it with .to()."
         )
-    vector, n = _converted(name, data, like).detach().clone(), like.shape[-1]
+    vector, n = unwrapped(_converted(name, data, like)).clone(), like.shape[-1]
     vector = vector.expand(n) if vector.dim() == 0 else vector
     if vector.shape[-1] != n or not frame.admits(vector.shape[:-1]):
         raise ValueError(

@@ -10,17 +10,17 @@ from torch import Tensor
 from .._kinks.treatments import Treatment
 from .._linalg.vectors import dot, norm
 from .autodiff import leaf, pull
-from .calls import Frame, UserFunction, arguments_for, offered
+from .calls import Frame, UserFunction, offered
 from .convex import ConvexFunction
 
 
-def _summands(operator: Any, context: tuple[Any, ...]) -> Iterator[tuple[Any, tuple[Any, ...]]]:
-    parts = offered(operator, "summands")
-    if parts is None:
+def summands(operator: Any, context: tuple[Any, ...]) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    bound = offered(operator, "bound_summands")
+    if bound is None:
         yield operator, context
     else:
-        for part in parts():
-            yield from _summands(part, arguments_for(part, context))
+        for part, given in bound(context):
+            yield from summands(part, given)
 
 
 class ProxFunction(UserFunction):
@@ -60,7 +60,7 @@ class Element:
     smooth: Tensor  # the single-valued parts alone
     error: Tensor  # what the Minty cut must give away
     gap: Tensor  # the part of the error that the residual counts as a gap
-    drift: Tensor  # from y to where a prox found its subgradient
+    drift: Tensor | None  # from y to where a prox found its subgradient
 
 
 class Operator:
@@ -70,16 +70,15 @@ class Operator:
         context: tuple[Any, ...],
         frame: Frame,
         x: Tensor,
-        metric: Tensor | None,
+        weigh: UserFunction | None,
     ) -> None:
-        self.metric = metric
+        self.weigh = weigh  # multiplies by the weights of the inner product
         self.fields: list[UserFunction] = []
         self.proxes: list[ProxFunction] = []
         self.potentials: list[ConvexFunction] = []
         self.is_selection = False
-        self.differentiable = True
         self.modulus = offered(operator, "modulus")
-        parts = list(_summands(operator, context))
+        parts = list(summands(operator, context))
         for index, (part, args) in enumerate(parts):
             name = f"operator[{index}]" if len(parts) > 1 else "operator"
             if offered(part, "prox") is not None:
@@ -95,11 +94,10 @@ class Operator:
             else:
                 self.fields.append(UserFunction(part, args, frame, name))
                 self.is_selection |= bool(offered(part, "is_selection"))
-        self.is_affine = all(part.is_affine for part in self.fields)
 
-    def checked_value(self, x: Tensor) -> Tensor:
-        """The sum of the parts that return a vector, after checking each."""
-        total = torch.zeros_like(x)
+    def checked_values(self, x: Tensor) -> list[Tensor]:
+        """Of the parts that return a vector, the single-valued ones first."""
+        values = []
         for part in (*self.fields, *self.proxes):
             point = part.shaped(x)
             value = part.first_call(point)
@@ -109,12 +107,16 @@ class Operator:
                     f"{tuple(point.shape)}. The two shapes must be equal; if the operator holds a "
                     "batch of problems, expand x0 to that batch."
                 )
-            total = total + value.detach().reshape(x.shape)
-        return total
+            values.append(value.detach().reshape(x.shape))
+        return values
+
+    @property
+    def evaluations(self) -> int:
+        return max(part.evaluations for part in (*self.fields, *self.proxes, *self.potentials))
 
     def field(self, part: UserFunction, x: Tensor) -> Tensor:
         """A single-valued part, as the vector that pairs with a step in the plain dot product."""
-        return part(x) if self.metric is None else self.metric * part(x)
+        return part(x) if self.weigh is None else self.weigh(part(x))
 
     def smooth(self, x: Tensor) -> Tensor:
         values = [self.field(part, x) for part in self.fields]
@@ -124,13 +126,14 @@ class Operator:
         with torch.no_grad():
             value = smooth = self.smooth(y).detach()
             error = gap = y.new_zeros(y.shape[:-1])
-            drift = torch.zeros_like(y)
+            drift = None
             for part in self.proxes:
                 chosen = part.element(y, treatment)
                 value = value + chosen
                 if treatment is not None and part.name in treatment.resolved:
                     point = treatment.resolved[part.name]
-                    error, drift = error + part.error(y, point, chosen), drift + (y - point).abs()
+                    error = error + part.error(y, point, chosen)
+                    drift = (y - point).abs() + (0 if drift is None else drift)
         for potential in self.potentials:
             with torch.enable_grad():
                 x = leaf(y)
@@ -140,4 +143,4 @@ class Operator:
                 exact = potential(y).detach()
                 rounding = 4 * torch.finfo(y.dtype).eps * exact.abs()
                 gap = gap + ((exact - minorant.detach()).abs() - rounding).clamp(min=0)[..., 0]
-        return Element(value, smooth, error + gap, gap, drift)
+        return Element(value, smooth, error + gap if self.potentials else error, gap, drift)

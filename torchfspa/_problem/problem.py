@@ -1,20 +1,33 @@
 """The checked problem that the loop, the oracles and the gradient work on."""
 
-from dataclasses import dataclass, field, replace
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import all_finite, choose, finite_or, largest, norm
-from .autodiff import for_each, leaf, pull, row_norms
+from .._linalg.precision import Precision, precision_of, widest_dtype
+from .._linalg.vectors import all_finite, choose, finite_or, for_each, largest, norm, probes
+from .autodiff import leaf, pull
 from .calls import Frame
-from .constraint import Constraint, concatenate
+from .constraint import Constraint
 from .equality import Equality, Projector
+from .jacobians import Form
+from .model import Model
 from .operator import Operator
+from .structure import Structure
 
-MOST_EXACT_SLOPES = 200  # variables; beyond this, probes cost less than the Jacobian
+_MOST_CORRECTIONS = 28  # enough for the added share to grow from one ulp to one
+_GENTLE_CORRECTIONS = 4  # these move by rounding errors only, and leave the bounds exact
+
+
+@dataclass(frozen=True)
+class Interior:
+    point: Tensor
+    is_usable: Tensor  # per instance: the point is feasible, within the allowance
+    allowance: Tensor | None = None  # the violation accepted of each piece, if the set is thin
 
 
 @dataclass(eq=False)
@@ -28,30 +41,63 @@ class Problem:
     parts: Operator
     constraint: Constraint
     equality: Equality | None
+    structure: Structure
     anchor: Tensor
-    slater: Tensor
+    start: Tensor  # within the bounds, and the operator is finite there
+    start_force: Tensor  # the largest entry of the operator there
     metric: Tensor | None  # the weights of the inner product, (1 or batch, n)
-    unit: Tensor | None  # a size for each variable that balances the problem; None means ones
-    status: Tensor  # nonzero for an instance that failed before the loop
-    # For a set with no interior: the violation accepted per unit length, and a least length.
-    allowance: tuple[Tensor, Tensor] | None = None
+    status: Tensor  # nonzero for an instance that is known to have failed
+    deadline: float
+    search: Callable[["Problem"], Interior]
+    given_slater: Tensor | None = None
+    known_interior: Interior | None = None
     notes: list[str] = field(default_factory=list)
-    cache: dict[str, Any] = field(default_factory=dict)
+    models: dict[tuple[Form, torch.dtype], Model] = field(
+        default_factory=dict
+    )  # the last one is in use
+
+    @cached_property
+    def precision(self) -> Precision:
+        return precision_of(self.anchor.dtype)
 
     @property
     def eps(self) -> float:
-        return torch.finfo(self.anchor.dtype).eps
+        return self.precision.eps
 
-    def with_changes(self, **changes: Any) -> "Problem":
-        """A copy that forgets what it had worked out."""
-        return replace(self, cache={}, **changes)
+    @property
+    def kink_count(self) -> int:
+        functions = (*self.constraint.members, *self.parts.potentials)
+        return len(self.parts.proxes) + sum(len(function.kinks) for function in functions)
+
+    def out_of_time(self) -> bool:
+        return time.monotonic() >= self.deadline
 
     def failing(self, mask: Tensor, status: int) -> None:
         self.status = self.status.masked_fill(mask & (self.status == 0), status)
 
+    def model(self, form: Form, wide: bool = True) -> Model:
+        """Kept, so that the gradient finds the matrices that the solve has worked out."""
+        dtype = widest_dtype(self.start.device) if wide else self.start.dtype
+        model = self.models.pop((form, dtype), None)
+        model = model or Model(self.structure, self.start.to(dtype), self.precision, form)
+        self.models[form, dtype] = model
+        return model
+
+    @property
+    def interior(self) -> Interior:
+        """Searched for when it is first needed, which for most solves is never."""
+        if self.known_interior is None:
+            self.known_interior = self.search(self)
+        return self.known_interior
+
+    @property
+    def slater(self) -> Tensor:
+        return self.interior.point
+
     def operator(self, y: Tensor) -> Tensor:
         """Some v in T(y), in the form for which <v, d> is the plain dot product."""
-        return self.parts.element(y).value
+        value, pinned = self.parts.element(y).value, self.structure.pinned
+        return value if pinned is None else value.masked_fill(pinned, 0)
 
     def pieces(self, y: Tensor) -> Tensor:
         """The pieces of the constraint, (..., m)."""
@@ -65,62 +111,73 @@ class Problem:
 
     def correct(self, y: Tensor) -> Tensor:
         """Move y towards the Slater point until the user's own function calls it feasible."""
-        y = choose(all_finite(y), y, self.slater.expand_as(y))
-        if self.equality is not None:
-            y = self.balanced_projector.onto_set(y)
-        if not self.constraint.count:
+        y = choose(all_finite(y), y, self.start.expand_as(y))
+        if self.equality is None:
+            return self.into_set(self.structure.bounds.clip(y))
+        return self.into_set(self.projector.onto_set(y))
+
+    def into_set(self, y: Tensor) -> Tensor:
+        """`correct`, for a finite point that already satisfies the equalities."""
+        if not self.constraint.count or (self.constraint.outputs(y).amax() <= 0):
             return y
-        for attempt in range(28):
+        given = y
+        if not self._outside(y).any():
+            return y
+        interior, touching = self.interior, self.structure.bounds.touching(y)
+        room = self._excess(interior.point)
+        for attempt in range(_MOST_CORRECTIONS):
             outside = self._outside(y)
             if not outside.any():
                 return y
             excess = self._excess(y)
-            share = torch.where(excess <= 0, 0, excess / (excess - self._slater_excess))
+            share = torch.where(excess <= 0, 0, excess / (excess - room))
             # The paper's share reaches the boundary only on paper, so each attempt adds to it.
-            share = finite_or(share, 0.5).amax(-1) + self.eps * 4 ** (attempt + 1)
-            y = choose(outside, torch.lerp(y, self.slater, share.clamp(0, 1)[..., None]), y)
-        return choose(self._outside(y), self.slater.expand_as(y), y)
+            share = (finite_or(share, 0.5).amax(-1) + self.eps * 4 ** (attempt + 1))[..., None]
+            moved = torch.lerp(y, interior.point, share.clamp(0, 1))
+            if attempt < _GENTLE_CORRECTIONS:
+                is_rounding = share < self.eps * 4 ** (_GENTLE_CORRECTIONS + 1)
+                moved = torch.where(
+                    touching & is_rounding, self.structure.bounds.clip(given), moved
+                )
+            y = choose(outside, moved, y)
+        return choose(self._outside(y), interior.point.expand_as(y), y)
 
     def _excess(self, y: Tensor) -> Tensor:
-        if self.allowance is None:
-            return self.pieces(y)
-        rate, least = self.allowance
-        return self.pieces(y) - rate * torch.maximum(self.size(y), least)[..., None]
+        allowance = self.interior.allowance
+        return self.pieces(y) if allowance is None else self.pieces(y) - allowance
 
     def _outside(self, y: Tensor) -> Tensor:
-        inside = self.constraint.outputs(y).amax(-1) <= 0
-        if self.allowance is not None:
-            inside |= self.thin & (self._excess(y).amax(-1) <= 0)
-        return ~inside & (self.status == 0)
+        outside = ~(self.constraint.outputs(y).amax(-1) <= 0) & (self.status == 0)
+        interior = self.known_interior
+        if interior is None:
+            return outside
+        if interior.allowance is not None:
+            outside &= ~(self.thin & (self._excess(y).amax(-1) <= 0))
+        return outside & interior.is_usable
 
-    @cached_property
-    def _slater_excess(self) -> Tensor:
-        return self._excess(self.slater)
-
-    @cached_property
+    @property
     def thin(self) -> Tensor:
-        """Per instance: whether the set has no interior."""
-        if self.allowance is None:
+        """Per instance: whether the set is known to have no interior."""
+        interior = self.known_interior
+        if interior is None or interior.allowance is None:
             return torch.zeros_like(self.status, dtype=torch.bool)
-        return self.allowance[0].amax(-1) > 0
+        return interior.allowance.amax(-1) > 0
 
     def slopes(self, y: Tensor) -> Tensor:
-        """About the norm of each piece's gradient, in balanced units."""
-        if not self.constraint.count:
-            return y.new_zeros(len(y), 0)
-        if "slopes" in self.cache:
-            return self.cache["slopes"]
-        members = self.constraint.members
-        if y.shape[-1] <= MOST_EXACT_SLOPES and all(m.offers("dense_jacobian") for m in members):
-            unit = 1 if self.unit is None else self.unit[:, None]
-            rows = [norm(member.offered_matrix("dense_jacobian", y) * unit) for member in members]
-            slopes = finite_or(concatenate([part.expand(len(y), -1) for part in rows], y))
-        else:
-            with torch.enable_grad():
-                x = leaf(y)
-                slopes = finite_or(row_norms(self.pieces(x), x, self.unit))
-        if self.constraint.is_affine:
-            self.cache["slopes"] = slopes
+        """About the norm of each piece's gradient."""
+        size = y.abs().amax(-1, keepdim=True)
+        step = self.precision.difference * torch.where(size > 0, size, 1)
+        here = self.pieces(y)
+        # A large offset would swallow a short step, so the step grows until every piece shows it.
+        slopes = torch.zeros_like(here)
+        for growth in (1, self.precision.difference**-1, self.precision.difference**-2):
+            moves = growth * step * probes(3, y.shape[-1], y)
+            changes = torch.stack([self.pieces(y + move) - here for move in moves])
+            found = finite_or(changes.square().mean(0).sqrt())
+            found = found * (found > 64 * self.eps * here.abs()) / (growth * step)
+            slopes = torch.where(slopes > 0, slopes, found)
+            if (slopes > 0).all():
+                break
         return slopes
 
     def gradients(self, y: Tensor, index: Tensor) -> Tensor:
@@ -132,14 +189,6 @@ class Problem:
             rows = for_each(lambda seed: pull([chosen], x, [seed]), seeds.expand(-1, len(y), -1))
         return rows.transpose(0, 1)
 
-    def size(self, x: Tensor) -> Tensor:
-        """The length of a point or a step, in balanced units."""
-        return norm(x if self.unit is None else x / self.unit)
-
-    def strength(self, gradient: Tensor) -> Tensor:
-        """The length of a gradient, in balanced units."""
-        return norm(gradient if self.unit is None else gradient * self.unit)
-
     def distance(self, x: Tensor) -> Tensor:
         """The norm of the user's inner product."""
         return norm(x if self.metric is None else x * self.metric.sqrt())
@@ -150,7 +199,7 @@ class Problem:
     @cached_property
     def depth(self) -> Tensor:
         """About the distance from the Slater point to the boundary."""
-        room = -self._slater_excess / self.slopes(self.slater)
+        room = -self._excess(self.slater) / self.slopes(self.slater)
         return -largest(-room.nan_to_num(torch.inf, torch.inf), -torch.inf)
 
     @cached_property
@@ -158,9 +207,4 @@ class Problem:
         """For the equalities, in the user's inner product."""
         assert self.equality is not None
         scale = torch.ones_like(self.anchor[:1]) if self.metric is None else self.metric.rsqrt()
-        return Projector(self.equality, scale)
-
-    @cached_property
-    def balanced_projector(self) -> Projector:
-        assert self.equality is not None
-        return self.projector if self.unit is None else Projector(self.equality, self.unit)
+        return Projector(self.equality, scale, len(self.anchor))

@@ -10,6 +10,9 @@ from .._problem.problem import Problem
 from .._result import Status
 from .monotonicity import search
 
+_NEARLY = 10  # times tol; so small a residual speaks against a broken assumption
+_CHORD_NOISE = 1e4  # ulps by which a convex piece may seem to lie above its chord
+
 
 def diagnose(record: Record) -> None:
     problem = record.problem
@@ -17,16 +20,18 @@ def diagnose(record: Record) -> None:
     def conclude(mask: Tensor, status: Status) -> None:
         record.status = record.status.masked_fill(mask, status)
 
-    if not problem.constraint.is_affine:
+    if not problem.structure.has_flat_rows and not problem.constraint.is_known_convex:
         # For a set that is not convex, a small KKT residual does not make a solution.
         conclude(
             (record.status == Status.CONVERGED) & _normal_enters_set(record), Status.NOT_CONVEX
         )
     status = record.status
+    if record.all_converged and problem.structure.has_flat_rows:
+        return
     ran = record.iterations > 0
     unexplained = (status == Status.STALLED) | (status == Status.MAX_ITER)
     unexplained |= (status == Status.INFEASIBLE) | ((status == Status.NOT_FINITE) & ran)
-    if not unexplained.any():
+    if not unexplained.any() or problem.out_of_time():
         return
 
     floor = 16 * problem.eps
@@ -34,19 +39,16 @@ def diagnose(record: Record) -> None:
         problem.notes.append(
             f"tol={record.tol:g} is below what {problem.anchor.dtype} can resolve, about "
             f"{floor:.0e} "
-            "at best. Raise tol, or solve in float64."
+            "at best. Raise tol" + (", or solve in float64." if floor > 1e-10 else ".")
         )
-    nearly = record.residual < problem.eps**0.5
+    nearly, start = record.residual < _NEARLY * record.tol, problem.slater
     conclude(
         unexplained & ran & problem.thin & ~nearly & (status == Status.STALLED), Status.NO_INTERIOR
     )
-    sizes = problem.size(problem.slater) + problem.size(problem.anchor) + finite_or(problem.depth)
-    ran_away = record.farthest > problem.eps**-0.4 * torch.where(sizes > 0, sizes, 1)
-    conclude(unexplained & ran_away & (record.residual > 1e-3), Status.DIVERGED)
-
+    sizes = norm(start) + norm(problem.anchor) + finite_or(problem.depth)
     spread = torch.where(sizes > 0, sizes, 1)[:, None] / problem.anchor.shape[-1] ** 0.5
-    spread = spread * (torch.ones_like(problem.anchor) if problem.unit is None else problem.unit)
-    if not problem.constraint.is_affine:
+    spread = spread.expand_as(problem.anchor)
+    if not problem.structure.has_flat_rows:
         conclude(unexplained & _above_a_chord(problem, spread), Status.NOT_CONVEX)
     if (unexplained & ran & ~nearly).any():
         operator = problem.parts.smooth if problem.parts.fields else problem.operator
@@ -61,9 +63,8 @@ def _normal_enters_set(record: Record) -> Tensor:
         x = leaf(y)
         pieces = problem.constraint.pieces(x, record.treatment())
         normal = pull([pieces], x, [record.weights])
-    unit = 1 if problem.unit is None else problem.unit
-    length = (problem.size(y) + problem.size(y - problem.slater))[:, None]
-    outward = ratio(normal * unit, problem.strength(normal)[:, None])
+    length = (norm(y) + norm(y - problem.start))[:, None]
+    outward = ratio(normal, norm(normal)[:, None])
     across = probes(2, y.shape[-1], y) / y.shape[-1] ** 0.5
     across = across - dot(across, outward)[..., None] * outward
     moves = [
@@ -72,13 +73,13 @@ def _normal_enters_set(record: Record) -> Tensor:
         *(0.3 * across + 1e-3 * outward),
         *(1e-3 * outward - across),
     ]
-    points = torch.stack([y + length * unit * move for move in moves])
+    points = torch.stack([y + length * move for move in moves])
     if problem.equality is not None:
-        points = problem.balanced_projector.onto_set(points)
-    points = torch.cat([points, problem.slater[None]])
+        points = problem.projector.onto_set(points)
+    points = torch.cat([points, problem.start[None]])
     feasible = problem.pieces(points).amax(-1) < 0
     beyond = dot(normal, points - y) - dot(record.weights, pieces.detach().abs())
-    return (feasible & (beyond > 3e-4 * problem.strength(normal) * length[:, 0])).any(0)
+    return (feasible & (beyond > 3e-4 * norm(normal) * length[:, 0])).any(0)
 
 
 def _above_a_chord(problem: Problem, spread: Tensor) -> Tensor:
@@ -86,5 +87,5 @@ def _above_a_chord(problem: Problem, spread: Tensor) -> Tensor:
     steps = probes(6, y.shape[-1], y) * spread
     steps = steps * torch.logspace(-1, 1, 6, dtype=y.dtype, device=y.device)[:, None, None]
     left, middle, right = (problem.pieces(y + share * steps) for share in (-0.7, 0.15, 1.0))
-    rounding = problem.eps**0.5 * norm(left.abs() + right.abs())[..., None]
+    rounding = _CHORD_NOISE * problem.eps * norm(left.abs() + right.abs())[..., None]
     return (middle > (left + right) / 2 + rounding).any(-1).any(0)

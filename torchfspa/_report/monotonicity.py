@@ -38,8 +38,12 @@ def find_monotonicity_violation(
     autograd allows it.
     """
     start = checked_start(x, operator, None)
-    frame, centre = Frame(tuple(start.shape[:-1])), working_copy(start)
-    with torch.no_grad():
+    converts = torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.no_grad():
+        centre = working_copy(start)
+        frame = Frame(
+            tuple(start.shape[:-1]), centre.dtype, converts=converts or centre.dtype != start.dtype
+        )
         function = UserFunction(operator, context, frame, "operator")
         spread = torch.full_like(centre, radius)
         a, b, slope = search(function, centre, spread, lambda y: y, restarts, steps, seed)
@@ -93,6 +97,8 @@ def _descend(
                 down_a, down_b = gradients(
                     [_slope(operator, *ends)], ends, [torch.ones_like(slope)]
                 )
+        except torch.OutOfMemoryError:
+            raise
         except RuntimeError:  # not differentiable: the random pair must do
             break
         if down_a is None or down_b is None:

@@ -1,0 +1,47 @@
+"""The cone of positive semidefinite matrices."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class PSDCone(nn.Module):
+    """The symmetric part of x, or of the affine matrix `function(x, *args)`, has no negative eigenvalue.
+
+    Its one piece is minus the smallest eigenvalue. Without a function, x is a square matrix, given
+    with `batch_dims` or flattened by rows.
+    """
+
+    def __init__(self, function: Callable[..., Tensor] | None = None) -> None:
+        super().__init__()
+        self.function = function
+
+    @property
+    def is_convex(self) -> bool | None:
+        return self.function is None or None
+
+    def forward(self, x: Tensor, *args: Any) -> Tensor:
+        side = math.isqrt(x.shape[-1])
+        if self.function is not None:
+            matrix = self.function(x, *args)
+        else:
+            matrix = x.unflatten(-1, (side, side)) if side**2 == x.shape[-1] else x[..., None]
+        if matrix.dim() != x.dim() + 1 or matrix.shape[-1] != matrix.shape[-2]:
+            raise ValueError(
+                f"PSDCone needs one square matrix for each instance, but got shape "
+                f"{tuple(matrix.shape)} for x of shape {tuple(x.shape)}. If x is itself the matrix, "
+                "pass batch_dims."
+            )
+        # One matrix that is not finite would make eigvalsh raise for the whole batch.
+        poison = 0 * matrix.detach().sum((-2, -1))[..., None]
+        symmetric = torch.where(poison[..., None] == 0, matrix + matrix.mT, 0) / 2
+        return poison - torch.linalg.eigvalsh(symmetric)[..., :1]
+
+    def interior_point(self, x: Tensor, *args: Any) -> Tensor:
+        if self.function is not None:
+            return x
+        eye = torch.eye(math.isqrt(x.shape[-1]), dtype=x.dtype, device=x.device)
+        return eye.flatten().expand_as(x)

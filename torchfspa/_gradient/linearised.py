@@ -1,0 +1,163 @@
+"""The KKT conditions at the solution, on the active set that the verdict accepted."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Pinned, Selection, Treatment
+from .._linalg.forms import Diagonal
+from .._linalg.precision import widest_dtype
+from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
+from .._method.options import Options
+from .._method.record import Record
+from .._newton.forms import choose_forms
+from .._problem.jacobians import Form
+from .._problem.model import Evaluation, Model
+from .._problem.node_matrices import NotSparse
+from .._problem.structure import Structure
+from .._systems.linear import Linear
+from .adjoint import Adjoint
+
+_SHARPNESS = 1e9  # how much stiffer a kink's tie is than its surroundings; rounding grows with it
+_ORDINARY = 1e-8  # of a kink's width: so narrow a one yields the ordinary subgradient
+
+
+@dataclass
+class Linearised:
+    record: Record
+    options: Options
+    ok: Tensor
+
+    def __post_init__(self) -> None:
+        record, options, problem = self.record, self.options, self.record.problem
+        structure, best = problem.structure, record.best
+        # Soft bounds, and bounds whose multipliers are differentiated, are rows like any other.
+        as_rows = options.gradient == "smoothed" or options.multiplier_gradient
+        self.structure: Structure = (
+            structure.cautious() if as_rows and structure.bounds else structure
+        )
+        self.has_kinks = bool(structure.kinks or structure.has_prox)
+        self.x = choose(self.ok, record.y, problem.start)
+        self.weights = choose(
+            self.ok, self.structure.by_row(record.weights, record.equality_weights), 0
+        )
+        self.held = self.structure.by_row(
+            best.held, torch.ones_like(record.equality_weights, dtype=torch.bool)
+        )
+        self.side = self.structure.sides_held(best.held, self.x)
+        self.several = None
+        if record.has_several and best.is_nearest is not None and best.is_unique is not None:
+            self.several = self.ok & best.is_nearest & ~best.is_unique
+
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        """In which the equations are evaluated: a tie's stiffness would magnify narrow rounding."""
+        return widest_dtype(self.x.device) if self.has_kinks else self.x.dtype
+
+    def _models(self) -> list[Model]:
+        problem, x = self.record.problem, self.x
+        wide = x.to(widest_dtype(x.device))
+        forms = choose_forms(
+            x, x.shape[-1], self.structure.row_count, getattr(self.options.oracle, "dense", None)
+        )
+        if self.has_kinks and Form.DENSE in forms:  # ties are too stiff for GMRES
+            forms = [form for form in forms if form is not Form.IMPLICIT]
+        models = [Model(self.structure, wide, problem.precision, form) for form in forms]
+        if problem.models and self.structure is problem.structure:
+            used = next(reversed(problem.models.values()))
+            if not self.has_kinks and (self.several is None or used.start.dtype == wide.dtype):
+                models.insert(0, used)
+        return models
+
+    def treatment(self) -> Treatment | None:
+        if not self.has_kinks:
+            return None
+        sharpness = torch.full_like(
+            self.x[:, 0], _SHARPNESS if self.dtype == torch.float64 else 1e3, dtype=self.dtype
+        )
+        return Pinned(self._selection, sharpness)
+
+    @cached_property
+    def _selection(self) -> Selection:
+        problem, x = self.record.problem, self.x.to(self.dtype)
+        chosen = self.record.best.selection.map(lambda part: part.to(self.dtype))
+        widths = dict(chosen.widths)
+        if len(widths) < problem.kink_count:
+            span = first_positive(norm(x) / x.shape[-1] ** 0.5)
+            found = Model(self.structure, x, problem.precision, Form.IMPLICIT).widths(
+                x, span[:, None]
+            )
+            found |= {
+                part.name: span / first_positive(norm(part(x))) for part in problem.parts.proxes
+            }
+            widths = {site: _ORDINARY * width for site, width in found.items()} | widths
+        return Selection(chosen.duals, widths)
+
+    def adjoint(self) -> Adjoint:
+        *others, last = self._models()
+        for model in others:
+            try:
+                return self._adjoint(model)
+            except NotSparse:
+                continue
+        return self._adjoint(last)
+
+    def _adjoint(self, model: Model) -> Adjoint:
+        problem, options, dtype = self.record.problem, self.options, model.start.dtype
+        x, weights = self.x.to(dtype), self.weights.to(dtype)
+        at = (
+            model.origin()
+            if self.structure.is_affine and options.gradient == "exact"
+            else model.evaluate(x, self.treatment())
+        )
+        compliance = torch.full_like(weights, torch.inf).masked_fill_(self.held, 0)
+        surrogate = None
+        if options.gradient != "exact":
+            stiffness, span = _sizes(model, at)
+            if options.gradient == "one_step":
+                surrogate = Diagonal(stiffness[:, None].expand_as(x))
+            else:
+                compliance = _softened(model, at, weights, stiffness, span, options.smoothing)
+        linear = smooth = model.linearise(at, weights, surrogate)
+        if self.has_kinks:
+            smooth = Linear(surrogate or model.smooth_jacobian(at), linear.rows)
+        fixed, pinned = self.side != 0, self.structure.pinned
+        fixed = fixed if pinned is None else fixed | pinned
+        if self.structure.bounds.lower and self.structure.bounds.upper:
+            fixed = fixed | (self.structure.bounds.lower.limit >= self.structure.bounds.upper.limit)
+        metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(dtype)
+        tol = options.backward_tolerance(self.x.dtype)
+        adjoint = Adjoint(linear, smooth, fixed, compliance, metric, self.ok, self.several, tol)
+        self.fixed = fixed
+        if self.several is not None:
+            # How the Tikhonov path leaves the solution: these are the multipliers of "nearest".
+            towards = choose(self.several, metric * (problem.anchor.to(dtype) - x), 0)
+            solved = adjoint.solve(towards, torch.zeros_like(weights), transpose=False)
+            self.path = solved.step, solved.dual
+            if not self.structure.is_affine:
+                moved = at if self.has_kinks else model.evaluate(x + adjoint.pull * solved.step)
+                adjoint.shift(
+                    model.linearise(moved, weights + adjoint.pull * solved.dual, surrogate)
+                )
+        return adjoint
+
+
+def _sizes(model: Model, at: Evaluation) -> tuple[Tensor, Tensor]:
+    """The typical slope of T, and the distance over which the solution moves."""
+    x, probe = at.x, probes(1, at.x.shape[-1], at.x)[0].expand_as(at.x)
+    slope = norm(model.smooth_jacobian(at).pull(probe)) / norm(probe)
+    span = first_positive(norm(x), norm(at.force) / slope, geometric_mean(at.rows.abs()))
+    return first_positive(torch.maximum(slope, norm(at.force) / span)), span
+
+
+def _softened(
+    model: Model, at: Evaluation, weights: Tensor, stiffness: Tensor, span: Tensor, smoothing: float
+) -> Tensor:
+    """The rows' compliance on a central path: the same difference, and the product smoothing^2."""
+    slopes = first_positive(model.row_jacobian(at).sizes(torch.ones_like(at.x)))
+    pressure = ratio(weights * slopes, (stiffness * span)[:, None])
+    difference = (pressure - at.rows.abs() / (slopes * span[:, None])) * at.x.shape[-1] ** 0.5
+    softness = (-2 * torch.asinh(difference / (2 * smoothing))).exp()
+    return (softness * slopes.square() / stiffness[:, None]).masked_fill(model.is_equality, 0)

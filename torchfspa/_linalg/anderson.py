@@ -1,0 +1,43 @@
+"""Anderson's acceleration of a fixed-point iteration, for each instance on its own."""
+
+import torch
+from torch import Tensor
+
+_RIDGE = 16  # ulps added to the Gram matrix's diagonal, which keep it invertible
+
+
+class Anderson:
+    def __init__(self, like: Tensor, depth: int) -> None:
+        batch, n = like.shape
+        depth = min(depth, n)
+        # Changes of the residual, with the residual itself as the last row; changes of the image.
+        self._residuals, self._images = (
+            like.new_zeros(batch, depth + 1, n),
+            like.new_zeros(batch, depth, n),
+        )
+        self._gram = like.new_zeros(batch, depth, depth)
+        self._last: Tensor | None = None
+        self._count, self._finfo = 0, torch.finfo(like.dtype)
+
+    def next_point(self, image: Tensor, residual: Tensor) -> Tensor:
+        """From the image of the current point, and that less the point."""
+        last, self._last, history, depth = self._last, image, self._residuals, self._images.shape[1]
+        if last is None:
+            history[:, -1] = residual
+            return image
+        slot, self._count = self._count % depth, self._count + 1
+        torch.sub(residual, history[:, -1], out=history[:, slot])
+        torch.sub(image, last, out=self._images[:, slot])
+        history[:, -1] = residual
+        products = history[:, slot :: depth - slot] @ history[:, :-1].mT
+        self._gram[:, slot], self._gram[:, :, slot] = products[:, 0], products[:, 0]
+        self._gram[:, slot, slot].mul_(1 + _RIDGE * self._finfo.eps**0.8).add_(self._finfo.tiny)
+        used = min(self._count, depth)
+        shares = torch.linalg.solve_ex(self._gram[:, :used, :used], products[:, 1, :used]).result
+        shares = shares.nan_to_num_(0, 0, 0)[:, None]
+        return torch.baddbmm(image[:, None], shares, self._images[:, :used], alpha=-1)[:, 0]
+
+    def forget(self, mask: Tensor) -> None:
+        for history in (self._residuals[:, :-1], self._images, self._gram):
+            history.masked_fill_(mask[:, None, None], 0)
+        self._gram.diagonal(dim1=-2, dim2=-1).add_(mask[:, None])

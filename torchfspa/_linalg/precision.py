@@ -1,0 +1,56 @@
+"""What each floating type can be asked for."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+
+
+@dataclass(frozen=True)
+class Precision:
+    eps: float
+    tol: float  # the default bound on the residual
+    backward_tol: float
+    # A term counts at this share where only its rounding matters: 4,500 or 17 ulps at `tol`.
+    rounding_share: float
+    difference: float  # the relative step of a finite difference
+    singular: float  # an eigenvalue below this share of the largest may be the data's rounding
+    pulls: tuple[float, ...]  # Tikhonov weights to try: small against T, large against `singular`
+    least_distance: float  # from a bound at which the operator is not finite
+
+
+DOUBLE = Precision(2.0**-52, 1e-8, 1e-6, 1e-4, 1e-5, 1e-12, (1e-6, 1e-9), 1e-100)
+SINGLE = Precision(2.0**-23, 1e-4, 1e-2, 2e-2, 1e-3, 1e-6, (1e-4, 1e-7), 1e-35)
+
+
+def precision_of(dtype: torch.dtype) -> Precision:
+    return DOUBLE if dtype == torch.float64 else SINGLE
+
+
+@lru_cache
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Without TF32, whose products have three digits. The caller's settings return afterwards."""
+    backends = torch.backends
+    if hasattr(backends.cuda.matmul, "fp32_precision"):
+        name, exact, lossy = "fp32_precision", "ieee", ("tf32", "bf16")
+        homes = [backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv]  # type: ignore[attr-defined]
+    else:
+        name, exact, lossy = "allow_tf32", False, (True,)  # type: ignore[assignment]
+        homes = [backends.cuda.matmul, backends.cudnn]
+    # Convolutions use TF32 by default, which matters only where there is a GPU.
+    homes = homes if torch.cuda.is_initialized() else homes[:-1]
+    changed = [(home, value) for home in homes if (value := getattr(home, name)) in lossy]
+    for home, _ in changed:
+        setattr(home, name, exact)
+    try:
+        yield
+    finally:
+        for home, value in changed:
+            setattr(home, name, value)

@@ -1,0 +1,60 @@
+"""Solve a subproblem without kinks: active-set steps where they are likely to work, else from inside."""
+
+from torch import Tensor
+
+from .active_set import ActiveSet
+from .interior import InteriorPoint
+from .subproblem import Point, Subproblem
+
+# The interior-point method pauses at each of these gaps, to try to finish on its active set.
+_LEVELS = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
+_WORTH_FINISHING = 1e-3  # a point with a larger error says little about the active set
+
+
+class SmoothSolver:
+    def __init__(self) -> None:
+        self.last: ActiveSet | None = None  # its factors may serve the final tightening
+
+    def by_active_set(
+        self, sub: Subproblem, start: Point, todo: Tensor, patience: int = 4
+    ) -> Point:
+        self.last = ActiveSet(sub, start)
+        return self.last.run(todo, patience)
+
+    def by_interior_point(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
+        method, best, left = (
+            InteriorPoint(sub, start.x, todo),
+            Point.cold(start.x, start.weights.shape[-1]),
+            todo,
+        )
+        for level in _LEVELS:
+            near = method.advance(left, level)
+            worth = left & (near.error < _WORTH_FINISHING)
+            if worth.any():
+                self.last = ActiveSet(sub, near, method.scales)
+                best = best.or_better(self.last.run(worth, patience=3), worth)
+            near.error = near.error + 1  # it has passed no componentwise test
+            best = best.or_better(near, left & ~(best.error < _WORTH_FINISHING))
+            left = left & method.alive & ~(best.error <= sub.acceptable)
+            if not left.any() or sub.watch.out_of_time():
+                break
+        return best
+
+    def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point:
+        """`is_near` says that the start, or the problem, is good enough for active-set steps."""
+        if not is_near:
+            return self.by_interior_point(sub, start, todo)
+        point = self.by_active_set(sub, start, todo)
+        left = todo & ~(point.error <= sub.acceptable)
+        if (
+            not left.any()
+            or sub.watch.out_of_time()
+            or self.last is None
+            or self.last.linear.is_implicit
+        ):
+            return point
+        return point.or_better(self.by_interior_point(sub, start, left), left)
+
+    def settle(self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor) -> Point:
+        self.last = ActiveSet(sub, start, anchor=anchor)
+        return self.last.run(todo, patience=3)

@@ -1,0 +1,134 @@
+"""What the building blocks say of themselves. A subclass or a hook that changes one says nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._blocks.constraints import (
+    Ball,
+    Box,
+    L1Ball,
+    LinfBall,
+    MixedNorm,
+    Polyhedron,
+    SecondOrderCone,
+    Simplex,
+)
+from .._blocks.operators import Affine
+from .._blocks.semidefinite import PSDCone
+from .._linalg.forms import Dense, Matrix
+from .._linalg.sparse import Sparse
+from .._problem.calls import Frame, UserFunction, offered
+from .._problem.conversion import unwrapped
+from .._problem.convex import ConvexFunction
+from .._problem.structure import Bounds, SimpleSet
+from .bounds import declared_bounds
+from .simple_sets import BallSet, L1BallSet, SemidefiniteSet, Simplices
+
+_MOST_OFFERED_VARIABLES = 2000  # beyond this, a Jacobian that must be computed is not asked for
+
+
+def is_exactly(function: Any, kind: Any) -> bool:
+    return isinstance(function, kind) and offered(function, "forward") is not None
+
+
+def plain(data: Tensor) -> Tensor:
+    data = unwrapped(data).detach()
+    return data.clone() if data.is_inference() else data
+
+
+def vectors(data: Tensor, frame: Frame, x: Tensor, count: int) -> Tensor:
+    """Data that broadcasts against (..., count), as (1 or batch, count)."""
+    data = plain(data).to(x)
+    if data.numel() == (data.shape[-1] if data.dim() else 1):
+        return data.reshape(1, -1).expand(1, count)
+    return data.expand(*frame.batch, count).reshape(frame.size, count)
+
+
+def numbers(data: Tensor, frame: Frame, x: Tensor) -> Tensor:
+    """One number for each instance, as (1 or batch, 1)."""
+    data = plain(data)
+    return vectors(data if data.dim() > len(frame.batch) else data[..., None], frame, x, 1)
+
+
+def stored_matrix(data: Tensor, frame: Frame) -> Callable[[Tensor], Matrix]:
+    data, kept = plain(data), {}  # type: Tensor, dict[torch.dtype | None, Matrix]
+
+    def matrix(x: Tensor) -> Matrix:
+        key = None if data.is_sparse and data.dim() == 2 else x.dtype
+        if key not in kept:
+            kept[key] = (
+                Dense(frame.flatten_matrix(data.to_dense().to(x)))
+                if key
+                else Sparse.of_tensor(data)
+            )
+        return kept[key]
+
+    return matrix
+
+
+def jacobian_of(part: UserFunction, n: int) -> Callable[[Tensor], Matrix] | None:
+    function = part.function
+    if not part.is_declared:
+        return None
+    if is_exactly(function, Affine | Polyhedron):
+        return stored_matrix(function.M if isinstance(function, Affine) else function.A, part.frame)
+    if n > _MOST_OFFERED_VARIABLES:
+        return None
+    return lambda x: Dense(part.offered_matrix("dense_jacobian", x))
+
+
+def learns_slopes(part: UserFunction) -> bool:
+    function = part.function
+    if is_exactly(function, Affine | Polyhedron):
+        return bool((function.M if isinstance(function, Affine) else function.A).requires_grad)
+    return True
+
+
+def is_built_in(part: UserFunction) -> bool:
+    """A block with none of the user's code in it, which therefore needs no checks."""
+    function = part.function
+    if is_exactly(function, PSDCone):
+        return function.function is None
+    return is_exactly(function, L1Ball | LinfBall | MixedNorm | SecondOrderCone) and bool(
+        getattr(part, "kinks", None)
+    )
+
+
+def hessian_of(member: ConvexFunction) -> Callable[[Tensor, Tensor], Matrix] | None:
+    if not member.offers("weighted_hessian") or is_exactly(member.function, Ball):
+        return None
+    return lambda x, weights: Dense(member.offered_matrix("weighted_hessian", x, weights))
+
+
+def bounds_of(member: ConvexFunction, first: int, x: Tensor) -> Bounds | None:
+    function, n = member.function, x.shape[-1]
+    if is_exactly(function, Simplex):
+        return declared_bounds(x.new_zeros(1, n), None, first)
+    if not is_exactly(function, Box):
+        return None
+    lower, upper = (
+        None if side is None else vectors(side, member.frame, x, n)
+        for side in (function.lower, function.upper)
+    )
+    return declared_bounds(lower, upper, first)
+
+
+def simple_set_of(member: ConvexFunction, x: Tensor, has_equalities: bool) -> SimpleSet | None:
+    function, frame, site = member.function, member.frame, f"{member.name}, kink 0"
+    if is_exactly(function, PSDCone) and function.function is None:
+        return SemidefiniteSet(site) if member.kinks else None
+    if has_equalities:
+        return None
+    if is_exactly(function, Simplex):
+        return Simplices(
+            function.sizes, vectors(function.total, frame, x, len(function.sizes or [0]))
+        )
+    if is_exactly(function, Ball):
+        centre = vectors(function.centre, frame, x, x.shape[-1])
+        return BallSet(numbers(function.radius, frame, x), centre)
+    if is_exactly(function, L1Ball) and function.A is None and function.b is None and member.kinks:
+        return L1BallSet(numbers(function.radius, frame, x), site)
+    return None

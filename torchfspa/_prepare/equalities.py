@@ -1,0 +1,129 @@
+"""The equalities: a pair (A, b), an affine function, or the sums of a `Simplex`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._blocks.constraints import Simplex
+from .._linalg.forms import Dense, Matrix
+from .._linalg.matrices import apply_matrix, as_tensor
+from .._linalg.sparse import Sparse
+from .._linalg.vectors import probes
+from .._problem.autodiff import dense_jacobian, leaf
+from .._problem.calls import Frame, UserFunction
+from .._problem.constraint import Constraint
+from .._problem.equality import Equality
+from .._problem.sparsity import sparse_jacobian
+from .._problem.structure import Bounds, Map
+from .declared import is_exactly, stored_matrix
+from .examine import examine, probe_point
+
+_MOST_DENSE_ENTRIES = 2**15  # of one instance's matrix, where sparsity is not worth finding
+_AFFINE = 1e3  # ulps of a row's terms by which an affine function may miss its own matrix
+
+
+def equalities(given: Any, constraint: Constraint, frame: Frame, x: Tensor) -> Equality | None:
+    blocks = []
+    if isinstance(given, Map):
+        blocks.append(given)
+    elif callable(given):
+        blocks.append(_of_function(UserFunction(given, (), frame, "equality"), x))
+    elif given is not None:
+        blocks.append(_of_pair(given, frame, x))
+    for member in constraint.members:
+        function = member.function
+        if is_exactly(function, Simplex) and function.sizes is None:
+            blocks.append(_of_total(function.total, frame))
+        elif hasattr(function, "equality_rows"):
+            A, b = member.invoke(function.equality_rows, frame.unflatten(x))
+            A = A.to_dense() if A.shape.numel() <= _MOST_DENSE_ENTRIES else A
+            blocks.append(_of_pair((A, getattr(function, "total", b)), frame, x))
+    blocks = [block for block in blocks if block.count]
+    return Equality(blocks, x) if blocks else None
+
+
+def _of_total(total: Tensor, frame: Frame) -> Map:
+    excess = UserFunction(lambda x: x.sum(-1, True) - total.to(x), (), frame, "total", is_ours=True)
+    return Map(
+        lambda x, _: excess(x),
+        1,
+        is_affine=True,
+        learns_slopes=False,
+        jacobian=lambda x: Dense(x.new_ones(1, 1, x.shape[-1])),
+    )
+
+
+def _of_pair(pair: Any, frame: Frame, x: Tensor) -> Map:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError("equality must be a pair (A, b), meaning A x = b, or an affine function.")
+    for name, data in zip("Ab", pair, strict=True):
+        if isinstance(data, Tensor) and data.device != x.device and data.dim():
+            raise ValueError(
+                f"equality's {name} is on device {data.device}, but x0 is on {x.device}. Move it "
+                "with .to()."
+            )
+    with torch.enable_grad():  # conversions must stay differentiable
+        A, b = (as_tensor(data, None if isinstance(data, Tensor) else x) for data in pair)
+        A = A[None] if A.dim() == 1 else A
+        A = A.to_dense() if A.is_sparse and A.dim() > 2 else A
+    if (
+        A.dim() < 2
+        or A.shape[-1] != x.shape[-1]
+        or (b.dim() and b.shape[-1] not in (1, A.shape[-2]))
+        or not (frame.admits(A.shape[:-2]) and frame.admits(b.shape[:-1]))
+    ):
+        raise ValueError(
+            f"equality has A of shape {tuple(A.shape)} and b of shape {tuple(b.shape)}. For x0 of "
+            f"shape {(*frame.batch, x.shape[-1])} they must be (..., p, {x.shape[-1]}) and (..., "
+            "p)."
+        )
+    excess = UserFunction(
+        lambda x: apply_matrix(A.to(x.dtype), x) - b.to(x), (), frame, "equality", is_ours=True
+    )
+    matrix = stored_matrix(A, frame)
+    return Map(
+        lambda x, _: excess(x), A.shape[-2], True, learns_slopes=A.requires_grad, jacobian=matrix
+    )
+
+
+def _of_function(function: UserFunction, x: Tensor) -> Map:
+    value = function.first_call(function.shaped(x))
+    if value.shape[: len(function.frame.batch)] != function.frame.batch:
+        raise ValueError(
+            f"equality returned shape {tuple(value.shape)}. It must start with the batch "
+            f"dimensions, {function.frame.batch}."
+        )
+    origin = torch.zeros_like(x)
+    with torch.enable_grad():
+        offset = function(point := leaf(origin))
+    finding = examine(function, origin, offset.detach(), probe_point(x, Bounds()), "equality")
+    found = None
+    if offset.shape[-1] * x.shape[-1] > _MOST_DENSE_ENTRIES:
+        found = sparse_jacobian(offset, point)
+    values = dense_jacobian(offset, point) if found is None else None
+    if values is not None and (values == values[:1]).all():
+        values = values[:1]
+
+    def matrix(like: Tensor) -> Matrix:
+        assert isinstance(found, Sparse) or values is not None
+        return found if values is None else Dense(values.to(like))  # type: ignore[return-value]
+
+    size = 1 + x.abs().amax(-1, keepdim=True)
+    for factor, direction in zip((1, -1, 30), probes(2, x.shape[-1], x)[[0, 0, 1]], strict=True):
+        there = factor * size * direction
+        error = function(there) - offset.detach() - matrix(x).apply(there)
+        allowed = (
+            _AFFINE * torch.finfo(x.dtype).eps * (matrix(x).sizes(there) + offset.detach().abs())
+        )
+        if (~(error.abs() <= allowed) & offset.isfinite()).any() and (
+            not finding.is_affine or (error.abs() > allowed).any()
+        ):
+            raise ValueError(
+                "equality is not an affine function of x, or autograd cannot differentiate it. Only "
+                "affine equalities keep the set convex; put a convex inequality in the constraint."
+            )
+    learns = finding.reading.learns_slopes
+    return Map(
+        lambda x, _: function(x), offset.shape[-1], True, learns_slopes=learns, jacobian=matrix
+    )

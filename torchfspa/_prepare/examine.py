@@ -1,0 +1,105 @@
+"""Find out what a plain function is, from a few calls and their graphs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._linalg.precision import precision_of
+from .._linalg.vectors import dot, finite_or, norm, probes
+from .._problem.autodiff import has_true_gradient, leaf, pull
+from .._problem.graph import Reading, read_graph
+from .._problem.structure import Bounds
+
+Function = Callable[[Tensor], Tensor]
+_NOISE = 1e3  # ulps of a value, below which a change in it shows nothing
+_STRAIGHT = 1e-2  # the mismatch of slope and change that such noise can cause
+_OPAQUE = Reading(False, False, True, True, False)
+
+
+class MixesInstances(Exception):
+    """A function's value for one instance depends on another instance."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    reading: Reading
+    is_affine: bool = False
+    is_differentiable: bool = True
+    is_random: Tensor | None = None
+
+
+def probe_point(start: Tensor, bounds: Bounds) -> Tensor:
+    """A point near the start, in no special position, and within the bounds."""
+    size = start.abs().mean(-1, keepdim=True)
+    offset = torch.where(size > 0, 0.1 * size, 0.1) * probes(2, start.shape[-1], start)[0]
+    if not bounds:
+        return start + offset
+    forward, backward = bounds.clip(start + offset) - start, bounds.clip(start - offset) - start
+    return start + 0.7 * torch.where(forward.abs() >= backward.abs(), forward, backward)
+
+
+def _short_step(start: Tensor, point: Tensor) -> Tensor:
+    share = precision_of(start.dtype).difference ** 0.5
+    return share * (point - start) * probes(1, start.shape[-1], start)[0]
+
+
+def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, name: str) -> Finding:
+    """`value` is the function's at `start`."""
+    try:
+        with torch.enable_grad():
+            output = function(x := leaf(point))
+        reading = read_graph(output, x)
+        change = output.detach() - value
+        if reading.is_affine:
+            usable = change.abs() > _NOISE * torch.finfo(x.dtype).eps * value.abs()
+            seed = finite_or(usable / change)
+        else:
+            seed = probes(1, output.shape[-1], x)[0].expand_as(output)
+        may_mix = len(x) > 1 and not reading.is_entrywise
+        image = pull([output], x, [seed]) if reading.is_affine or may_mix else None
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError:  # NumPy on a tensor that requires a gradient, or a missing derivative
+        return _of_values(function, start, point, name)
+    if may_mix and image is not None and _mixes(output, x, seed, image):
+        raise MixesInstances(name)
+    if reading.is_affine and image is not None:
+        count = seed.count_nonzero(-1)
+        if not ((dot(image, point - start) - count).abs() > _STRAIGHT * count).any():
+            return Finding(reading, is_affine=True)
+    is_random = _differ(output.detach(), function(point))
+    if is_random.all() or has_true_gradient(function, point, _short_step(start, point)):
+        return Finding(reading, is_random=is_random)
+    return _of_values(function, start, point, name)
+
+
+def has_second_derivative(function: Function, start: Tensor, point: Tensor) -> bool:
+    def gradient(x: Tensor) -> Tensor:
+        output = function(x)
+        return pull([output], x, [probes(1, output.shape[-1], x)[0].expand_as(output)], graph=True)
+
+    return has_true_gradient(gradient, point, _short_step(start, point))
+
+
+def _differ(first: Tensor, second: Tensor) -> Tensor:
+    first, second = finite_or(first), finite_or(second)
+    return norm(first - second) > _NOISE * torch.finfo(first.dtype).eps * norm(first)
+
+
+def _mixes(output: Tensor, x: Tensor, seed: Tensor, image: Tensor) -> bool:
+    """Scaling one instance's seed by a power of two scales that instance's image alone, exactly."""
+    factors = (8 * probes(1, len(x), x)[0].mT).round().exp2()
+    again = pull([output], x, [seed * factors]) / factors
+    return bool(_differ(image, again).any())
+
+
+def _of_values(function: Function, start: Tensor, point: Tensor, name: str) -> Finding:
+    value = function(point)
+    is_random = _differ(value, function(point))
+    if len(point) > 1 and not is_random.any():
+        stays = torch.arange(len(point), device=point.device) % 2 == 1
+        if (_differ(value, function(torch.where(stays[:, None], point, start))) & stays).any():
+            raise MixesInstances(name)
+    return Finding(_OPAQUE, is_differentiable=False, is_random=is_random)

@@ -1,0 +1,185 @@
+"""Read the structure of the constraint and of the operator."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Treatment
+from .._linalg.combine import select_rows
+from .._linalg.forms import Dense, Diagonal
+from .._problem.autodiff import Pushforward, leaf
+from .._problem.calls import UserFunction, offered
+from .._problem.constraint import Constraint
+from .._problem.convex import ConvexFunction
+from .._problem.jacobians import gradient_of
+from .._problem.operator import Operator
+from .._problem.structure import Bounds, Map
+from . import declared
+from .bounds import bounds_of_pieces, single_entries, tighter
+from .examine import Finding, examine, has_second_derivative, probe_point
+
+
+@dataclass
+class Parts:
+    """What has been read so far."""
+
+    maps: list[Map] = field(default_factory=list)
+    bounds: Bounds = field(default_factory=Bounds)
+    general: list[Tensor | range] = field(default_factory=list)  # the pieces behind the maps' rows
+    random: list[Tensor] = field(default_factory=list)  # instances with two answers at one point
+    is_differentiable: bool = True
+    is_inferred: bool = False
+
+    def note(self, finding: Finding) -> None:
+        self.is_inferred |= finding.is_affine
+        self.is_differentiable &= finding.is_differentiable
+        self.random += [] if finding.is_random is None else [finding.is_random]
+
+
+def read_constraint(constraint: Constraint, x: Tensor, with_bounds: bool = True) -> Parts:
+    parts, first = Parts(), 0
+    for member in constraint.members:
+        bounds = declared.bounds_of(member, first, x) if with_bounds else None
+        if bounds is None:
+            whole = _convex_map(member, x, parts)
+            bounds, rest = _split(whole, first, x) if with_bounds else (Bounds(), None)
+            parts.is_inferred |= bool(bounds) and not member.is_declared
+            if rest is None:
+                parts.maps.append(whole)
+                parts.general.append(range(first, first + member.count))
+            elif len(rest):
+                parts.maps.append(_some_rows(whole, rest))
+                parts.general.append(first + rest)
+        parts.bounds, first = tighter(parts.bounds, bounds), first + member.count
+    return parts
+
+
+def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
+    jacobian = declared.jacobian_of(function, x.shape[-1])
+    if function.is_declared:
+        if function.is_affine and declared.bounds_of(function, 0, x):
+            return Map(function.pieces, function.count, True)
+        hessian, learns = declared.hessian_of(function), declared.learns_slopes(function)
+        return Map(
+            function.pieces,
+            function.count,
+            function.is_affine,
+            False,
+            False,
+            learns,
+            jacobian=jacobian,
+            hessian=hessian,
+        )
+    if declared.is_built_in(function):
+        return Map(function.pieces, function.count)
+    point = probe_point(x, Bounds())
+    finding = examine(function.pieces, x, function.pieces(x), point, function.name)
+    if not finding.is_differentiable:
+        raise ValueError(
+            f"Autograd cannot differentiate the {function.name}, and the solver needs its "
+            "subgradients. Write it in torch operations, without detach(), no_grad(), item() or "
+            "NumPy."
+        )
+    parts.note(finding)
+    reading = finding.reading
+
+    @cache
+    def order() -> int:
+        if finding.is_affine or (function.kinks and not reading.has_custom_nodes):
+            return 2
+        return 1 + has_second_derivative(function.pieces, x, point)
+
+    learns = reading.learns_slopes or not finding.is_affine
+    return Map(function.pieces, function.count, finding.is_affine, False, False, learns, order)
+
+
+def _split(whole: Map, first: int, x: Tensor) -> tuple[Bounds, Tensor | None]:
+    """The bounds among the pieces, and which pieces remain; None if all do."""
+    if whole.jacobian is not None:
+        matrix = whole.jacobian(x) if whole.is_affine else None
+        if matrix is None or (
+            isinstance(matrix, Dense) and matrix.values[0].count_nonzero(-1).min() > 1
+        ):
+            return Bounds(), None
+        single, column, slope = single_entries(matrix.apply, x)
+    elif whole.count == 1 and not whole.is_affine:
+        return Bounds(), None
+    else:
+        try:
+            point = probe_point(x, Bounds())
+            single, column, slope = single_entries(_pushforward(whole, point), x)
+            if not whole.is_affine and single.any():
+                elsewhere = _pushforward(whole, 7 * (x - point) - x)
+                single &= (elsewhere(torch.ones_like(x)) == slope) & (slope != 0)
+        except NotImplementedError:  # an operation without a second derivative
+            return Bounds(), None
+    # A constant piece bounds nothing, but one above zero must stay to show that the set is empty.
+    single = (single & ((slope != 0) | (whole.call(x, None) <= 0))).all(0)
+    index = single.nonzero()[:, 0]
+    if not len(index) or (not whole.is_affine and whole.order() < 2):
+        return Bounds(), None
+    bounds = bounds_of_pieces(
+        lambda y: whole.call(y, None), index, column[:, index], slope[:, index], first, x
+    )
+    return bounds, (~single).nonzero()[:, 0]
+
+
+def _pushforward(whole: Map, x: Tensor) -> Pushforward:
+    with torch.enable_grad():
+        return Pushforward(whole.call(point := leaf(x), None), point)
+
+
+def _some_rows(whole: Map, index: Tensor) -> Map:
+    jacobian = whole.jacobian
+    return replace(
+        whole,
+        call=lambda x, treatment: whole.call(x, treatment).index_select(-1, index),
+        count=len(index),
+        jacobian=jacobian and (lambda x: select_rows(jacobian(x), index)),
+    )
+
+
+def read_operator(operator: Operator, start: Tensor, values: list[Tensor], bounds: Bounds) -> Parts:
+    """`values` are those of the single-valued parts at the start."""
+    parts, n = Parts(), start.shape[-1]
+    for part, value in zip(operator.fields, values, strict=False):
+        parts.maps.append(_field_map(operator, part, start, value, bounds, parts))
+    for prox in operator.proxes:
+        parts.maps.append(Map(prox.element, n, is_symmetric=True))
+    for potential in operator.potentials:
+        known = _convex_map(potential, start, parts)
+        parts.maps.append(Map(gradient_of(known), n, is_symmetric=True))
+    return parts
+
+
+def _field_map(
+    operator: Operator,
+    part: UserFunction,
+    start: Tensor,
+    value: Tensor,
+    bounds: Bounds,
+    parts: Parts,
+) -> Map:
+    def call(x: Tensor, treatment: Treatment | None) -> Tensor:
+        return operator.field(part, x)
+
+    n = start.shape[-1]
+    if offered(part.function, "is_displacement") and not operator.weigh:
+        return Map(
+            call, n, True, True, learns_slopes=False, jacobian=lambda x: Diagonal(x.new_ones(1, n))
+        )
+    if part.is_declared:
+        jacobian = None if operator.weigh else declared.jacobian_of(part, n)
+        learns = declared.learns_slopes(part) or bool(operator.weigh)
+        return Map(call, n, part.is_affine, learns_slopes=learns, jacobian=jacobian)
+    finding = examine(part, start, value, probe_point(start, bounds), part.name)
+    if offered(part.function, "is_selection"):
+        finding = replace(finding, is_affine=False, is_differentiable=False)
+    parts.note(finding)
+    reading = finding.reading
+    order = 0 if not finding.is_differentiable else 1 if reading.has_custom_nodes else 2
+    learns = reading.learns_slopes or bool(operator.weigh)
+    entrywise = reading.is_entrywise and finding.is_differentiable
+    return Map(call, n, finding.is_affine, entrywise, False, learns, lambda: order)

@@ -1,0 +1,55 @@
+"""Running the user's code on tensors other than those it holds: wider ones, or unwrapped ones."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.overrides import TorchFunctionMode
+
+
+class Unbatchable(RuntimeError):
+    """A tensor of the problem is being mapped by vmap."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "torchfspa cannot solve under torch.func.vmap, because each instance takes its own "
+            "steps. Give x0 and the data a leading batch dimension instead; the instances are then "
+            "solved together, and one backward pass gives every instance's own gradient."
+        )
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor inside one that a transform of `torch.func` tracks."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            raise Unbatchable
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+class Convert(TorchFunctionMode):
+    """Widens floating tensors to `dtype` as they are used, and copies inference tensors."""
+
+    def __init__(self, dtype: torch.dtype, unwrap: bool = False) -> None:
+        super().__init__()
+        self._dtype, self._unwrap = dtype, unwrap
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        named = {name: self._convert(value) for name, value in (kwargs or {}).items()}
+        result = func(*map(self._convert, args), **named)
+        # Results too, so that a write into a tensor that the function made does not go to a copy.
+        return self._convert(result) if isinstance(result, Tensor) else result
+
+    def _convert(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._convert, value))
+        if not isinstance(value, Tensor):
+            return value
+        if self._unwrap and _functorch.is_gradtrackingtensor(value):
+            value = unwrapped(value).detach()
+        if value.is_floating_point() and value.dtype.itemsize < self._dtype.itemsize:
+            return value.to(self._dtype)
+        return value.clone() if value.is_inference() else value

@@ -1,0 +1,84 @@
+"""What the autograd graph of one evaluation shows about a function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_ENTRYWISE_LINEAR = {"Add", "Sub", "Rsub", "Neg", "Clone", "Alias", "ToCopy", "MaskedFill"}
+_REARRANGING = {
+    *("View", "UnsafeView", "ReshapeAlias", "AsStrided", "Unsqueeze", "Squeeze", "Expand", "T"),
+    *("Transpose", "Permute", "Select", "Slice", "Split", "SplitWithSizes", "Unbind", "Cat"),
+    *("Stack", "Roll", "Flip", "Repeat", "Index", "IndexSelect", "IndexAdd", "Gather", "Sum"),
+    *("Mean", "Cumsum", "ConstantPadNd", "Diagonal", "DiagEmbed", "Trace", "Tril", "Triu"),
+    *("ScatterAdd", "Unfold", "SliceBackward", "SelectBackward", "ReplicationPad2D", "AvgPool2D"),
+}
+# Linear while only one of these operands depends on x.
+_PRODUCTS = {
+    **dict.fromkeys(("Mul", "Div", "Mm", "Bmm", "Mv", "Dot", "Convolution"), (0, 1)),
+    **dict.fromkeys(("Addmm", "SparseAddmm", "Addmv", "Baddbmm"), (1, 2)),
+}
+ENTRYWISE = _ENTRYWISE_LINEAR | {
+    *("Mul", "Div", "Pow", "Exp", "Expm1", "Log", "Log1P", "Sqrt", "Rsqrt", "Reciprocal", "Tanh"),
+    *("Sigmoid", "Sinh", "Cosh", "Asinh", "Atan", "Sin", "Cos", "Softplus", "Relu", "Clamp", "Abs"),
+    *("Where", "Maximum", "Minimum", "ClampMin", "ClampMax", "Logit", "Erf", "LeakyRelu"),
+}
+
+
+def kind_of(node: Any) -> str:
+    return type(node).__name__.rpartition("Backward")[0]
+
+
+def nodes_towards(outputs: Sequence[Tensor], x: Tensor) -> tuple[list[Any], bool]:
+    """The nodes between x and the outputs, x's first; and whether another leaf reaches them."""
+    depends: dict[Any, bool] = {None: False}
+    ordered, others = [], any(o.is_leaf and o.requires_grad and o is not x for o in outputs)
+    waiting: list[tuple[Any, Any]] = [(output.grad_fn, None) for output in outputs]
+    while waiting:
+        node, parents = waiting.pop()
+        if node in depends:
+            continue
+        if parents is None:
+            parents = [parent for parent, _ in node.next_functions]
+            waiting.append((node, parents))
+            waiting.extend((parent, None) for parent in parents if parent not in depends)
+            continue
+        if parents:
+            depends[node] = any(depends[parent] for parent in parents)
+        else:
+            depends[node] = getattr(node, "variable", None) is x
+            others |= not depends[node]
+        if depends[node]:
+            ordered.append(node)
+    return ordered, others
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Autograd cannot see a branch on x's values, so `is_affine` is a guess until it is checked."""
+
+    is_affine: bool
+    is_entrywise: bool
+    learns_slopes: bool  # a tensor that requires a gradient multiplies x
+    learns: bool  # some other tensor requires a gradient
+    has_custom_nodes: bool
+
+
+def read_graph(output: Tensor, x: Tensor) -> Reading:
+    nodes, learns = nodes_towards([output], x)
+    inside = set(nodes)
+    affine, entrywise, slopes, custom = True, output.shape == x.shape, False, False
+    for node in nodes[1:]:
+        kind = kind_of(node)
+        custom |= isinstance(node, torch.autograd.function.BackwardCFunction)
+        entrywise &= kind in ENTRYWISE
+        if kind in _PRODUCTS:
+            parents = [parent for parent, _ in node.next_functions] + [None]
+            first, second = (parents[index] for index in _PRODUCTS[kind])
+            affine &= not (second in inside and (first in inside or kind == "Div"))
+            slopes |= first is not None and second is not None
+        else:
+            affine &= kind in _ENTRYWISE_LINEAR or kind in _REARRANGING
+    return Reading(affine and not custom, entrywise and not custom, slopes, learns, custom)

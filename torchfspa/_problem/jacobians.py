@@ -1,0 +1,114 @@
+"""The matrix of one map at one point, in the form that the model asks for."""
+
+from collections.abc import Callable
+from enum import Enum
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Treatment
+from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
+from .._linalg.precision import precision_of
+from .._linalg.sparse import Sparse
+from .._linalg.vectors import finite_or, norm, probes
+from .autodiff import Pushforward, dense_jacobian, differences, pull, tall_jacobian, value_and_pull
+from .node_matrices import NotSparse
+from .sparsity import sparse_jacobian
+from .structure import Map
+
+_SPARSE_SHARE = 0.15  # of the entries; a fuller matrix is faster as a dense one
+_FEW_ROWS = 32  # so few may be full, and cause little fill
+_ULPS = 32  # by which two products with one matrix may differ
+
+
+class Form(Enum):
+    DENSE = "dense"
+    SPARSE = "sparse"
+    IMPLICIT = "matrix-free"
+
+
+def in_form(matrix: Matrix, form: Form, like: Tensor) -> Matrix:
+    """A stored matrix as the form's solver wants it."""
+    if form is Form.DENSE and isinstance(matrix, Sparse):
+        return Dense(matrix.dense().to(like))
+    if form is Form.SPARSE and isinstance(matrix, Dense) and matrix.shape[0] > _FEW_ROWS:
+        first = matrix.values[0]
+        if first.count_nonzero() > _SPARSE_SHARE * first.numel():
+            raise NotSparse
+        return Sparse.of(matrix)
+    if form is Form.IMPLICIT and isinstance(matrix, Dense):
+        return Implicit(matrix.shape, matrix.apply, matrix.pull)
+    return matrix
+
+
+def diagonal_of(output: Tensor, x: Tensor) -> Diagonal | None:
+    """The Jacobian if it is diagonal, which two random products show."""
+    if output.shape != x.shape:
+        return None
+    first, second = (
+        finite_or(pull([output], x, [s.expand_as(x)]) / s) for s in probes(2, x.shape[-1], x)
+    )
+    close = (first - second).abs() <= _ULPS * torch.finfo(x.dtype).eps * first.abs()
+    return Diagonal(first) if close.all() else None
+
+
+def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matrix:
+    """From the graph that leads from x to the output."""
+    if part.is_entrywise:
+        return Diagonal(finite_or(pull([output], x, [torch.ones_like(output)])))
+    if form is Form.SPARSE or (form is Form.IMPLICIT and part.is_affine and not part.is_symmetric):
+        matrix = sparse_jacobian(output, x)
+        if matrix is not None and _is_sparse(matrix):
+            return matrix
+        if form is Form.SPARSE and part.count > _FEW_ROWS:
+            raise NotSparse
+    if form is Form.IMPLICIT:
+        return products(part, output, x)
+    shared = part.is_affine and len(x) > 1 and _is_shared(output, x)
+    if not shared and part.count > 2 * x.shape[-1] and part.order() == 2:
+        return Dense(finite_or(tall_jacobian(output, x)))
+    return Dense(finite_or(dense_jacobian(output, x, shared)))
+
+
+def products(part: Map, output: Tensor, x: Tensor) -> Implicit:
+    def back(seed: Tensor) -> Tensor:
+        return pull([output], x, [seed.expand_as(output)])
+
+    pushforward = cache(lambda: Pushforward(output, x))
+
+    def forward(step: Tensor) -> Tensor:
+        return pushforward()(step.expand_as(x))
+
+    return Implicit((output.shape[-1], x.shape[-1]), back if part.is_symmetric else forward, back)
+
+
+def agree(a: Tensor, b: Tensor, eps: float) -> Tensor:
+    return ~(norm(a - b) > _ULPS * eps * norm(a))
+
+
+def _is_shared(output: Tensor, x: Tensor) -> bool:
+    image = pull([output], x, [probes(1, output.shape[-1], x)[0].expand_as(output)])
+    return bool(((image - image[:1]).abs() <= _ULPS * torch.finfo(x.dtype).eps * image.abs()).all())
+
+
+def _is_sparse(matrix: Sparse) -> bool:
+    m, n = matrix.shape
+    return m <= _FEW_ROWS or len(matrix.rows) <= _SPARSE_SHARE * m * n
+
+
+def weighted_gradient(
+    part: Map, x: Tensor, weights: Tensor | None, treatment: Treatment | None
+) -> tuple[Tensor, Tensor]:
+    """The rows and J' weights, which can be differentiated even if the function's backward cannot."""
+    value, gradient = value_and_pull(lambda y: part.call(y, treatment), x, weights)
+    if part.is_affine or part.order() == 2:
+        return value, gradient
+    share = precision_of(x.dtype).difference
+    matrix = differences(lambda y: part.call(y, treatment), x, share)
+    estimate = (matrix if weights is None else weights[..., None] * matrix).sum(1)
+    return value, gradient.detach() + (estimate - estimate.detach())
+
+
+def gradient_of(potential: Map) -> Callable[[Tensor, Treatment | None], Tensor]:
+    return lambda x, treatment: weighted_gradient(potential, x, None, treatment)[1]

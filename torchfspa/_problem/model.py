@@ -1,0 +1,243 @@
+"""The KKT equations as Newton methods and the gradient see them: T + J' w = 0 on the free variables."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Selection, Treatment
+from .._linalg.combine import add, stack
+from .._linalg.forms import Dense, Diagonal, Matrix
+from .._linalg.precision import Precision
+from .._linalg.vectors import concatenate, finite_or, first_positive, norm, probes
+from .._systems.linear import Linear, is_definite
+from .autodiff import differences, leaf, pull
+from .jacobians import Form, agree, diagonal_of, in_form, products, recorded_jacobian
+from .structure import Map, Structure
+
+_DEFINITE = 1e-8  # with less margin, an explicit inverse would have too few digits
+_CURVATURE = Map(lambda x, treatment: x, 0, is_symmetric=True)
+
+
+@dataclass
+class Evaluation:
+    """Everything at one point, with the graphs from which its derivatives come."""
+
+    x: Tensor
+    leaf: Tensor
+    outputs: dict[Map, Tensor]
+    force: Tensor
+    rows: Tensor
+    treatment: Treatment | None
+
+    @property
+    def selection(self) -> Selection:
+        return Selection() if self.treatment is None else self.treatment.found
+
+
+class Model:
+    """It works in the type of `start`, which may be wider than that of the data."""
+
+    def __init__(self, structure: Structure, start: Tensor, data: Precision, form: Form) -> None:
+        self.structure, self.start, self.data, self.form = structure, start, data, form
+        self.eps = torch.finfo(start.dtype).eps
+        self._counts = [part.count for part in structure.rows]
+        self._constant: dict[Map, tuple[Matrix, Tensor]] = {}  # an affine map's matrix and offset
+        self._not_diagonal: set[Map] = set()
+        self._operator: Matrix | None = None
+        self._rows: Matrix | None = None
+        self._linear: Linear | None = None
+        self._definite: tuple[Matrix, Tensor | None] | None = None
+
+    @cached_property
+    def is_equality(self) -> Tensor:
+        structure = self.structure
+        return torch.arange(structure.row_count, device=self.start.device) >= structure.inequalities
+
+    def constant(self, part: Map) -> tuple[Matrix, Tensor]:
+        if part not in self._constant:
+            origin = torch.zeros_like(self.start)
+            if part.jacobian is not None:
+                matrix, offset = part.jacobian(origin), part.call(origin, None)
+                matrix = (
+                    matrix if self.form is Form.IMPLICIT else in_form(matrix, self.form, origin)
+                )
+            else:
+                with torch.enable_grad():
+                    offset = part.call(x := leaf(origin), None)
+                matrix = self._recorded(part, offset, x)
+            self._constant[part] = matrix, offset.detach()
+        return self._constant[part]
+
+    def evaluate(self, x: Tensor, treatment: Treatment | None = None) -> Evaluation:
+        structure, point, outputs = self.structure, leaf(x), {}
+
+        def value(part: Map) -> Tensor:
+            if part.is_affine:
+                matrix, offset = self.constant(part)
+                return matrix.apply(x) + offset
+            with torch.set_grad_enabled(self.structure.is_differentiable or part.order() > 0):
+                outputs[part] = part.call(point, treatment)
+            return outputs[part].detach()
+
+        fields = [value(part) for part in structure.fields]
+        force = sum(fields[1:], fields[0])
+        if structure.pinned is not None:
+            force = force.masked_fill(structure.pinned, 0)
+        rows = concatenate([value(part) for part in structure.rows], x)
+        return Evaluation(x, point, outputs, force, rows, treatment)
+
+    def origin(self) -> Evaluation:
+        """Of an affine problem, without a product."""
+        structure, x = self.structure, torch.zeros_like(self.start)
+        offsets = [self.constant(part)[1] for part in structure.fields]
+        force = sum(offsets[1:], offsets[0])
+        force = force if structure.pinned is None else force.masked_fill(structure.pinned, 0)
+        return Evaluation(
+            x,
+            x,
+            {},
+            force,
+            concatenate([self.constant(part)[1] for part in structure.rows], x),
+            None,
+        )
+
+    def pushback(self, at: Evaluation, weights: Tensor) -> Tensor | float:
+        """J' weights."""
+        if not self._counts:
+            return 0.0
+        if self._rows is not None:
+            return self._rows.pull(weights)
+        terms = [
+            self.constant(part)[0].pull(share)
+            if part.is_affine
+            else pull([at.outputs[part]], at.leaf, [share])
+            for part, share in zip(
+                self.structure.rows, weights.split(self._counts, -1), strict=True
+            )
+        ]
+        return sum(terms[1:], terms[0])
+
+    def operator_jacobian(self, at: Evaluation) -> Matrix:
+        if self._operator is not None:
+            return self._operator
+        fields = self.structure.fields
+        matrix = add([self._jacobian(part, at) for part in fields])
+        matrix = in_form(matrix, self.form, at.x)
+        if all(part.is_affine for part in fields):
+            self._operator = matrix
+        return matrix
+
+    def smooth_jacobian(self, at: Evaluation) -> Matrix:
+        """Of the operator's single-valued parts."""
+        fields = [part for part in self.structure.fields if not part.is_symmetric]
+        if len(fields) == len(self.structure.fields):
+            return self.operator_jacobian(at)
+        return add([self._jacobian(part, at) for part in fields] or [Diagonal(0 * at.x[:1])])
+
+    def definite(self, at: Evaluation) -> Tensor | None:
+        """Per instance: whether those are strongly monotone here, which makes a solution unique."""
+        matrix = self.smooth_jacobian(at)
+        if self._definite is None or self._definite[0] is not matrix:
+            self._definite = matrix, is_definite(matrix, max(self.data.singular, _DEFINITE))
+        return self._definite[1]
+
+    def definite_if_entrywise(self, x: Tensor) -> Tensor | None:
+        """`definite`, where that needs no matrix."""
+        fields = [part for part in self.structure.fields if not part.is_symmetric]
+        return (
+            self.definite(self.evaluate(x))
+            if fields and all(part.is_entrywise for part in fields)
+            else None
+        )
+
+    def row_jacobian(self, at: Evaluation) -> Matrix:
+        if self._rows is not None:
+            return self._rows
+        parts = [self._jacobian(part, at) for part in self.structure.rows]
+        matrix = stack(parts) if parts else Dense(at.x.new_zeros(1, 0, at.x.shape[-1]))
+        if self.structure.has_flat_rows:
+            self._rows = matrix
+        return matrix
+
+    def linearise(self, at: Evaluation, weights: Tensor, operator: Matrix | None = None) -> Linear:
+        """`operator` stands in for the Jacobian of the operator."""
+        if self._linear is not None and self.structure.is_affine and operator is None:
+            return self._linear
+        hessian = add([operator or self.operator_jacobian(at), *self._curvatures(at, weights)])
+        linear = Linear(hessian, self.row_jacobian(at), self._linear)
+        self._linear = linear if operator is None else self._linear
+        return linear
+
+    def confirms(self, x: Tensor) -> Tensor | None:
+        """Per instance: whether the maps that were taken for affine have those matrices at x."""
+        verdict = None
+        for part, (matrix, _) in self._constant.items():
+            if part.jacobian is None:
+                with torch.enable_grad():
+                    output = part.call(point := leaf(x), None)
+                probe = probes(1, part.count, x)[0].expand_as(output)
+                same = agree(matrix.pull(probe), pull([output], point, [probe]), self.data.eps)
+                verdict = same if verdict is None else verdict & same
+        return verdict
+
+    def widths(self, x: Tensor, span: Tensor) -> dict[str, Tensor]:
+        """For each kink, how much its argument changes over a move of about `span` in each variable."""
+        here, there, widths = Treatment(), Treatment(), {}
+        for treatment, point in (
+            (here, x),
+            (there, x + 1e-2 * span * probes(1, x.shape[-1], x)[0]),
+        ):
+            for part in (*self.structure.fields, *self.structure.rows):
+                if not part.is_affine:
+                    part.call(point, treatment)
+        for site, argument in here.arguments.items():
+            change = finite_or(there.arguments.get(site, argument) - argument).flatten(1)
+            widths[site] = first_positive(1e2 * norm(change) / change.shape[-1] ** 0.5)
+        return widths
+
+    def _jacobian(self, part: Map, at: Evaluation) -> Matrix:
+        if part.is_affine:
+            return self.constant(part)[0]
+        if part.jacobian is not None and self.form is not Form.IMPLICIT:
+            return in_form(part.jacobian(at.x), self.form, at.x)
+        if part.order() == 0:
+            with torch.no_grad():
+                matrix = differences(lambda x: part.call(x, None), at.x, self.data.difference, True)
+            return Dense(finite_or(matrix))
+        return self._recorded(part, at.outputs[part], at.leaf)
+
+    def _recorded(self, part: Map, output: Tensor, x: Tensor, key: Map | None = None) -> Matrix:
+        key = key or part
+        is_square = key is not part or part in self.structure.fields
+        if is_square and not part.is_entrywise and key not in self._not_diagonal:
+            if (matrix := diagonal_of(output, x)) is not None:
+                return matrix
+            self._not_diagonal.add(key)
+        if self.form is Form.IMPLICIT and part in self.structure.fields and not part.is_entrywise:
+            return products(part, output, x)
+        return recorded_jacobian(part, output, x, self.form)
+
+    def _curvatures(self, at: Evaluation, weights: Tensor) -> list[Matrix]:
+        matrices: list[Matrix] = []
+        shares = weights.split(self._counts, -1) if self._counts else ()
+        for part, share in zip(self.structure.rows, shares, strict=True):
+            if part.is_affine:
+                continue
+            share = share.clamp(min=0)
+            if part.hessian is not None and self.form is Form.DENSE:
+                matrices.append(part.hessian(at.x, share))
+            elif part.order() < 2:
+                matrices.append(Dense(self._differenced_curvature(part, at, share)))
+            elif (gradient := pull([at.outputs[part]], at.leaf, [share], True)).requires_grad:
+                square = replace(_CURVATURE, count=at.x.shape[-1])
+                matrices.append(self._recorded(square, gradient, at.leaf, part))
+        return matrices
+
+    def _differenced_curvature(self, part: Map, at: Evaluation, share: Tensor) -> Tensor:
+        def gradient(x: Tensor) -> Tensor:
+            with torch.enable_grad():
+                return pull([part.call(point := leaf(x), at.treatment)], point, [share])
+
+        return finite_or(differences(gradient, at.x, self.data.difference))

@@ -1,0 +1,169 @@
+"""What is known of a problem before it is solved. Methods are chosen from this record.
+
+What was inferred only guides the oracle. The verdict rests on the user's own functions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._kinks.sets import DualSet
+from .._kinks.treatments import Selection, Treatment
+from .._linalg.forms import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """A part of the operator, or some rows of the constraint: (batch, n) -> (batch, count)."""
+
+    call: Callable[[Tensor, Treatment | None], Tensor]
+    count: int
+    is_affine: bool = False
+    is_entrywise: bool = False
+    is_symmetric: bool = False  # its Jacobian is, as that of a gradient
+    learns_slopes: bool = True  # a tensor that requires a gradient may enter its Jacobian
+    # How many derivatives autograd can take, up to 2. It is asked only where that matters.
+    order: Callable[[], int] = lambda: 2
+    jacobian: Callable[[Tensor], Matrix] | None = None  # as a building block declares it
+    hessian: Callable[[Tensor, Tensor], Matrix] | None = None  # of the weighted rows
+
+
+@dataclass(frozen=True)
+class Side:
+    """The lower or the upper bounds, each (1 or batch, n), and the pieces that they come from."""
+
+    limit: Tensor  # infinite where there is none
+    piece: Tensor
+    rate: Tensor | float = 1.0  # the size of the piece's slope
+
+
+@dataclass(frozen=True)
+class Bounds:
+    lower: Side | None = None
+    upper: Side | None = None
+
+    def __bool__(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    @cached_property
+    def sides(self) -> list[tuple[int, Side]]:
+        """With the sign of the direction that each forbids."""
+        return [(sign, side) for sign, side in ((-1, self.lower), (1, self.upper)) if side]
+
+    def clip(self, x: Tensor) -> Tensor:
+        if not self:
+            return x
+        return x.clamp(self.lower and self.lower.limit, self.upper and self.upper.limit)
+
+    def limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = (
+            side.limit.to(like.dtype)
+            if side
+            else like.new_full((1, like.shape[-1]), sign * torch.inf)
+            for sign, side in ((-1, self.lower), (1, self.upper))
+        )
+        return lower, upper
+
+    def touching(self, x: Tensor) -> Tensor:
+        lower, upper = self.limits(x)
+        return (x <= lower) | (x >= upper)
+
+
+class SimpleSet(Protocol):
+    """A set whose projection has a closed form."""
+
+    is_separable: bool  # it constrains each variable on its own
+
+    def project(self, z: Tensor) -> Tensor: ...
+
+    def multipliers(self, z: Tensor, y: Tensor) -> tuple[Tensor, Selection]:
+        """Of its rows, for the operator x - z, whose solution is y. Bounds are not rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    fields: tuple[Map, ...]  # they add up to the operator
+    rows: tuple[Map, ...]  # the pieces that are not bounds, then the equalities
+    general: Tensor | None  # which pieces those are; None means all
+    inequalities: int  # how many
+    bounds: Bounds
+    kinks: frozenset[DualSet] = frozenset()
+    has_prox: bool = False
+    simple_set: SimpleSet | None = None  # the constraint, without the user's equalities
+    pinned: Tensor | None = None  # (batch, n): held on a bound by an infinite force
+    is_differentiable: bool = True
+    is_inferred: bool = False  # some of this was read from plain functions
+    all_rows: Callable[[], tuple[Map, ...]] = tuple  # every piece, the bounds too
+
+    @cached_property
+    def is_affine(self) -> bool:
+        return all(part.is_affine for part in (*self.fields, *self.rows))
+
+    @cached_property
+    def has_flat_rows(self) -> bool:
+        return all(part.is_affine for part in self.rows)
+
+    @cached_property
+    def row_count(self) -> int:
+        return sum(part.count for part in self.rows)
+
+    def without_derivatives(self) -> "Structure":
+        """As if autograd could not differentiate the operator's single-valued parts."""
+        fields = [
+            part if part.is_symmetric else Map(part.call, part.count, order=lambda: 0)
+            for part in self.fields
+        ]
+        return replace(self, fields=tuple(fields), is_differentiable=False)
+
+    def cautious(self) -> "Structure":
+        """With every piece as a row, and with nothing taken for affine that was not declared so."""
+
+        def doubted(parts: tuple[Map, ...]) -> tuple[Map, ...]:
+            return tuple(
+                part if part.jacobian else replace(part, is_affine=False) for part in parts
+            )
+
+        pieces, ends = self.all_rows(), accumulate(part.count for part in self.rows)
+        equalities = [
+            part for part, end in zip(self.rows, ends, strict=True) if end > self.inequalities
+        ]
+        return replace(
+            self,
+            fields=doubted(self.fields),
+            rows=(*doubted(pieces), *equalities),
+            general=None,
+            inequalities=sum(part.count for part in pieces),
+            bounds=Bounds(),
+            simple_set=None,
+            is_inferred=False,
+        )
+
+    def by_piece(self, of_rows: Tensor, force: Tensor | None, count: int) -> Tensor:
+        """The pieces' multipliers, from the rows' and the force that bounds hold back."""
+        if self.general is None:
+            return of_rows[:, :count]
+        weights = of_rows.new_zeros(len(of_rows), count)
+        if self.inequalities:
+            weights = weights.index_copy(1, self.general, of_rows[:, : self.inequalities])
+        for sign, side in self.bounds.sides if force is not None else ():
+            assert force is not None
+            share = (force * (-sign / side.rate)).relu()
+            weights = weights.scatter_add(1, side.piece.expand_as(share), share)
+        return weights
+
+    def by_row(self, of_pieces: Tensor, of_equalities: Tensor) -> Tensor:
+        rows = of_pieces if self.general is None else of_pieces[:, self.general]
+        return torch.cat([rows, of_equalities], -1) if of_equalities.shape[-1] else rows
+
+    def sides_held(self, held: Tensor, like: Tensor) -> Tensor:
+        """-1 or 1 where the lower or the upper bound is among the pieces `held`, and else 0."""
+        total = torch.zeros_like(like)
+        for sign, side in self.bounds.sides:
+            on = held.gather(1, side.piece.expand_as(like)) & side.limit.isfinite()
+            total = total.masked_fill_(on, sign)
+        return total

@@ -1,0 +1,116 @@
+"""How a tensor, or a tuple or dict of tensors, lies along one last dimension."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten_with_path, tree_unflatten
+
+from .._blocks.storage import Tree
+from .._linalg.matrices import as_tensor
+
+
+class Layout:
+    def __init__(self, example: Any, batch_dims: int, name: str) -> None:
+        pairs, self._spec = tree_flatten_with_path(example)
+        self._paths = [[_key(step) for step in path] for path, _ in pairs]
+        leaves = [part for _, part in pairs]
+        if not leaves or not all(isinstance(part, Tensor) for part in leaves):
+            raise TypeError(
+                f"With batch_dims, {name} must be a tensor, or a tuple or dict of tensors."
+            )
+        self.batch = tuple(leaves[0].shape[:batch_dims])
+        if any(part.dim() < batch_dims or part.shape[:batch_dims] != self.batch for part in leaves):
+            raise ValueError(
+                f"With batch_dims={batch_dims}, every tensor of {name} must start with the same "
+                f"{batch_dims} dimensions, but the shapes are {[tuple(part.shape) for part in leaves]}."
+            )
+        self.shapes = [tuple(part.shape[batch_dims:]) for part in leaves]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
+        self.size, self.is_tensor = sum(self.sizes), isinstance(example, Tensor)
+
+    def unflatten(self, x: Tensor) -> Any:
+        if self.is_tensor:
+            return (
+                x.reshape(*x.shape[:-1], *self.shapes[0]) if x.dim() > 1 or self.shapes[0] else x[0]
+            )
+        parts = zip(x.split(self.sizes, -1), self.shapes, strict=True)
+        return tree_unflatten(
+            [part.reshape((*x.shape[:-1], *shape)) for part, shape in parts], self._spec
+        )
+
+    def flatten(self, value: Any, name: str) -> Tensor:
+        """Of a value with exactly this layout."""
+        parts = [self._part(value, path, name) for path in self._paths]
+        for part, shape, path in zip(parts, self.shapes, self._paths, strict=True):
+            if not isinstance(part, Tensor) or part.shape != (*self.batch, *shape):
+                found = (
+                    f"shape {tuple(part.shape)}"
+                    if isinstance(part, Tensor)
+                    else f"a {type(part).__name__}"
+                )
+                where = "".join(f"[{key!r}]" for key in path)
+                raise ValueError(
+                    f"The {name} gave {found} where x{where} has shape {(*self.batch, *shape)}. It "
+                    "must have the structure and the shapes of x0."
+                )
+        flat = [
+            part.reshape(*self.batch, size) for part, size in zip(parts, self.sizes, strict=True)
+        ]
+        return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
+
+    def spread(self, data: Any, name: str, like: Tensor, missing: float | None = None) -> Any:
+        """Data with a number for each entry of the variable, which may broadcast, as a flat vector."""
+        if data is None:
+            return None
+        if not isinstance(data, Mapping | Tree) and (
+            self.is_tensor or not isinstance(data, tuple | list)
+        ):
+            data = data if isinstance(data, Tensor) else as_tensor(data, like)
+            if data.dim() == 0:
+                return data
+            if not self.is_tensor and data.shape == (len(self.sizes),) and self.size != len(data):
+                data = tuple(data)  # one number for each part
+            elif data.shape[-1] == self.size and not (
+                self.is_tensor and _broadcasts(data, (*self.batch, *self.shapes[0]))
+            ):
+                return data
+        flat = []
+        for path, shape, size in zip(self._paths, self.shapes, self.sizes, strict=True):
+            part = self._part(data, path, name, missing)
+            part = part.to(like) if isinstance(part, Tensor) else as_tensor(part, like)
+            whole = (*self.batch, *shape)
+            if not _broadcasts(part, whole):
+                raise ValueError(
+                    f"{name} has shape {tuple(part.shape)}, which does not broadcast to {whole}."
+                )
+            batch = self.batch if part.dim() > len(shape) or len(self.sizes) > 1 else ()
+            flat.append(part.expand((*batch, *shape)).reshape(*batch, size))
+        return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
+
+    def _part(self, value: Any, path: list[Any], name: str, missing: float | None = None) -> Any:
+        for key in path:
+            if isinstance(value, Mapping | Tree):
+                value = value.get(key)
+            elif isinstance(value, tuple | list) and isinstance(key, int) and key < len(value):
+                value = value[key]
+            elif isinstance(key, str) and hasattr(value, "_fields"):
+                value = getattr(value, key)
+            elif missing is None:
+                break
+        if value is None and missing is None:
+            raise ValueError(
+                f"The {name} has no entry for x{''.join(f'[{key!r}]' for key in path)}."
+            )
+        return missing if value is None else value
+
+
+def _key(step: Any) -> Any:
+    return next(getattr(step, name) for name in ("key", "idx", "name") if hasattr(step, name))
+
+
+def _broadcasts(data: Tensor, shape: tuple[int, ...]) -> bool:
+    pairs = zip(data.shape[::-1], shape[::-1], strict=False)
+    return data.dim() <= len(shape) and all(size in (1, full) for size, full in pairs)

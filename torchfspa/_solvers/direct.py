@@ -1,0 +1,73 @@
+"""Methods that need no start and no tolerance: closed forms, and pivoting."""
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Selection
+from .._linalg.forms import Diagonal
+from .._newton.subproblem import Point
+from .._problem.jacobians import Form
+from .._problem.problem import Problem
+from .._systems.pivoting import Pivoting
+from .attempt import Attempt, Outcome
+
+
+def projected_point(
+    problem: Problem, z: Tensor, y: Tensor, rate: Tensor, equality_weights: Tensor | None = None
+) -> Point:
+    """The KKT point of `rate` (x - z) over the simple set, given z's projection y."""
+    structure = problem.structure
+    assert structure.simple_set is not None
+    weights, selection = structure.simple_set.multipliers(z, y)
+    force = side = y.new_zeros(()).expand_as(y)
+    if structure.bounds:
+        force = y - z
+        if weights.shape[-1]:
+            assert problem.equality is not None
+            force = force + problem.equality.pull(weights, y)
+        force = (force * rate).nan_to_num_(0, 0, 0).mul_(structure.bounds.touching(y))
+        side = -force.sign()
+    weights = weights * rate[:, :1]
+    if equality_weights is not None:
+        weights = torch.cat([weights, equality_weights], -1)
+    return Point(y, weights, weights > 0, side, force, y.new_zeros(len(y)), selection)
+
+
+def closed_form(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | None:
+    """A diagonal operator over a simple set is a projection."""
+    problem, simple_set = attempt.problem, attempt.problem.structure.simple_set
+    model = problem.model(Form.DENSE, wide=False)
+    parts = [model.constant(part) for part in problem.structure.fields]
+    slopes = [matrix.values for matrix, _ in parts if isinstance(matrix, Diagonal)]
+    slope, offset = sum(slopes[1:], slopes[0]), sum((part[1] for part in parts[1:]), parts[0][1])
+    low, high = slope.aminmax(dim=-1)
+    assert simple_set is not None
+    fits = (low > 0) & (simple_set.is_separable | (low == high))
+    z = torch.div(offset, slope).neg_()
+    point = projected_point(problem, z, simple_set.project(z), slope)
+    attempt.took("closed form", None)
+    return Outcome(point, fits & todo, fits & todo, fits & todo)
+
+
+def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | None:
+    problem, structure = attempt.problem, attempt.problem.structure
+    model = problem.model(Form.DENSE)
+    at = model.origin()
+    definite = model.definite(at)
+    if definite is None or not definite.any():
+        return None
+    linear, r = model.linearise(at, at.rows), at.rows.shape[-1]
+    high = -at.rows
+    low = high.masked_fill(~model.is_equality, -torch.inf)
+    if structure.bounds:
+        limits = (limit.expand_as(at.x) for limit in structure.bounds.limits(at.x))
+        low, high = (torch.cat(pair, -1) for pair in zip((low, high), limits, strict=True))
+    solver = Pivoting(linear.hessian, linear.rows.dense(), bool(structure.bounds))
+    x, weights, sides, solved = solver.solve_problem(at.force, low, high, problem.eps)
+    linear.shortcut, solved = solver.for_terms, solved & definite
+    side, force = (sides[:, r:], -weights[:, r:]) if structure.bounds else (at.x, at.x)
+    point = Point(
+        x, weights[:, :r], sides[:, :r] != 0, side, force, x.new_zeros(len(x)), Selection()
+    )
+    attempt.took(solver.name, None)
+    return Outcome(point, solved, solved, solved)

@@ -1,0 +1,206 @@
+"""A Newton solver bound to one model of the problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._kinks.treatments import Selection
+from .._linalg.precision import widest_dtype
+from .._linalg.vectors import all_finite, choose, finite_or, first_positive, largest, norm
+from .._newton.lifting import Lifting
+from .._newton.multiplier import Multipliers
+from .._newton.nearest import Solution, Solver, escape_direction, evaluate_at, nearest_solution
+from .._newton.smooth import SmoothSolver
+from .._newton.subproblem import Point, Subproblem
+from .._problem.jacobians import Form
+from .._problem.model import Model
+from .._problem.structure import Structure
+from .._result import Status
+from .attempt import Attempt, Outcome
+
+_FEW_ROWS = (
+    0.05  # of the variables; a sparse problem with more is left to the interior-point method
+)
+_MOST_LISTED = 6
+
+
+class Engine:
+    def __init__(
+        self,
+        attempt: Attempt,
+        structure: Structure,
+        form: Form,
+        lifting: Lifting | None,
+        smooths: bool,
+    ) -> None:
+        """With `smooths` it is the method of multipliers. `structure` is the one before lifting."""
+        problem = attempt.problem
+        self._attempt, self._lifting, self.form, self.smooths = attempt, lifting, form, smooths
+        self._x = x = problem.start.to(widest_dtype(problem.start.device))
+        self._whole = Model(structure, x, problem.precision, form)
+        if lifting is not None:
+            model = Model(lifting.structure(x), lifting.point(x), problem.precision, form)
+        else:
+            model = problem.model(form) if structure is problem.structure else self._whole
+        sites = [part.name for part in problem.parts.proxes]
+        self.solver: Solver = Multipliers(sites) if smooths else SmoothSolver()
+        lower, upper = model.structure.bounds.limits(model.start)
+        tol, is_inexact = attempt.state.tol, smooths or form is Form.IMPLICIT
+        aim = min(1e-2 * tol, 1e-7) if is_inexact else min(1e-3 * tol, 1e-11)
+        aim = max(aim, 4 * model.eps)
+        self.sub = Subproblem(model, lower, upper, model.is_equality[None], self, 0.3 * tol, aim)
+        if not all(part.is_affine for part in structure.fields) and structure.bounds:
+            self._open_singular_bounds()
+        if model.structure.kinks and not smooths:
+            self.sub = replace(self.sub, widths=model.widths(model.start, self._span(x)))
+
+    def _span(self, x: Tensor) -> Tensor:
+        return first_positive(norm(x) / x.shape[-1] ** 0.5)[:, None]
+
+    def _open_singular_bounds(self) -> None:
+        """Where the operator is not finite on a bound, as a logarithm is not, stay just off it."""
+        sub, x = self.sub, self.sub.model.start
+        odd = torch.arange(x.shape[-1], device=x.device) % 2 == 1
+        limits, is_open = [], torch.zeros_like(x, dtype=torch.bool)
+        for sign, limit in ((1, sub.lower), (-1, sub.upper)):
+            singular, usable = torch.zeros_like(is_open), limit.isfinite() & (sub.lower < sub.upper)
+            # Half of the variables at a time, since the origin itself may be singular.
+            for half in (odd, ~odd) if usable.any() else ():
+                force = sub.model.evaluate(limit.where(usable & half, x)).force
+                singular |= usable & half & ~force.isfinite()
+            room = (sub.model.data.eps * limit.abs()).clamp(min=sub.model.data.least_distance)
+            limits.append(torch.where(singular, limit + sign * room, limit))
+            is_open |= singular
+        if is_open.any():
+            self.sub = replace(sub, lower=limits[0], upper=limits[1], is_open=is_open)
+
+    def out_of_time(self) -> bool:
+        return self._attempt.out_of_time()
+
+    def took(
+        self, method: str, current: Callable[[], Point] | None, **more: Tensor | float
+    ) -> None:
+        is_whole = self._whole.structure is self._attempt.problem.structure
+        lowered = current and is_whole and (lambda: self.lowered(current()))
+        self._attempt.took(method, lowered or None, **more)
+
+    def lowered(self, point: Point) -> Point:
+        x = point.x[:, : self._x.shape[-1]]
+        if self._lifting is not None:
+            return self._lifting.lowered(point, self._whole.widths(x, self._span(x)))
+        if self.sub.widths:  # those of the start say little about the end
+            widths = self._whole.widths(x, self._span(x))
+            return replace(point, selection=Selection(point.selection.duals, widths))
+        return point
+
+    def widened(self, vector: Tensor) -> Tensor:
+        return pad(vector.to(self._x.dtype), (0, self.sub.model.start.shape[-1] - vector.shape[-1]))
+
+    def first_point(self, given: Point | None) -> tuple[Point, bool]:
+        """Where to start, and whether active-set steps are worth trying from there."""
+        model, problem = self.sub.model, self._attempt.problem
+        if given is not None and self._lifting is None:
+            given = given.to(self._x.dtype)
+            return replace(given, x=choose(all_finite(given.x), given.x, self._x)), True
+        x = self._cold_start() if given is None else finite_or(given.x.to(self._x.dtype))
+        x = x if self._lifting is None else self._lifting.point(x)
+        start = Point.cold(x, model.structure.row_count)
+        if self.smooths or self.form is Form.IMPLICIT:
+            return start, True
+        if self._lifting is not None:
+            return start, False
+        if self.form is Form.SPARSE and model.structure.row_count > _FEW_ROWS * x.shape[-1]:
+            return start, False
+        definite = (
+            True
+            if problem.parts.modulus
+            else model.definite(self.sub.evaluate(x.clamp(self.sub.lower, self.sub.upper)))
+        )
+        return start, definite is None or definite is True or bool(definite.any())
+
+    def _cold_start(self) -> Tensor:
+        """The start, or the origin or x0 if that is nearer to balance: x0 may be very far."""
+        problem, best = self._attempt.problem, self._x
+        others = [torch.zeros_like(best), problem.anchor.to(best.dtype)][
+            : 1 + (problem.given_slater is not None)
+        ]
+        if self._whole.structure.is_affine:
+            return problem.structure.bounds.clip(others[0].to(problem.start.dtype)).to(best.dtype)
+
+        def score(x: Tensor) -> tuple[Tensor, Tensor]:
+            x = x.to(problem.start.dtype)
+            return largest(problem.pieces(x)).clamp(min=0), norm(problem.operator(x))
+
+        violation, force = score(best)
+        for other in others:
+            other = problem.structure.bounds.clip(other.to(problem.start.dtype)).to(best.dtype)
+            if not torch.equal(other, best):
+                outside, pushed = score(other)
+                better = pushed.isfinite() & (
+                    (outside < 0.1 * violation) | ((outside <= violation) & (pushed < force))
+                )
+                best = choose(better, other, best)
+                violation, force = outside.where(better, violation), pushed.where(better, force)
+        return best
+
+    def __call__(self, given: Point | None, todo: Tensor) -> Outcome:
+        problem, sub, solver = self._attempt.problem, self.sub, self.solver
+        start, is_near = self.first_point(given)
+        point = solver.solve(sub, start, todo, is_near)
+        solved = todo & (point.error <= sub.acceptable)
+        unique = nearest = solved & bool(problem.parts.modulus)
+        if self._attempt.state.nearest and not problem.parts.modulus and solved.any():
+            point, unique, nearest = self._nearest(point, solved)
+        if (
+            isinstance(solver, SmoothSolver)
+            and solver.last is not None
+            and sub.model.structure.inequalities
+        ):
+            point = solver.last.tightened(point, solved, ~sub.is_equality)
+        if (
+            self.smooths
+        ):  # its error is a norm; if the verdict disagrees, the next call asks for more
+            self.sub = replace(sub, aim=1e-3 * sub.aim)
+        return Outcome(self.lowered(point), solved, unique, nearest, self.form is Form.SPARSE)
+
+    def _metric(self) -> Tensor:
+        metric = self._attempt.problem.metric
+        return self.widened(torch.ones_like(self._x[:1]) if metric is None else metric)
+
+    def _nearest(self, point: Point, solved: Tensor) -> tuple[Point, Tensor, Tensor]:
+        sub, problem = self.sub, self._attempt.problem
+        at = evaluate_at(sub, point)
+        if self._lifting is None:
+            definite = sub.model.definite(at)
+        else:
+            definite = self._whole.definite_if_entrywise(point.x[:, : self._x.shape[-1]])
+        unique = solved & (False if definite is None else definite)
+        if not (solved & ~unique).any():
+            return point, unique, unique
+        solution = Solution(sub, point, at)
+        unique = unique | (solved & solution.is_unique(solved & ~unique, self._x.shape[-1]))
+        if not (several := solved & ~unique).any() or self.out_of_time():
+            return point, unique, unique
+        point, found = nearest_solution(
+            solution, self.solver, several, self.widened(problem.anchor), self._metric()
+        )
+        return point, unique, unique | found
+
+    def look_for_escape(self, todo: Tensor) -> None:
+        """Mark the instances whose operator keeps pushing along a feasible ray."""
+        problem = self._attempt.problem
+        escapes, direction = escape_direction(
+            self.sub, self.solver, self.first_point(None)[0], todo, self._metric()
+        )
+        if escapes.any():
+            problem.failing(escapes, Status.DIVERGED)
+            instance = int(escapes.nonzero()[0])
+            ray = direction[instance, : self._x.shape[-1]]
+            index = ray.abs().topk(min(_MOST_LISTED, len(ray))).indices.sort().values.tolist()
+            entries = ", ".join(f"x[{i}] {float(ray[i]):+.2g}" for i in index if abs(ray[i]) > 1e-3)
+            problem.notes.append(
+                f"In instance {instance}, the direction of escape has these largest entries: {entries}."
+            )

@@ -1,0 +1,176 @@
+"""Forward-backward steps with Anderson's acceleration. They need only values of the operator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._linalg.anderson import Anderson
+from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio
+from .._newton.subproblem import Point
+from .._problem.jacobians import Form
+from .attempt import Attempt, Outcome
+from .resolvents import NewtonResolvent, Projection, Resolvent, has_closed_form
+
+Field = Callable[[Tensor], Tensor]
+_DISPLACEMENT = 0.1  # of the solution's size, for the test of uniqueness
+_RETURNED = 1e-3  # of a typical entry; a random move has more than this along any one direction
+_SETBACK = 4  # growth of the residual at which the steps start again from the best point
+_PULLS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)  # Tikhonov weights, as shares of the inverse step length
+
+
+@dataclass(frozen=True)
+class Pace:
+    depth: int  # how many steps Anderson's method remembers
+    rate: float  # the residual must fall by this in each step, on average
+    grace: float  # by this factor it may lag behind
+    steps_per_check: int
+
+
+# Beside Newton methods these steps must be quick to be worth it. Without derivatives they are all.
+QUICK, PATIENT = Pace(4, 0.85, 30, 4), Pace(20, 0.99, 100, 1)
+
+
+class FirstOrder:
+    def __init__(self, attempt: Attempt, pace: Pace, falls_back: bool) -> None:
+        """`falls_back` says that a Newton method follows, which finds the nearest of many solutions."""
+        problem = attempt.problem
+        self._attempt, self._problem, self._pace, self._falls_back = (
+            attempt,
+            problem,
+            pace,
+            falls_back,
+        )
+        closed = has_closed_form(problem)
+        self._resolvent: Resolvent = Projection(problem) if closed else NewtonResolvent(attempt)
+        self._aim = max(min(0.1 * attempt.state.tol, 1e-6), 2 * problem.eps)
+        self._length: Tensor | None = None
+
+    def _field(self, x: Tensor) -> Tensor:
+        value, pinned = self._problem.parts.smooth(x), self._problem.structure.pinned
+        if pinned is None:
+            return value
+        return torch.where(pinned, value.sign() * torch.finfo(x.dtype).max ** 0.25, value)
+
+    def _first_length(self, y: Tensor, value: Tensor) -> Tensor:
+        """About the inverse of T's typical slope, from one secant."""
+        problem, size = self._problem, first_positive(y.abs().mean(-1, True))
+        other = problem.structure.bounds.clip(y + 0.1 * size * probes(1, y.shape[-1], y)[0])
+        secant = problem.distance(other - y) / problem.dual_norm(
+            finite_or(self._field(other) - value)
+        )
+        return first_positive(secant, norm(size.expand_as(y)) / problem.dual_norm(value))[:, None]
+
+    def __call__(self, start: Point | None, todo: Tensor) -> Outcome:
+        problem, resolvent = self._problem, self._resolvent
+        if problem.structure.is_differentiable:
+            problem.model(Form.IMPLICIT, wide=False)  # the form that suits the gradient as well
+        y = problem.start if start is None else finite_or(start.x.to(problem.start.dtype))
+        value = self._field(y)
+        if self._length is None:
+            self._length = self._first_length(y, value)
+        state = resolvent.state(y, start, self._length)
+        state, solved = self._iterate(self._field, state, value, todo, self._aim)
+        point, self._aim = resolvent.point(), max(1e-2 * self._aim, problem.eps)
+        unique = solved & (bool(problem.parts.modulus) or self._is_a_projection())
+        if self._attempt.state.nearest and (unknown := solved & ~unique).any():
+            unique = unique | self._returns(state, unknown)
+            several = solved & ~unique
+            if several.any() and not self._falls_back:
+                found, arrived = self._along_path(state, several)
+                return Outcome(found.where(arrived, point), solved, unique, unique | arrived)
+            solved = unique if self._falls_back else solved
+        return Outcome(replace(point, error=point.error + ~solved), solved, unique, unique)
+
+    def _is_a_projection(self) -> bool:
+        fields = [part for part in self._problem.structure.fields if not part.is_symmetric]
+        return len(fields) == 1 and fields[0].is_entrywise and fields[0].jacobian is not None
+
+    def _iterate(
+        self,
+        field: Field,
+        state: Tensor,
+        value: Tensor | None,
+        live: Tensor,
+        aim: Tensor | float,
+        reports: bool = True,
+    ) -> tuple[Tensor, Tensor]:
+        """The last state, and where its residual is at most `aim` times its size."""
+        problem, pace, resolvent, n = (
+            self._problem,
+            self._pace,
+            self._resolvent,
+            self._problem.start.shape[-1],
+        )
+        mixer, solved, todo = Anderson(state, pace.depth), torch.zeros_like(live), live
+        best, lowest, allowed, count = state, None, None, 0
+        assert self._length is not None
+        while True:
+            value = (
+                field(state if state.shape[-1] == n else state[:, :n]) if value is None else value
+            )
+            image = resolvent.step(state, value, self._length, todo)
+            residual, value, count = image - state, None, count + 1
+            self._attempt.took("Anderson steps", resolvent.point if reports else None)
+            if count % pace.steps_per_check == 0 or count <= 2:
+                size, scale = finite_or(norm(residual), torch.inf), norm(image)
+                if lowest is None or allowed is None:
+                    lowest, allowed, floor = size, pace.grace * size, problem.eps * size
+                else:
+                    allowed = allowed * pace.rate ** (pace.steps_per_check if count > 2 else 1)
+                scale = torch.maximum(scale, floor)
+                # In a narrow type rounding stops the residual first.
+                stopped = (size <= 64 * problem.eps * scale) & (size > 0.7 * lowest)
+                solved = solved | (live & ((size <= aim * scale) | stopped))
+                best, lowest = choose(size <= lowest, state, best), torch.minimum(size, lowest)
+                live = live & ~solved & (lowest < allowed)
+                lost = live & (size > _SETBACK * lowest)
+                any_live, any_lost = torch.stack([live, lost]).any(-1).tolist()
+                if not any_live or self._attempt.out_of_time():
+                    return state, solved
+                if any_lost:
+                    self._length = choose(lost, self._length / 2, self._length)
+                    if state.shape[-1] > n:
+                        best = torch.cat([best[:, :n], best[:, n:] / (1 + lost[:, None])], -1)
+                    mixer, state = Anderson(state, pace.depth), choose(lost, best, state)
+                    continue
+            moved = mixer.next_point(image, residual)
+            moved = problem.structure.bounds.clip(moved) if state.shape[-1] == n else moved
+            state = choose(live, moved, state)
+
+    def _returns(self, state: Tensor, todo: Tensor) -> Tensor:
+        """Whether the steps come back from a move at random and towards x0."""
+        problem, n = self._problem, self._problem.start.shape[-1]
+        y = state[:, :n]
+        towards, root = problem.anchor - y, n**0.5
+        size = first_positive(norm(y), norm(towards))[:, None]
+        move = (
+            _DISPLACEMENT
+            * size
+            * (ratio(towards, norm(towards)[:, None]) + probes(2, n, y)[1] / root)
+        )
+        start = torch.cat([problem.structure.bounds.clip(y + move), state[:, n:]], -1)
+        near = max(_RETURNED * _DISPLACEMENT / root, 100 * problem.eps) * size[:, 0]
+        # A slow mode leaves an error much larger than the residual.
+        aim = ratio(near, norm(state) + near) / (3 if self._pace is QUICK else 100)
+        end, _ = self._iterate(self._field, start, None, todo, aim, reports=False)
+        unsure = todo & (norm(end[:, :n] - y) > near)
+        if unsure.any():
+            end, _ = self._iterate(self._field, end, None, unsure, aim / 100, reports=False)
+        return todo & (norm(end[:, :n] - y) <= near)
+
+    def _along_path(self, state: Tensor, todo: Tensor) -> tuple[Point, Tensor]:
+        """Follow the solutions for T + e (x - x0) as e falls, and then take e away."""
+        problem, length = self._problem, self._length
+        for pull in (*_PULLS, 0.0):
+
+            def field(x: Tensor, pull: float = pull) -> Tensor:
+                towards = pull / length * (x - problem.anchor)
+                return self._field(x) + (
+                    towards if problem.metric is None else problem.metric * towards
+                )
+
+            aim = max(pull**2 / 10 if pull else self._aim, 2 * problem.eps)
+            state, todo = self._iterate(field, state, None, todo, aim)
+        return self._resolvent.point(), todo

@@ -1,0 +1,108 @@
+"""GMRES, for an H or a J that is known only by its products. Memory is linear in their sizes."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._linalg.dense import pack, take_rows
+from .._linalg.forms import Diagonal, Implicit, Matrix
+from .._linalg.krylov import gmres
+from .._linalg.sparse import Sparse
+from .._linalg.vectors import choose, finite_or, for_each, norm, probes
+from .dense import DiagonalSystem
+from .sparse import SparseMatrices, SparseSystem
+from .system import System, Terms
+
+MOST_ROW_ENTRIES = 2**26  # in the rows that the preconditioner holds
+_LEAST_ACCURACY = 1e-11  # of one solve; the caller's next step makes up the rest
+_LEAST_DIAGONAL = 1e-4  # in balanced units
+
+
+class KrylovSystem:
+    """The preconditioner is the same system with a diagonal in place of H, so rows cost nothing."""
+
+    name = "GMRES"
+
+    def __init__(self, hessian: Matrix, rows: Matrix, terms: Terms) -> None:
+        self._hessian, self._rows, self._terms = hessian, rows, terms
+        self._free = (terms.diagonal < torch.inf) & terms.live[:, None]
+        unit = terms.units.columns
+        diagonal = _dominant_diagonal(hessian, self._free, unit).clamp(min=_LEAST_DIAGONAL)
+        self._diagonal = diagonal / unit.square()
+        self._weight = self._free * (self._diagonal + terms.diagonal).rsqrt()
+        self._inner, self.is_exact_on_rows = _preconditioner(self._diagonal, rows, terms)
+        self.products = 0
+
+    def solve(
+        self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        accuracy = max(accuracy, _LEAST_ACCURACY, 16 * torch.finfo(top.dtype).eps)
+        if not self.is_exact_on_rows:
+            return self._solve_whole(top, bottom, transpose, accuracy)
+        # The unknown is the top that, given to the preconditioner, yields the true solution.
+        weight, zeros, inverse = self._weight, torch.zeros_like(bottom), finite_or(1 / self._weight)
+
+        def remainder(step: Tensor) -> Tensor:
+            return weight * finite_or(self._hessian.apply(step, transpose) - self._diagonal * step)
+
+        first, dual = self._inner.solve(top, bottom)
+        rhs = -remainder(first)
+        more, _, products = gmres(
+            lambda v: v + remainder(self._inner.solve(v * inverse, zeros)[0]),
+            rhs,
+            accuracy * (norm(rhs) + norm(first * inverse)),
+        )
+        self.products += products
+        step, more_dual = self._inner.solve(more * inverse, zeros)
+        return first + step, dual + more_dual
+
+    def _solve_whole(
+        self, top: Tensor, bottom: Tensor, transpose: bool, accuracy: float
+    ) -> tuple[Tensor, Tensor]:
+        terms, n = self._terms, top.shape[-1]
+        row_weight = (self._rows.sizes(self._weight).square() + terms.compliance).rsqrt()
+        diagonal, compliance = finite_or(terms.diagonal), finite_or(terms.compliance)
+
+        def apply(both: Tensor) -> Tensor:
+            step, dual = both[:, :n] * self._weight, both[:, n:] * row_weight
+            image = self._hessian.apply(step, transpose) + diagonal * step + self._rows.pull(dual)
+            # With this sign every eigenvalue lies in the right half-plane.
+            below = compliance * dual - self._rows.apply(step)
+            return finite_or(torch.cat([self._weight * image, row_weight * below], -1))
+
+        rhs = choose(terms.live, torch.cat([self._weight * top, -row_weight * bottom], -1), 0)
+        both, _, products = gmres(apply, rhs, accuracy * norm(rhs))
+        self.products += products
+        return both[:, :n] * self._weight, both[:, n:] * row_weight
+
+
+def _dominant_diagonal(hessian: Matrix, free: Tensor, unit: Tensor) -> Tensor:
+    """In balanced units: H's diagonal where a row is dominated by it, else H's typical size."""
+    if isinstance(hessian, Diagonal):
+        return (hessian.values * unit.square()).expand(free.shape)
+    vectors = probes(3, free.shape[-1], unit)
+    ratios = finite_or(torch.stack([unit * hessian.pull(free * unit * v) / v for v in vectors]))
+    low, high = ratios.aminmax(dim=0)
+    dominated = (low > 0) & (high < 1.2 * low)
+    others = free & ~dominated
+    logs = (ratios.square().mean(0).clamp(min=_LEAST_DIAGONAL**2).log() / 2) * others
+    typical = (logs.sum(-1, True) / others.sum(-1, True).clamp(min=1)).exp()
+    return torch.where(dominated, low, typical)
+
+
+def _preconditioner(diagonal: Tensor, rows: Matrix, terms: Terms) -> tuple[System, bool]:
+    """The system with that diagonal for H, and whether it could hold the rows."""
+    if isinstance(rows, Sparse):
+        matrices = SparseMatrices(Sparse.of(Diagonal(diagonal)), rows, len(diagonal), None)
+        return SparseSystem(matrices, terms), True
+    listed = pack((terms.compliance < torch.inf) & terms.live[:, None])[0]
+    fits = listed.shape[1] * (diagonal.numel() + listed.numel()) <= MOST_ROW_ENTRIES
+    if not fits or not listed.shape[1]:
+        none = diagonal.new_zeros(1, 0, diagonal.shape[-1])
+        return DiagonalSystem(diagonal, none, replace(terms, compliance=diagonal[:, :0])), fits
+    if isinstance(rows, Implicit):
+        seeds = diagonal.new_zeros(listed.shape[1], *terms.compliance.shape)
+        block = finite_or(for_each(rows.pull, seeds.scatter_(2, listed.mT[..., None], 1)))
+        return DiagonalSystem(diagonal, block.transpose(0, 1), terms, listed), True
+    return DiagonalSystem(diagonal, take_rows(rows.dense(), listed), terms, listed), True

@@ -1,0 +1,85 @@
+"""The derivatives at one point, and the choice of a linear solver from their forms."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
+from .._linalg.sparse import Sparse
+from .._linalg.vectors import ratio
+from .dense import DenseSystem, DiagonalSystem
+from .krylov import KrylovSystem
+from .sparse import Analysis, SparseMatrices, SparseSystem
+from .system import System, Terms, Units
+
+_FEW_ROWS = 16  # times fewer than the variables
+_SOUND_PIVOT = 1e-5  # in balanced units
+_MOST_SWEEPS = 12
+_BALANCED = 0.05  # every column has at least this share of the largest
+
+
+class Linear:
+    def __init__(self, hessian: Matrix, rows: Matrix, earlier: "Linear | None" = None) -> None:
+        self.hessian, self.rows = hessian, rows
+        self._analysis: Analysis | None = earlier and earlier._analysis
+        self._matrices: SparseMatrices | None = None
+        # A solver that a method has left behind, if it fits the given active set.
+        self.shortcut: Callable[[Terms], System | None] | None = None
+        self.is_implicit = isinstance(hessian, Implicit) or isinstance(rows, Implicit)
+
+    def factor(self, terms: Terms) -> System:
+        hessian, rows = self.hessian, self.rows
+        if self.is_implicit:
+            return KrylovSystem(hessian, rows, terms)
+        if isinstance(hessian, Sparse) or isinstance(rows, Sparse):
+            if self._matrices is None:
+                parts = Sparse.of(hessian), Sparse.of(rows)
+                self._matrices = SparseMatrices(*parts, len(terms.live), self._analysis)
+                self._analysis = self._matrices.analysis
+            return SparseSystem(self._matrices, terms)
+        if isinstance(hessian, Diagonal) and _suits_elimination(hessian, rows, terms):
+            return DiagonalSystem(hessian.values, rows.dense(), terms)
+        return DenseSystem(hessian.dense(), rows.dense(), terms)
+
+    def balance(self, start: Tensor) -> tuple[Units, Tensor]:
+        """Ruiz's iteration from the units `start`. Also returns H's size, which it leaves free."""
+        unit, enough = start, _BALANCED**2 if self.is_implicit else _BALANCED  # probes are noisy
+        for sweep in range(_MOST_SWEEPS):
+            slopes = self.rows.sizes(unit)
+            row_unit = torch.where(slopes > 0, 1 / slopes, 0)
+            own = unit * self.hessian.sizes(unit, transpose=True)
+            stiffness = own.amax(-1)
+            share = ratio(own, stiffness[:, None])
+            if slopes.shape[-1]:
+                shared = unit * self.rows.sizes(row_unit, transpose=True)
+                share = torch.maximum(share, ratio(shared, shared.amax(-1, True)))
+            share = torch.where(share > 0, share, 1)
+            uneven = (share < enough).any(-1, keepdim=True)
+            if sweep + 1 == _MOST_SWEEPS or not uneven.any():
+                break
+            unit = unit * torch.where(uneven, share.rsqrt(), 1)
+        return Units(unit, torch.where(slopes > 0, row_unit, 1)), stiffness
+
+
+def is_definite(matrix: Matrix, margin: float) -> Tensor | None:
+    """Per instance: whether the symmetric part is, by a `margin` of its own diagonal.
+
+    None if that cannot be told cheaply.
+    """
+    if isinstance(matrix, Diagonal):
+        return matrix.values.amin(-1) > 0
+    if not isinstance(matrix, Dense):
+        return None
+    symmetric = matrix.values + matrix.values.mT
+    symmetric.diagonal(dim1=-2, dim2=-1).mul_(1 - margin)
+    return torch.linalg.cholesky_ex(symmetric, upper=True).info == 0
+
+
+def _suits_elimination(hessian: Diagonal, rows: Matrix, terms: Terms) -> bool:
+    """Dividing by a diagonal of mere regularisation costs digits, so it must save much time."""
+    count, n = rows.shape
+    if count >= n or _FEW_ROWS * count <= n:
+        return count < n
+    pivots = (hessian.values + terms.diagonal) * terms.units.columns.square()
+    return not (pivots < _SOUND_PIVOT).any()

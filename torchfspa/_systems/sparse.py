@@ -1,0 +1,164 @@
+"""SciPy's sparse LU, on the CPU. The live instances are factored as one block-diagonal matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from .._linalg.ordering import elimination_order, factor_entries, symmetric_graph
+from .._linalg.sparse import Sparse, assemble, from_numpy, to_numpy
+from .system import Terms
+
+MOST_FACTOR_ENTRIES = 2**27  # below the diagonal; about 3 GB with the upper factor
+_BACKWARD_ERROR = 1e-11  # a solve is refined to this
+_UNUSABLE = 1e-7  # and with a backward error above this, the factors are made again
+_MOST_REFINEMENTS = 4
+_RAISED_DIAGONALS = (1e-9, 1e-7)  # in balanced units; after these, pivoting is the last resort
+
+
+class TooMuchFill(MemoryError):
+    """The factors would not fit in memory."""
+
+
+class Analysis:
+    """The pattern of the system, and its elimination order. One serves every step and instance."""
+
+    def __init__(self, whole: Sparse, batch: int, earlier: "Analysis | None") -> None:
+        self._rows, self._columns = whole.rows, whole.columns
+        size = self.size = whole.shape[0] + whole.hidden
+        if earlier and earlier.size == size and len(whole.rows) <= 1.05 * earlier.ordered_for:
+            self.place: np.ndarray = earlier.place
+            self.ordered_for: int = earlier.ordered_for
+        else:
+            graph = symmetric_graph(whole.rows, whole.columns, size)
+            self.place, self.ordered_for = elimination_order(graph), len(whole.rows)
+            if batch * size**2 / 2 > MOST_FACTOR_ENTRIES:
+                entries = batch * factor_entries(graph, self.place)
+                if entries > MOST_FACTOR_ENTRIES:
+                    raise TooMuchFill(f"The sparse factors would hold {2 * entries:,} numbers.")
+        keys = self.place[whole.columns] * size + self.place[whole.rows]
+        keys, slots = np.unique(np.r_[keys, np.arange(size) * (size + 1)], return_inverse=True)
+        self.slots, self.diagonal = slots[:-size], slots[-size:]
+        self.columns, self.rows = np.divmod(keys, size)
+        self.starts = np.searchsorted(self.columns, np.arange(size))
+        self.order = self.place.argsort()
+
+    def fits(self, whole: Sparse) -> bool:
+        return np.array_equal(whole.rows, self._rows) and np.array_equal(
+            whole.columns, self._columns
+        )
+
+
+class SparseMatrices:
+    """H and J, assembled in the order of elimination."""
+
+    def __init__(self, hessian: Sparse, rows: Sparse, batch: int, earlier: Analysis | None) -> None:
+        n, size = hessian.shape[0], hessian.shape[0] + rows.shape[0]
+        whole = assemble([(hessian, 0, 0), (rows, n, 0), (rows.transposed(), 0, n)], (size, size))
+        self.analysis = (
+            earlier if earlier and earlier.fits(whole) else Analysis(whole, batch, earlier)
+        )
+        slots, count = self.analysis.slots, len(self.analysis.rows)
+        self.values = np.stack([np.bincount(slots, one, count) for one in whole.values])
+
+
+class SparseSystem:
+    """Without pivoting, which keeps the order's sparsity but can fail silently: so it checks."""
+
+    name = "sparse LU"
+
+    def __init__(self, matrices: SparseMatrices, terms: Terms) -> None:
+        analysis = self._analysis = matrices.analysis
+        live = self._live = np.flatnonzero(to_numpy(terms.live))
+        batch, n = terms.diagonal.shape
+        units = [part.expand(batch, -1) for part in (terms.units.columns, terms.units.rows)]
+        unit = torch.cat(units, -1)
+        added = torch.cat([terms.diagonal, terms.compliance], -1) * unit.square()
+        sign = np.r_[np.ones(n), -np.ones(unit.shape[-1] - n)]
+        scale = self._ordered(to_numpy(unit * (1 + added).rsqrt())[live], 1)
+        self._sign = self._ordered(sign[None], 0)
+        share = self._ordered(to_numpy((added / (1 + added)).nan_to_num(1))[live], 0)
+        values = matrices.values if len(matrices.values) == 1 else matrices.values[live]
+        values = values * scale.take(analysis.rows, 1) * scale.take(analysis.columns, 1)
+        values[:, analysis.diagonal] += self._sign * share
+        broken = ~np.isfinite(values.sum(-1))
+        if broken.any():
+            values[broken], scale[broken] = analysis.rows == analysis.columns, 0
+        self._scale, block = scale, np.arange(len(live))[:, None]
+        starts = np.r_[(analysis.starts + values.shape[1] * block).ravel(), values.size]
+        index = (analysis.rows + analysis.size * block).ravel()
+        self._matrix = sp.csc_array(
+            (values.ravel(), index.astype(np.int32), starts.astype(np.int32)), (scale.size,) * 2
+        )
+        self._matrix.eliminate_zeros()  # held variables and dropped rows then cause no fill
+        self._attempt = 0
+        self._factors = self._factor()
+
+    def _ordered(self, values: np.ndarray, hidden: float) -> np.ndarray:
+        whole = np.full((len(values), self._analysis.size), hidden, dtype=float)
+        whole[:, : values.shape[1]] = values
+        return whole.take(self._analysis.order, 1)
+
+    def _factor(self) -> Any:
+        """The next attempt: as it is, then with a raised diagonal, and last with pivoting."""
+        while True:
+            attempt, matrix = self._attempt, self._matrix
+            self._attempt += 1
+            pivots = attempt > len(_RAISED_DIAGONALS)
+            if attempt and not pivots:
+                signs = np.tile(self._sign[0], len(self._live))
+                matrix = (matrix + sp.diags_array(_RAISED_DIAGONALS[attempt - 1] * signs)).tocsc()
+            try:
+                return splu(
+                    matrix,
+                    "NATURAL",
+                    diag_pivot_thresh=0.01 if pivots else 0,
+                    relax=1,
+                    panel_size=1,
+                    options={"SymmetricMode": True, "Equil": False},
+                )
+            except RuntimeError:  # a pivot of exactly zero
+                if pivots:
+                    return None
+
+    def solve(
+        self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        given = to_numpy(torch.cat([top, bottom], -1))
+        rhs = self._ordered(given[self._live], 0) * self._scale
+        rhs[~np.isfinite(rhs.sum(-1))] = 0
+        with np.errstate(all="ignore"):
+            solution, error = self._refined(rhs, transpose, max(accuracy, _BACKWARD_ERROR))
+            while (error > max(accuracy, _UNUSABLE)).any() and self._attempt <= len(
+                _RAISED_DIAGONALS
+            ) + 1:
+                self._factors = self._factor()
+                again, lower = self._refined(rhs, transpose, max(accuracy, _BACKWARD_ERROR))
+                solution = np.where((lower < error)[:, None], again, solution)
+                error = np.minimum(lower, error)
+        answer = np.zeros(given.shape)
+        answer[self._live] = (solution * self._scale).take(
+            self._analysis.place[: given.shape[1]], 1
+        )
+        both = from_numpy(answer, top)
+        return both[:, : top.shape[-1]], both[:, top.shape[-1] :]
+
+    def _refined(self, rhs: np.ndarray, transpose: bool, aim: float) -> tuple[np.ndarray, Any]:
+        matrix = self._matrix.T if transpose else self._matrix
+        best, left = np.zeros_like(rhs), rhs
+        size = np.abs(rhs).max(-1) + np.finfo(float).tiny
+        error = np.abs(rhs).max(-1) / size
+        for _ in range(_MOST_REFINEMENTS if self._factors else 0):
+            trial = best + self._factors.solve(left.ravel(), "NT"[transpose]).reshape(rhs.shape)
+            rest = rhs - (matrix @ trial.ravel()).reshape(rhs.shape)
+            # The solution's own size excuses only its rounding, or a wild one would pass.
+            found = np.abs(rest).max(-1) / (size + 1e-4 * np.abs(trial).max(-1))
+            better, halved = (found < error)[:, None], found < error / 2
+            best, left = np.where(better, trial, best), np.where(better, rest, left)
+            error = np.fmin(found, error)
+            if not (halved & (error > aim)).any():
+                break
+        return best, error
