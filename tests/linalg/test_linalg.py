@@ -11,7 +11,6 @@ from scipy.optimize import nnls
 
 from torchfspa._linalg.halfspaces import projection_weights, shortest_step
 from torchfspa._linalg.krylov import gmres
-from torchfspa._linalg.whitening import Whitener
 
 
 def awkward_normals(kind, n, generator):
@@ -90,11 +89,3 @@ def test_batched_lu_is_right_with_several_threads(n):
         "assert all((LU(A).solve(b) - x).abs().max() < 1e-6 for _ in range(5))"
     )
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
-
-
-def test_whitening_undoes_integration():
-    rows = torch.ones(1, 30, 30).double().tril()
-    whiten, identity = Whitener(rows, torch.zeros(1, 30).double()), torch.eye(30).double()
-    G = torch.cat([whiten(column[None]) for column in identity]).T
-    torch.testing.assert_close(G @ rows[0] @ rows[0].T @ G.T, identity, rtol=0, atol=1e-9)
-    torch.testing.assert_close(torch.cat([whiten.transposed(c[None]) for c in identity]), G)

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from .._linalg.forms import Dense, Implicit
 from .._linalg.vectors import all_finite, choose, finite_or, for_each, norm, ratio
-from .._newton.active_set import SOFTNESS
 from .._newton.forms import MOST_DENSE_ENTRIES
 from .._newton.nearest import pull_scale
-from .._newton.subproblem import Scales
+from .._newton.subproblem import SOFTNESS, Scales
 from .._problem.jacobians import Form
 from .._systems.linear import Linear
 from .._systems.system import System, Terms, Units
@@ -43,10 +42,12 @@ class Adjoint:
         ok: Tensor,
         several: Tensor | None,
         tol: float,
+        point: tuple[Tensor, Tensor],
     ) -> None:
         """`smooth` is without the kinks' stiffness. `several` marks solutions that are not unique."""
         self.linear, self._smooth, self._fixed, self._compliance = linear, smooth, fixed, compliance
         self._metric, self._ok, self._several, self.tol = metric, ok, several, tol
+        self._point = point
         self._eps = torch.finfo(compliance.dtype).eps
         self._zeros = compliance.new_zeros(fixed.shape)
         self._diagonal = self._zeros.masked_fill(fixed, torch.inf)
@@ -66,8 +67,9 @@ class Adjoint:
 
     @cached_property
     def _units(self) -> Units:
-        stiffness = self._scales.stiffness
-        return self._scales.for_ratio(stiffness, torch.ones_like(stiffness))
+        scales, (x, weights) = self._scales, self._point
+        is_flat = scales.stiffness == 0
+        return scales.for_ratio(scales.pressure(weights) * is_flat, scales.length(x))
 
     @cached_property
     def pull(self) -> Tensor:
@@ -208,7 +210,7 @@ class Adjoint:
 
         size = measure(top, bottom) if size is None else size
         aim, asked = max(_AIM * self.tol, 8 * self._eps), live
-        aim = aim if linear.is_implicit or units is None else max(1e-2 * aim, 8 * self._eps)
+        aim = aim if linear.is_implicit or units is None else min(aim, 500 * self._eps)
         step, dual, left, below, error = self._zeros, torch.zeros_like(bottom), top, bottom, None
         for _ in range(_MOST_REFINEMENTS):
             accuracy = (

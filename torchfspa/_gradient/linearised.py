@@ -129,7 +129,9 @@ class Linearised:
             fixed = fixed | (self.structure.bounds.lower.limit >= self.structure.bounds.upper.limit)
         metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(dtype)
         tol = options.backward_tolerance(self.x.dtype)
-        adjoint = Adjoint(linear, smooth, fixed, compliance, metric, self.ok, self.several, tol)
+        adjoint = Adjoint(
+            linear, smooth, fixed, compliance, metric, self.ok, self.several, tol, (x, weights)
+        )
         self.fixed = fixed
         if self.several is not None:
             # How the Tikhonov path leaves the solution: these are the multipliers of "nearest".

@@ -114,6 +114,12 @@ class Sparse(Matrix):
             )
         return torch.from_numpy(whole)
 
+    def is_dominant(self, margin: float) -> np.ndarray:
+        """Per instance: whether the symmetric part's diagonal outweighs the rest of every row."""
+        symmetric = self._plain[0] + self._plain[1]
+        surplus = (2 - margin) * symmetric.diagonal() - abs(symmetric).sum(1)
+        return (surplus.reshape(len(self.values), -1) > 0).all(-1)
+
     def transposed(self) -> "Sparse":
         return replace(self, rows=self.columns, columns=self.rows, shape=self.shape[::-1])
 

@@ -25,7 +25,7 @@ class Finish:
     ]  # (batch, m): the pieces in the active set, some perhaps with zero weight
     is_nearest: Tensor  # per instance: the only solution, or the one nearest to x0
     is_unique: Tensor
-    may_move: bool = True  # False if a Slater search would cost as much as the solve
+    may_move: bool = True  # False leaves a violation of rounding size uncorrected
 
 
 @dataclass

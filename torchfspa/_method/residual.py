@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Treatment
-from .._linalg.vectors import dot, finite_or, largest, probes, ratio
+from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
+from .._linalg.vectors import choose, dot, finite_or, largest, probes, ratio
 from .._problem.problem import Problem
 from .cuts import Cut, weighted_pieces
 from .oracle import Finish
@@ -19,7 +20,6 @@ from .oracle import Finish
 _MOST_MOVES = 5
 _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
 _SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
-_SOLVER_NOISE = 1e-14  # of the largest coordinate: what a solve in float64 leaves in a zero one
 _RUNAWAY = 1e-3  # of the force at the start; rounding beyond this excuses nothing
 
 
@@ -43,7 +43,14 @@ def judge(
     terms = _Terms(problem, cut, selection, is_exact=finish is not None)
     for move in range(_MOST_MOVES):
         terms.measure(move)
-        residual, held = terms.residual(tol, may_drop=move > 0)
+        held = cut.weights > 0
+        residual = terms.residual(cut.normal, held)
+        if move and problem.constraint.count and (among & (residual > tol)).any():
+            # A multiplier on a slack piece is an error. Count the smaller: the slack, or what the
+            # stationarity loses without the multiplier.
+            normal, kept = terms.without_slack(tol)
+            other = terms.residual(normal, kept)
+            residual, held = torch.minimum(residual, other), choose(other < residual, kept, held)
         missed = among & ~(residual <= tol)
         doubtful = missed if move == 0 else missed & (residual < _NEAR_MISS * tol)
         unproven = among if finish is None else among & ~finish.is_nearest
@@ -134,9 +141,10 @@ class _Terms:
             for part in (cut.weights, cut.equality_weights)
         ]
         assert signed[0] is not None
-        self._keep("multipliers", self._pushback(signed[0], signed[1]), 1)
+        own, terms = self._own + self._found["field"], self._pushback(signed[0], signed[1])
+        most = largest(own)[:, None] * self._problem.precision.most_cancellation
+        self._keep("multipliers", terms.clamp(-most, most), 1)
         # A coordinate with no terms of its own meets only the noise in multipliers that are zero.
-        own = self._own + self._found["field"]
         free = (own + self._found["multipliers"]).masked_fill(
             self._problem.structure.bounds.touching(cut.y), 0
         )
@@ -151,8 +159,8 @@ class _Terms:
             given = torch.maximum(given, largest(problem.start.abs()))
         # At the origin no relative accuracy exists.
         origin = precision.eps**0.5 * torch.where(given > 0, given, 1).clamp(max=1)
-        floor = torch.maximum(size, origin).clamp(max=1) * (self._share if self._is_exact else 1)
-        return torch.maximum(floor, _SOLVER_NOISE / precision.tol * size)[:, None]
+        floor = torch.maximum(size, origin).clamp(max=1) * (LEAST_LENGTH if self._is_exact else 1)
+        return torch.maximum(floor, SOLVER_NOISE / precision.tol * size)[:, None]
 
     def _force(self) -> Tensor:
         """What each coordinate of the stationarity condition is compared with."""
@@ -170,22 +178,22 @@ class _Terms:
             force = force if extra is None else force.add_(extra)
         return force.add_(own) if problem.parts.is_selection else force
 
-    def residual(self, tol: float, may_drop: bool) -> tuple[Tensor, Tensor]:
+    def without_slack(self, tol: float) -> tuple[Tensor, Tensor]:
+        """The normal without the pieces that are more slack than pressed, and the pieces kept."""
+        cut, found, pinned = self._cut, self._found, self._problem.structure.pinned
+        energy = dot(self._own + found["field"], self._lengths + self._floor)[:, None]
+        pressure = ratio(cut.weights * found["pieces"], energy)
+        slack = ratio(-cut.pieces, found["pieces"]) > pressure.clamp(min=tol)
+        normal = cut.normal - self._pushback(cut.weights * slack, None)
+        return normal if pinned is None else normal.masked_fill(pinned, 0), (
+            cut.weights > 0
+        ) & ~slack
+
+    def residual(self, normal: Tensor, held: Tensor) -> Tensor:
         problem, cut, found = self._problem, self._cut, self._found
-        force, normal, held = self._force(), cut.normal, cut.weights > 0
-        lengths, errors = self._lengths + self._floor, []
+        force, lengths, errors = self._force(), self._lengths + self._floor, []
         if problem.constraint.count:
             distance = ratio(cut.pieces, found["pieces"])
-            if may_drop:
-                # A multiplier on a slack piece is an error. Count the smaller: the slack, or what
-                # the stationarity loses without the multiplier.
-                energy = dot(self._own + found["field"], lengths)[:, None]
-                pressure = ratio(cut.weights * found["pieces"], energy)
-                slack = held & (-distance > pressure.clamp(min=tol))
-                held = held & ~slack
-                normal = normal - self._pushback(cut.weights * slack, None)
-                pinned = problem.structure.pinned
-                normal = normal if pinned is None else normal.masked_fill(pinned, 0)
             errors.append(torch.where(held, distance.abs(), distance).amax(-1))
         errors.append(ratio(normal.abs(), force).amax(-1))
         if self._excess is not None:
@@ -198,4 +206,4 @@ class _Terms:
             off = (cut.y - problem.structure.bounds.clip(cut.y)).abs() * problem.structure.pinned
             errors.append(ratio(off, lengths).amax(-1))
         residual = torch.stack(errors).amax(0).clamp(max=1 / problem.eps)
-        return (residual + 0 * cut.normal.sum(-1)).nan_to_num(torch.inf), held
+        return (residual + 0 * cut.normal.sum(-1)).nan_to_num(torch.inf, torch.inf)

@@ -6,21 +6,19 @@ import torch
 from torch import Tensor
 
 from .._linalg.vectors import choose, dot, finite_or, largest, norm
-from .._problem.jacobians import Form
 from .._problem.model import Evaluation
 from .._systems.linear import Linear
 from .._systems.system import System, Units
-from .subproblem import Point, Scales, Sizes, Subproblem, relative
+from .subproblem import SOFTNESS, Point, Scales, Sizes, Subproblem, relative
 
 _MOST_STEPS = 40
 _MOST_HALVINGS = 4
 _EARLY = 0.3  # a step that meets a curved piece within this share of its length stops there
+_BLOW_UP = 1e3  # growth of the error that shows an active set to be inconsistent
 _CHORD = 1e-6  # below this error, the last Jacobian is as good as a new one
 _SIGN_NOISE = 1e-10  # an error below this is no reason to change the active set
 _MARGIN = 2  # ulps of its terms by which a held row ends inside, to be feasible as computed
 _LEAST_ADMITTED = 48  # where each row costs a backward pass, the active set grows gradually
-# The regularisation, in balanced units: without pivoting a factorisation needs more.
-SOFTNESS = {Form.DENSE: 1e-13, Form.SPARSE: 1e-10, Form.IMPLICIT: 1e-13}
 
 
 @dataclass
@@ -56,7 +54,10 @@ class ActiveSet:
         self.linear = self._model.linearise(self.at, self.weights)
         self._linearised_at, self._measured_at = self.at, None  # type: Evaluation, Tensor | None
         self._factored: _Factored | None = None
-        self._softness = torch.full_like(x[:, :1], max(SOFTNESS[sub.model.form], 8 * sub.model.eps))
+        # Data that is singular but for its rounding must not send x or the multipliers far away.
+        self._softness = torch.full_like(
+            x[:, :1], max(SOFTNESS[sub.model.form], sub.model.data.singular / 10)
+        )
         self._start = start
 
     def run(self, todo: Tensor, patience: int) -> Point:
@@ -64,10 +65,11 @@ class ActiveSet:
         sub = self._sub
         best = replace(self._start, error=torch.full_like(self._start.error, torch.inf))
         live, idle, before = todo, torch.zeros_like(todo, dtype=torch.long), best.error
-        fewest, last_reach = best.error, best.error
+        fewest = last_reach = ceiling = best.error
         self.force, predicted = sub.force(self.at, self.weights), None
         for count in range(_MOST_STEPS):
             error, side, held = self._judge(predicted)
+            ceiling = _BLOW_UP * error.clamp(min=1) if count == 0 else ceiling
             changes = (side != self.side).sum(-1) + (held != self.held).sum(-1)
             # On the way in from far outside a curved piece, the error falls only as x shrinks.
             reach = error * norm(self.at.x)
@@ -78,7 +80,7 @@ class ActiveSet:
             best = best.or_better(self._point(error), live)
             slow = (error > 0.2 * before) & (changes == 0)
             done = (error <= sub.aim) | ((best.error <= sub.acceptable) & (error > 0.5 * before))
-            live, before = live & ~done & (idle < patience) & error.isfinite(), error
+            live, before = live & ~done & (idle < patience) & (error < ceiling), error
             if count and self._factored:
                 name = f"active set, {self._factored.system.name}"
                 products = getattr(self._factored.system, "products", 0)
@@ -164,7 +166,7 @@ class ActiveSet:
         sub, model, factored = self._sub, self._model, self._factored
         is_affine = model.structure.is_affine
         keep = factored is not None and factored.serves(self.side, self.held, live)
-        if keep and is_affine and (slow & (error > sub.acceptable)).any():
+        if keep and (slow & (error > sub.acceptable) & (is_affine | (error < 1e-2))).any():
             # With the active set settled, only the regularisation can be slowing the steps.
             self._softness, keep = choose(slow, self._softness * 1e-3, self._softness), False
         if not is_affine and not (keep and not (live & (slow | (error > _CHORD))).any()):
@@ -248,11 +250,18 @@ class ActiveSet:
         held, factored = point.held | near, self._factored
         serves = factored is not None and factored.serves(point.side, held, live)
         system = factored.system if factored and serves else self._factor(point.side, held, live)
-        step, _ = system.solve(torch.zeros_like(point.x), -(rows + margin) * near, accuracy=0.01)
-        # At a degenerate point the rows cannot all move, and the attempt shows as a long step.
-        short = norm(step) <= sub.acceptable * norm(point.x)
-        x = choose(live & short, point.x + step, point.x).clamp(sub.lower, sub.upper)
-        return replace(point, x=x)
+        step, dual = system.solve(torch.zeros_like(point.x), -(rows + margin) * near, accuracy=0.01)
+        # At a degenerate point the rows cannot all move, which shows as large multipliers.
+        is_mild = (
+            dual.abs()
+            <= 0.1 * point.weights.abs() + sub.acceptable * largest(point.weights.abs())[:, None]
+        ).all(-1)
+        limit = torch.where(is_mild, sub.acceptable, 0.1 * sub.acceptable)
+        live = live & (norm(step) <= limit * norm(point.x))
+        step, dual = choose(live, step, 0), choose(live & is_mild, dual, 0)
+        x = (point.x + step).clamp(sub.lower, sub.upper)
+        force = point.force + self.linear.hessian.apply(step) + self.linear.rows.pull(dual)
+        return replace(point, x=x, weights=point.weights + dual, force=force)
 
 
 def moved(sub: Subproblem, x: Tensor, step: Tensor) -> Tensor:

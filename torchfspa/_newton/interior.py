@@ -4,6 +4,8 @@ It starts infeasible, but stays strictly within the bounds, where the operator i
 It assumes no symmetry. Its job is to find the active set, on which `active_set.py` finishes.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -20,13 +22,13 @@ from .._linalg.vectors import (
 )
 from .._problem.model import Evaluation
 from .._systems.system import System, Units
-from .active_set import SOFTNESS
-from .subproblem import Point, Scales, Subproblem
+from .subproblem import SOFTNESS, Point, Scales, Subproblem
 
 _MOST_STEPS = 200
 _PATIENCE = 15
 _MOST_BACKTRACKS = 10
 _TO_BOUNDARY = 0.995
+_LAG = 1e-3  # the gap stays above this share of what the equations still miss
 _RUNAWAY = 1e13  # growth of the point or of the multipliers that means there is no solution
 _LEAST_SCALE = 1e-6  # of the starting scale, for a solution or multipliers that are zero
 
@@ -47,11 +49,14 @@ class InteriorPoint:
         self._paired = torch.cat([*paired, ~self._is_equality], -1)
         self._split = [x.shape[-1]] * len(self._sides) + [sub.is_equality.shape[-1]]
         self._count = self._paired.sum(-1).clamp(min=1)
-        self._softness = max(SOFTNESS[sub.model.form], 8 * sub.model.eps)
+        # Data that is singular but for its rounding must not send x or the multipliers far away.
+        least = 8 * sub.model.data.eps
+        self._softness = least, max(SOFTNESS[sub.model.form], least)
+        self._row_softness = max(SOFTNESS[sub.model.form], sub.model.data.singular / 10)
         self._begin(x.clamp(sub.lower, sub.upper), todo)
         self._idle, self._steps = torch.zeros_like(todo, dtype=torch.long), 0
         self._lowest = torch.full_like(x[:, 0], torch.inf)
-        self._before = self.slack, self.dual
+        self._before, self._farthest = (self.slack, self.dual), self._length
         self.alive = todo  # it can still make progress
 
     def _begin(self, x: Tensor, todo: Tensor) -> None:
@@ -67,7 +72,7 @@ class InteriorPoint:
         weights, step = zeros, torch.zeros_like(x)
         if zeros.shape[-1]:
             system = linear.factor(
-                sub.terms(diagonal, compliance, units, 1e3 * self._softness, todo)
+                sub.terms(diagonal, compliance, units, 1e3 * self._row_softness, todo)
             )
             step = finite_or(system.solve(step, -at.rows, accuracy=1e-3)[0])
             weights = finite_or(system.solve(-force, zeros, accuracy=1e-3)[1]) * is_equality
@@ -77,9 +82,17 @@ class InteriorPoint:
         rooms = torch.cat(
             [*(sign * (limit - wanted) / unit for sign, limit in self._sides), -rows * row_unit], -1
         )
-        rooms = rooms * self._paired
+        rooms = rooms.where(self._paired, 0)
         pull = 0 if sub.shift is None else (sub.shift * unit.square()).amax(-1)
-        reach = torch.fmin(push / (scales.stiffness + pull), geometric_mean(rooms))
+        # Where nothing resists its force, a variable goes about as far as the constraints allow.
+        resistance = unit * linear.hessian.sizes(unit, transpose=True)
+        resistance = resistance if sub.shift is None else resistance + sub.shift * unit.square()
+        reach = ((left * unit).abs() / resistance).nan_to_num(torch.inf, torch.inf)
+        noise = torch.maximum(scales.length(wanted), _LEAST_SCALE * largest(rooms).clamp(max=1))
+        room = geometric_mean(rooms * (rooms > _LEAST_SCALE * noise[:, None]))
+        reach = torch.where(
+            room.isnan(), largest(finite_or(reach)), torch.minimum(largest(reach), room)
+        )
         length = torch.maximum(scales.length(wanted), largest(finite_or(-rooms)))
         self._length = length = first_positive(
             torch.maximum(length, finite_or(reach)), scales.length(unit.new_ones(1, 1))
@@ -138,9 +151,12 @@ class InteriorPoint:
                 + misses[0] * push / self._push
                 + misses[1] * length / self._length
             )
-            progress = merit < 0.9 * self._lowest
+            progress = (merit < 0.9 * self._lowest) | (length > 2 * self._farthest)
+            self._farthest = torch.where(
+                progress, torch.maximum(length, self._farthest), self._farthest
+            )
             self._idle = torch.where(progress, 0, self._idle + live)
-            self._lowest = torch.where(progress, merit, self._lowest)
+            self._lowest = torch.where(progress, torch.minimum(merit, self._lowest), self._lowest)
             ran_away = (length > _RUNAWAY * self._length) | (push > _RUNAWAY * self._push)
             self.alive = self.alive & (self._idle < _PATIENCE) & merit.isfinite() & ~ran_away
             self.alive = self.alive & (self._steps < _MOST_STEPS)
@@ -190,7 +206,16 @@ class InteriorPoint:
         *bounds, rows = (dual / slack).split(self._split, -1)
         diagonal = sum(bounds, torch.zeros_like(self.force)).masked_fill(self._is_fixed, torch.inf)
         compliance = (1 / rows).masked_fill(self._is_equality, 0)
-        system = linear.factor(sub.terms(diagonal, compliance, units, self._softness, live))
+        # The regularisation holds x back like a pull, which must not outlast the barrier.
+        softness = (gap / (self._kappa(units) * length.square())).clamp(*self._softness)
+        terms = sub.terms(diagonal, compliance, units, softness[:, None], live)
+        system = linear.factor(
+            replace(
+                terms,
+                compliance=terms.compliance
+                + self._is_equality * self._row_softness / units.rows.square(),
+            )
+        )
         # Aim at zero complementarity, then at a centre that depends on how far that got.
         goal = torch.zeros_like(slack)
         if slack.shape[-1]:
@@ -201,8 +226,8 @@ class InteriorPoint:
             size = norm(misses[0]) * length + norm(misses[1]) * self._push.minimum(
                 first_positive(self.scales.pressure(self.weights))
             )
-            if not is_affine:  # a gap that closes before the equations are met would jam the steps
-                centre = torch.maximum(centre, torch.minimum(0.5 * gap, 1e-3 * size / self._count))
+            # A gap that closes before the equations are met would jam the steps.
+            centre = torch.maximum(centre, torch.minimum(10 * gap, _LAG * size / self._count))
             goal = (centre[:, None] - share * move * change) * self._paired
         step, weights, move, change = self._direction(system, goal, 1e-8)
         share = choose(live, _TO_BOUNDARY / self._longest(move, change).clamp(min=_TO_BOUNDARY), 0)

@@ -24,7 +24,7 @@ from .._problem.model import Evaluation
 from .._systems.linear import Linear
 from .._systems.system import Units
 from .line_search import find_root
-from .subproblem import Point, Scales, Subproblem
+from .subproblem import Known, Point, Scales, Subproblem
 
 _FIRST_PENALTY = 2.0
 _MOST_PENALTY = 1e9  # rounding errors grow with it
@@ -196,7 +196,9 @@ class Multipliers:
         self._sites = prox_sites
         self._penalty: Tensor | None = None
 
-    def settle(self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor) -> Point:
+    def settle(
+        self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
+    ) -> Point:
         flat = ~sub.model.evaluate(start.x).force.any(-1)
         point = self.solve(sub, start, todo & ~flat, True)
         return replace(start, weights=0 * start.weights, force=0 * start.force).where(flat, point)

@@ -5,28 +5,32 @@ such a solution across the solution set depends on e, and steps damped by W remo
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .._kinks.treatments import Smoothed
-from .._linalg.vectors import dot, finite_or, first_positive, norm, probes, ratio
+from .._linalg.vectors import dot, finite_or, first_positive, largest, norm, probes, ratio
 from .._problem.jacobians import agree
 from .._problem.model import Evaluation
 from .._systems.linear import Linear
 from .._systems.system import Terms
-from .subproblem import Point, Scales, Sizes, Subproblem, relative
+from .subproblem import SOFTNESS, Known, Point, Scales, Sizes, Subproblem, relative
 
 _PASSES = 4
 _REMOVED = 1e-3  # of a typical entry; a random vector has more than this along any one direction
+_ON_RAY = 1e-6  # the share of a move by which a direction of escape may leave the set
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
 
 
 class Solver(Protocol):
     def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point: ...
-    def settle(self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor) -> Point: ...
+    def settle(
+        self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
+    ) -> Point: ...
 
 
 class Solution:
@@ -53,11 +57,10 @@ class Solution:
         """
         x, linear, scales = self.point.x, self.linear, self.scales
         units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
-        softness = self.sub.model.data.singular
+        least = SOFTNESS[self.sub.model.form]
+        softness = max(self.sub.model.data.singular, 10 * least)
         diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
-        compliance = (64 * self.sub.model.eps / units.rows.square()).masked_fill(
-            ~self.strong, torch.inf
-        )
+        compliance = (least / units.rows.square()).masked_fill(~self.strong, torch.inf)
         system = linear.factor(Terms(diagonal, compliance, units, todo))
         mask = ~self.pressed
         mask[:, counted:] = False
@@ -78,13 +81,16 @@ class Solution:
                 return unique
         return unique if linear.is_implicit else unique | (size < 0.5 * before)
 
+    @cached_property
+    def is_symmetric(self) -> Tensor:
+        hessian, x = self.linear.hessian, self.point.x
+        probe = probes(1, x.shape[-1], x)[0].expand_as(x)
+        return agree(hessian.apply(probe), hessian.pull(probe), self.sub.model.data.eps)
+
     def restricted(self) -> Subproblem:
         """Every solution keeps the pressed constraints. For a gradient field, that is all they say."""
         sub, point, linear = self.sub, self.point, self.linear
-        probe = probes(1, point.x.shape[-1], point.x)[0].expand_as(point.x)
-        symmetric = agree(
-            linear.hessian.apply(probe), linear.hessian.pull(probe), sub.model.data.eps
-        )
+        symmetric = self.is_symmetric
         pressed = self.pressed & symmetric[:, None]
         sub = replace(
             sub, lower=point.x.where(pressed, sub.lower), upper=point.x.where(pressed, sub.upper)
@@ -125,11 +131,18 @@ def nearest_solution(
     force = torch.maximum(
         scales.pressure(given.weights), (given.force * scales.units.columns).abs().amax(-1)
     )
-    scale = pull_scale(solution.linear, scales, metric, force, scales.length(given.x))
+    # In an unbounded solution set, the given one may lie far beyond the problem's own lengths.
+    inside = centre.clamp(sub.lower, sub.upper)
+    rows = scales.pressure(sub.evaluate(inside).rows * scales.units.rows.square())
+    length = torch.minimum(
+        scales.length(given.x), 10 * first_positive(rows + scales.length(inside))
+    )
+    scale = pull_scale(solution.linear, scales, metric, force, length)
     # From far away x0 pulls hard. Weakening the pull fully would let rounding take over instead.
     nearness = ratio(norm(given.x), norm((given.x - centre) * (metric > 0))).clamp(1e-4, 1).sqrt()
     balanced = given.weights * face.is_equality * (face.offset is not None)
     start, best = replace(given, weights=given.weights - balanced), given
+    known = Known(solution.is_symmetric, given.weights * solution.strong)
     for level in sub.model.data.pulls:
         shift = level * nearness[:, None] * scale * metric
         pulled = solver.solve(
@@ -137,10 +150,12 @@ def nearest_solution(
         )
         found = left & (pulled.error <= sub.acceptable)
         if found.any():
-            whole = replace(pulled, weights=pulled.weights + balanced)
+            whole = replace(
+                pulled, weights=pulled.weights + balanced, held=pulled.held | face.is_equality
+            )
             whole.side = torch.where(face.lower >= face.upper, given.side, pulled.side)
-            settled = solver.settle(sub, whole, found, shift)
-            weak = settled.weights.abs() < _WEAK * pulled.weights.abs()
+            settled = solver.settle(sub, whole, found, shift, known)
+            weak = settled.weights.abs() <= _WEAK * pulled.weights.abs()
             # The kinks' subgradients are ratios of multipliers, which must survive as these vanish.
             settled.weights = torch.where(weak, pulled.weights * 1e-60, settled.weights)
             settled.held = settled.held | pulled.held
@@ -169,7 +184,7 @@ def escape_direction(
         first_positive(length),
     )
     points = []
-    for level in (1e-5, 1e-7):
+    for level in (1e-6, 1e-8):
         point = solver.solve(
             replace(sub, shift=level * scale * metric, centre=start.x), start, todo, False
         )
@@ -179,5 +194,13 @@ def escape_direction(
             return todo, start.x
     near, far = points
     direction = ratio(far - near, norm(far - near)[:, None])
-    pushed = dot(sub.evaluate(start.x + far).force, direction) < 0
-    return todo & pushed & (norm(far) > 80 * norm(near)), direction
+    # A distant solution looks the same from here, so follow the ray very much farther.
+    here, there = (sub.evaluate(start.x + far + step * (far - near)) for step in (0, 1 / _ON_RAY))
+    pushed = dot(there.force, direction) < 0.5 * dot(here.force, direction).clamp(max=0)
+    move = there.x - here.x
+    leaves = ((move > 0) & sub.upper.isfinite()) | ((move < 0) & sub.lower.isfinite())
+    rise = there.rows - here.rows
+    rise = torch.where(sub.is_equality, rise.abs(), rise) * scales.units.rows
+    drift = torch.maximum(largest(rise), scales.length(move * leaves))
+    stays = drift <= _ON_RAY * scales.length(move)
+    return todo & pushed & stays & (norm(far) > 80 * norm(near)), direction

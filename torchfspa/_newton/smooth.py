@@ -1,10 +1,13 @@
 """Solve a subproblem without kinks: active-set steps where they are likely to work, else from inside."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
+from .._linalg.vectors import choose
 from .active_set import ActiveSet
 from .interior import InteriorPoint
-from .subproblem import Point, Subproblem
+from .subproblem import Known, Point, Subproblem
 
 # The interior-point method pauses at each of these gaps, to try to finish on its active set.
 _LEVELS = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
@@ -55,6 +58,18 @@ class SmoothSolver:
             return point
         return point.or_better(self.by_interior_point(sub, start, left), left)
 
-    def settle(self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor) -> Point:
-        self.last = ActiveSet(sub, start, anchor=anchor)
-        return self.last.run(todo, patience=3)
+    def settle(
+        self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
+    ) -> Point:
+        """On the start's active set. Degenerate rows would let valid multipliers drift, so keep those."""
+        is_known = known.mask[:, None]
+        fixed = is_known & (start.side != 0)
+        lower, upper = (start.x.where(fixed, limit) for limit in (sub.lower, sub.upper))
+        frozen = replace(
+            sub, lower=lower, upper=upper, is_equality=sub.is_equality | (is_known & start.held)
+        )
+        start = replace(start, weights=choose(known.mask, known.weights, start.weights))
+        point = ActiveSet(frozen, start, anchor=anchor).run(todo, patience=3)
+        weights = choose(known.mask, known.weights, point.weights)
+        self.last = ActiveSet(sub, replace(point, weights=weights, side=start.side), anchor=anchor)
+        return self.last.run(todo, patience=2)

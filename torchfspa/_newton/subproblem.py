@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Smoothed
+from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.vectors import choose, finite_or, first_positive, largest, ratio
+from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._systems.linear import Linear
 from .._systems.system import Terms, Units
 
+# The regularisation, in balanced units: without pivoting a factorisation needs more.
+SOFTNESS = {Form.DENSE: 1e-13, Form.SPARSE: 1e-10, Form.IMPLICIT: 1e-13}
 _KAPPA_RANGE = 1e3  # by which the ratio of forces to lengths may differ from the size of H
-_NOISE = 1e-6  # of the largest coordinate; times the tolerance, that is rounding in float64
 
 
 @dataclass
@@ -46,6 +49,13 @@ class Point:
         names = ("x", "weights", "side", "force", "error")
         cast = {name: getattr(self, name).to(dtype) for name in names}
         return replace(self, **cast, selection=self.selection.map(lambda part: part.to(dtype)))
+
+
+class Known(NamedTuple):
+    """Multipliers that are valid at every solution, for the instances in the mask."""
+
+    mask: Tensor
+    weights: Tensor
 
 
 class Watch(Protocol):
@@ -123,7 +133,7 @@ class Scales:
         """Units in which forces and lengths have one size, so that one regularisation suits both."""
         stiffness, kappa = self.stiffness, force / length
         within = kappa.clamp(stiffness / _KAPPA_RANGE, stiffness * _KAPPA_RANGE)
-        kappa = first_positive(within, kappa, stiffness)
+        kappa = first_positive(within * (force > 0), kappa, stiffness)
         if shift is not None:  # the pull must stay far above the regularisation
             pull = first_positive((shift * self.units.columns.square()).amax(-1))
             kappa = torch.where(stiffness > 0, kappa, kappa.clamp(pull, pull * _KAPPA_RANGE**2))
@@ -142,7 +152,9 @@ class Sizes:
     def at(sub: Subproblem, linear: Linear, at: Evaluation, weights: Tensor) -> "Sizes":
         share, length = sub.model.data.rounding_share, at.x.abs()
         size = length.amax(-1, keepdim=True)
-        floor = torch.maximum(share * size.clamp(sub.model.data.eps**0.5 * share, 1), _NOISE * size)
+        data = sub.model.data
+        floor = LEAST_LENGTH * size.clamp(data.eps**0.5 * LEAST_LENGTH, 1)
+        floor = torch.maximum(floor, SOLVER_NOISE / data.tol * size)
         own = linear.hessian.sizes(
             length + (floor if sub.is_open is None else floor * ~sub.is_open), linear.is_implicit
         )
@@ -154,6 +166,7 @@ class Sizes:
         if not weights.shape[-1]:
             return Sizes(own, weights)
         shared = linear.rows.sizes(weights, transpose=True)
+        shared = torch.minimum(shared, own.amax(-1, True) * sub.model.data.most_cancellation)
         free = (at.x > sub.lower) & (at.x < sub.upper)
         least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1, True))
         least = torch.maximum(((own + share * shared) * free).amax(-1, True), least)

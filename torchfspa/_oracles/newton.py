@@ -18,7 +18,7 @@ class NewtonOracle(Oracle):
     """
 
     max_iter = 100
-    patience = 6
+    patience = 8
     _starts_feasible = False
 
     def __init__(self, dense: bool | None = None) -> None:

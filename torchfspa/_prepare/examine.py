@@ -40,9 +40,21 @@ def probe_point(start: Tensor, bounds: Bounds) -> Tensor:
     return start + 0.7 * torch.where(forward.abs() >= backward.abs(), forward, backward)
 
 
-def _short_step(start: Tensor, point: Tensor) -> Tensor:
-    share = precision_of(start.dtype).difference ** 0.5
-    return share * (point - start) * probes(1, start.shape[-1], start)[0]
+def _has_true_gradient(function: Function, start: Tensor, point: Tensor) -> bool:
+    """A step that is long for some variable can fail the test too, so shorter ones are tried."""
+    share, verdict = precision_of(start.dtype).difference, True
+    offset = point - start
+    for _ in range(3):
+        step = share**0.5 * offset * probes(1, start.shape[-1], start)[0]
+        found = has_true_gradient(function, start + offset, step)
+        if found is not False:
+            return found or verdict
+        verdict, offset = (
+            False,
+            torch.minimum(share * offset.abs(), start.abs().where(start != 0, torch.inf))
+            * offset.sign(),
+        )
+    return False
 
 
 def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, name: str) -> Finding:
@@ -70,7 +82,7 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
         if not ((dot(image, point - start) - count).abs() > _STRAIGHT * count).any():
             return Finding(reading, is_affine=True)
     is_random = _differ(output.detach(), function(point))
-    if is_random.all() or has_true_gradient(function, point, _short_step(start, point)):
+    if is_random.all() or _has_true_gradient(function, start, point):
         return Finding(reading, is_random=is_random)
     return _of_values(function, start, point, name)
 
@@ -80,7 +92,7 @@ def has_second_derivative(function: Function, start: Tensor, point: Tensor) -> b
         output = function(x)
         return pull([output], x, [probes(1, output.shape[-1], x)[0].expand_as(output)], graph=True)
 
-    return has_true_gradient(gradient, point, _short_step(start, point))
+    return _has_true_gradient(gradient, start, point)
 
 
 def _differ(first: Tensor, second: Tensor) -> Tensor:

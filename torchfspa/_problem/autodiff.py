@@ -94,10 +94,13 @@ def differences(
     return torch.sub(*values.chunk(2)).permute(1, 2, 0) / (2 * steps[:, None])
 
 
-def has_true_gradient(function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor) -> bool:
+def has_true_gradient(
+    function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor
+) -> bool | None:
     """Whether autograd accounts for the change over a step, in most instances that can tell.
 
-    The true change lies between the slopes at the two ends, across a kink too.
+    The true change lies between the slopes at the two ends, across a kink too. None if no
+    instance can tell.
     """
     ends = leaf(start), leaf(start + step)
     try:
@@ -117,4 +120,5 @@ def has_true_gradient(function: Callable[[Tensor], Tensor], start: Tensor, step:
     low, high = torch.minimum(*slopes), torch.maximum(*slopes)
     slack, telling = 0.05 + (high - low), usable.any(-1)
     wrong = telling & ((low > 1 + slack) | (high < 1 - slack))
-    return bool(2 * wrong.sum() <= telling.sum())
+    wrongs, tellings = torch.stack([wrong, telling]).sum(-1).tolist()
+    return 2 * wrongs <= tellings if tellings else None

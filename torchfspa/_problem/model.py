@@ -140,7 +140,8 @@ class Model:
         """Per instance: whether those are strongly monotone here, which makes a solution unique."""
         matrix = self.smooth_jacobian(at)
         if self._definite is None or self._definite[0] is not matrix:
-            self._definite = matrix, is_definite(matrix, max(self.data.singular, _DEFINITE))
+            verdict = is_definite(matrix, max(self.data.singular, _DEFINITE))
+            self._definite = matrix, verdict if verdict is None else verdict.to(at.x.device)
         return self._definite[1]
 
     def definite_if_entrywise(self, x: Tensor) -> Tensor | None:

@@ -133,7 +133,11 @@ class Operator:
                 if treatment is not None and part.name in treatment.resolved:
                     point = treatment.resolved[part.name]
                     error = error + part.error(y, point, chosen)
-                    drift = (y - point).abs() + (0 if drift is None else drift)
+                    step = treatment.selection.widths[part.name][..., None]
+                    rounding = 4 * torch.finfo(y.dtype).eps * (step * chosen).abs()
+                    drift = ((y - point).abs() - rounding).clamp(min=0) + (
+                        0 if drift is None else drift
+                    )
         for potential in self.potentials:
             with torch.enable_grad():
                 x = leaf(y)

@@ -65,7 +65,7 @@ class Attempt:
             warm.y, weights, weights > 0, -force.sign(), force, error, Selection(warm.duals)
         )
 
-    def proposal(self, outcome: Outcome) -> Proposal:
+    def proposal(self, outcome: Outcome, may_move: bool = True) -> Proposal:
         problem, structure = self.problem, self.problem.structure
         point, count = outcome.point.to(problem.anchor.dtype), problem.constraint.count
         y, selection = point.x, point.selection
@@ -88,6 +88,7 @@ class Attempt:
             return structure.by_piece(point.held.to(y.dtype), -point.side, count) > 0
 
         equality_weights = point.weights[:, structure.inequalities :]
-        may_move = not outcome.is_sparse or problem.given_slater is not None
+        # For a sparse problem, the search for a Slater point would cost as much as the solve.
+        may_move &= not outcome.is_sparse or problem.given_slater is not None
         finish = Finish(equality_weights, held, outcome.is_nearest, outcome.is_unique, may_move)
         return Proposal(y, weights, selection=selection, finish=finish)

@@ -108,12 +108,15 @@ class Engine:
         x = self._cold_start() if given is None else finite_or(given.x.to(self._x.dtype))
         x = x if self._lifting is None else self._lifting.point(x)
         start = Point.cold(x, model.structure.row_count)
-        if self.smooths or self.form is Form.IMPLICIT:
+        lower, upper = self.sub.lower, self.sub.upper
+        bounded = (lower.isfinite() | upper.isfinite()) & (lower < upper)
+        has_choices = model.structure.inequalities or bounded.any()
+        if self.smooths or self.form is Form.IMPLICIT or not has_choices:
             return start, True
         if self._lifting is not None:
             return start, False
-        if self.form is Form.SPARSE and model.structure.row_count > _FEW_ROWS * x.shape[-1]:
-            return start, False
+        if self.form is Form.SPARSE:
+            return start, model.structure.row_count <= _FEW_ROWS * x.shape[-1]
         definite = (
             True
             if problem.parts.modulus

@@ -44,6 +44,7 @@ class Plan:
         self._has_newton = self._examined = False
         self._next: Tensor | None = None  # for each instance, the first method that it has not had
         self._outcome: Outcome | None = None
+        self._last_proposed: Outcome | None = None
         self._repeated: Step | None = None  # for the instances that have had every method
 
     def _special_methods(self) -> list[Step]:
@@ -142,6 +143,10 @@ class Plan:
 
     def propose(self, running: Tensor) -> Proposal:
         attempt, problem = self._attempt, self._attempt.problem
+        outcome, self._last_proposed = self._last_proposed, None
+        if outcome is not None and problem.known_interior and (running & outcome.solved).any():
+            # Towards a shallow Slater point, correcting a rounding error can spoil the answer.
+            return attempt.proposal(outcome, may_move=False)
         left, index = running, 0
         while (step := self._step(index)) is not None:
             index += 1
@@ -164,6 +169,7 @@ class Plan:
             vars(self).pop("_engines", None)
             self._begin()
             return self.propose(running)
+        self._last_proposed = self._outcome
         return attempt.proposal(self._outcome)
 
     def _run(self, step: Step, todo: Tensor) -> bool:

@@ -65,10 +65,12 @@ class Linear:
 def is_definite(matrix: Matrix, margin: float) -> Tensor | None:
     """Per instance: whether the symmetric part is, by a `margin` of its own diagonal.
 
-    None if that cannot be told cheaply.
+    A sparse matrix must be diagonally dominant. None if nothing can be told cheaply.
     """
     if isinstance(matrix, Diagonal):
         return matrix.values.amin(-1) > 0
+    if isinstance(matrix, Sparse) and not matrix.hidden:
+        return torch.from_numpy(matrix.is_dominant(margin))
     if not isinstance(matrix, Dense):
         return None
     symmetric = matrix.values + matrix.values.mT

@@ -114,11 +114,11 @@ class SparseSystem:
             try:
                 return splu(
                     matrix,
-                    "NATURAL",
-                    diag_pivot_thresh=0.01 if pivots else 0,
+                    "COLAMD" if pivots else "NATURAL",  # only the first bounds a pivot's fill
+                    diag_pivot_thresh=0.1 if pivots else 0,
                     relax=1,
                     panel_size=1,
-                    options={"SymmetricMode": True, "Equil": False},
+                    options={"SymmetricMode": not pivots, "Equil": False},
                 )
             except RuntimeError:  # a pivot of exactly zero
                 if pivots:
