@@ -54,7 +54,7 @@ def main() -> None:
                 writer.add_scalar(f"loss/{name}", curve[-1], step)
             with torch.no_grad():
                 x = finish(net(test))
-                violation = constraint(x).amax(-1).clamp(min=0)
+                violation = constraint(x).amax(-1).clamp(min=0).abs()
             print(
                 f"{name}: held-out cost {cost(x, test):.3f}, worst violation "
                 f"{violation.max():.2g}, infeasible {(violation > 0).double().mean():.1%}"

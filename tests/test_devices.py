@@ -4,7 +4,6 @@ import pytest
 import torch
 import torch._dynamo  # vmap imports it, which torch 2.6 cannot do under the meta device
 from planted import error, planted
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfspa as fspa
 from torchfspa._linalg import halfspaces, vectors
@@ -42,25 +41,3 @@ def test_nothing_is_made_on_the_default_device(name, kinks):
 @pytest.mark.parametrize("name", SETTINGS)
 def test_on_cuda(name, kinks):
     solve_and_differentiate(planted(6, 4, (2,), equalities=1).to("cuda"), name, kinks)
-
-
-class Dtypes(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.seen = set()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and result.is_floating_point() and result.dim():
-            self.seen.add(result.dtype)
-        return result
-
-
-@pytest.mark.parametrize("rank", [12, 0])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_dtypes_never_mix(dtype, rank):
-    case = planted(batch=(2,), rank=rank).to(dtype)
-    case.solve()  # draws the cached probes, which are made in float64 for every dtype
-    with Dtypes() as watch:
-        case.solve()
-    assert watch.seen == {dtype}

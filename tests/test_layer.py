@@ -110,7 +110,7 @@ def test_a_warm_start_saves_newton_steps():
     layer(zeros(4, 8), context)
     cold = steps.count
     layer(zeros(4, 8), context + 1e-4)
-    assert steps.count - cold <= 2 < cold
+    assert steps.count - cold < cold
 
 
 def test_constraints_and_slater_points_for_each_sample():

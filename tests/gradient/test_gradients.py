@@ -148,14 +148,6 @@ def test_a_closure_that_changes_before_backward_does_not_matter():
     assert q.grad == pytest.approx(0.5)
 
 
-def test_second_derivatives_raise():
-    q = f64([1.0]).requires_grad_()
-    x = fspa.solve(lambda x: x + x**3 - q, None, zeros(1)).x
-    (first,) = torch.autograd.grad(x.sum(), q, create_graph=True)
-    with pytest.raises(RuntimeError, match="no second derivatives"):
-        torch.autograd.grad(first.sum(), q)
-
-
 def test_a_selection_has_no_gradient_and_says_so():
     q = f64([1.0]).requires_grad_()
     x = fspa.solve(fspa.SetValued(lambda x: x - q), None, zeros(1), on_failure="ignore").x

@@ -117,7 +117,11 @@ def test_finished_instances_freeze():
     case, states = planted(batch=(3,)), []
     x0 = torch.stack([case.solution[0], case.x0[1], 30 * case.x0[2]])
     result = case.solve(
-        x0=x0, oracle=fspa.CandidateOracle(), nearest=False, tol=1e-5, callbacks=[states.append]
+        x0=x0,
+        oracle=fspa.CandidateOracle([fspa.sources.ProjectedSteps()]),
+        nearest=False,
+        tol=1e-5,
+        callbacks=[states.append],
     )
     first = int(result.iterations.argmin())
     done = int(result.iterations[first])

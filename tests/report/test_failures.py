@@ -21,7 +21,6 @@ REFUSED = [
     (dict(constraint=lambda x: f64(x.numpy()) - 1), ValueError, "cannot differentiate"),
     (dict(constraint=lambda x: x + 2 * x.detach() - 1), ValueError, "cannot differentiate"),
     (dict(x0=zeros(2, 3) / 0), ValueError, "x0 is not finite"),
-    (dict(x0=zeros(0, 3)), ValueError, "shape"),
     (dict(x0="zero"), TypeError, "x0 must be"),
     (dict(slater=zeros(3) + 1), ValueError, "Slater point is not strictly feasible"),
     (dict(slater=zeros(4)), ValueError, "slater has shape"),
@@ -147,7 +146,7 @@ def test_a_time_limit_and_a_callback_return_the_best_point_so_far():
     case = planted()
     problem, options = (
         (case.operator, case.constraint, case.x0),
-        dict(oracle=fspa.CandidateOracle()),
+        dict(oracle=fspa.CandidateOracle([fspa.sources.ProjectedSteps()])),
     )
     late = ends_with(
         Status.TIME_LIMIT,

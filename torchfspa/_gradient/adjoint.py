@@ -13,10 +13,11 @@ from .._newton.nearest import pull_scale
 from .._newton.subproblem import SOFTNESS, Scales
 from .._problem.jacobians import Form
 from .._systems.linear import Linear
+from .._systems.richardson import RichardsonSystem
 from .._systems.system import System, Terms, Units
 
 _MOST_REFINEMENTS = 20
-_AIM = 1e-2  # of the tolerance
+_AIM = 3e-2  # of the tolerance
 _PULL = 1e-7  # the weight that makes a singular system regular, as a share of T's curvature
 
 
@@ -87,9 +88,11 @@ class Adjoint:
     @cached_property
     def _shortcut(self) -> System | None:
         units = Units(self._metric, self._metric)
-        return self.linear.shortcut and self.linear.shortcut(
-            Terms(self._diagonal, self._compliance, units, self._ok)
-        )
+        linear, terms = self.linear, Terms(self._diagonal, self._compliance, units, self._ok)
+        if linear.shortcut is not None:
+            return linear.shortcut(terms)
+        is_plain = linear.is_implicit and not linear.rows.shape[0] and linear is self._smooth
+        return RichardsonSystem(linear.hessian, terms) if is_plain else None
 
     @cached_property
     def _plain(self) -> System:
@@ -105,11 +108,17 @@ class Adjoint:
         top = choose(todo, top, 0).masked_fill(self._fixed, 0)
         bottom = choose(todo, bottom, 0).masked_fill(self._compliance == torch.inf, 0)
         best = Solved(
-            self._zeros, torch.zeros_like(bottom), None, torch.where(todo, torch.inf, 0).to(top)
+            self._zeros,
+            torch.zeros_like(bottom),
+            None,
+            self._zeros[:, 0].masked_fill(todo, torch.inf),
         )
         regular = todo if self._several is None else todo & ~self._several
         for attempt in ("shortcut", "plain", "singular", "dense"):
             live = ~(best.error <= self.tol)
+            if live.is_cpu and not live.any():
+                best.is_accurate = True
+                break
             if attempt == "shortcut":
                 if self._shortcut is None:
                     continue

@@ -15,7 +15,7 @@ from .._method.record import Record
 from .._problem.autodiff import value_and_pull
 from .._problem.jacobians import weighted_gradient
 from .._result import Result, Status
-from .functions import Inverse, NewtonStep, Refuse
+from .functions import Inverse, Refuse, newton_step
 from .linearised import Linearised
 
 _NO_DERIVATIVE = (
@@ -177,7 +177,7 @@ class _Equations:
                 self._fields, is_first = [], False
             force, rows = self._at(x, weights, is_first)
             third = x.new_zeros(0) if point.several is None else self._nearest(x, weights, anchor)
-            step, dual, _ = NewtonStep.apply(force, rows, third, inverse, is_last)
+            step, dual, _ = newton_step(force, rows, third, inverse, is_last)
             x, weights = x + step, weights + dual
         if order is not None:
             both = torch.cat([x, weights], -1) if point.options.multiplier_gradient else x

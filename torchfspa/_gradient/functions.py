@@ -139,6 +139,21 @@ class NewtonStep(torch.autograd.Function):
         return _Linear.apply(*tangents[:3], ctx.inverse, False)
 
 
+class _PlainNewtonStep(torch.autograd.Function):
+    """`NewtonStep` in the older style, which torch.func cannot use but which costs far less."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Triple:
+        NewtonStep.setup_context(ctx, inputs, None)
+        return NewtonStep.forward(*inputs)
+
+    backward = staticmethod(NewtonStep.backward)
+
+
+def newton_step(*inputs: Any) -> Any:
+    return (NewtonStep if inputs[3].is_nested else _PlainNewtonStep).apply(*inputs)
+
+
 class Refuse(torch.autograd.Function):
     """Zeros, whose derivative of the given order raises. A wrong value would be a silent error."""
 

@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
-_RIDGE = 16  # ulps added to the Gram matrix's diagonal, which keep it invertible
+from .threads import array, can_compile_for
+
+DEPTH = 8  # enough for a well-conditioned problem; each step costs in proportion
+_RIDGE = 32  # ulps added to the Gram matrix's diagonal, which keep it invertible
 
 
 class Anderson:
@@ -26,18 +29,20 @@ class Anderson:
             history[:, -1] = residual
             return image
         slot, self._count = self._count % depth, self._count + 1
+        used = min(self._count, depth)
+        if can_compile_for(image):
+            from .compiled import anderson_step
+
+            point = image.new_empty(image.shape)
+            arrays = map(array, (image, residual, last, history, self._images, self._gram))
+            anderson_step(*arrays, slot, used, _RIDGE * self._finfo.eps, point.numpy())
+            return point
         torch.sub(residual, history[:, -1], out=history[:, slot])
         torch.sub(image, last, out=self._images[:, slot])
         history[:, -1] = residual
         products = history[:, slot :: depth - slot] @ history[:, :-1].mT
         self._gram[:, slot], self._gram[:, :, slot] = products[:, 0], products[:, 0]
-        self._gram[:, slot, slot].mul_(1 + _RIDGE * self._finfo.eps**0.8).add_(self._finfo.tiny)
-        used = min(self._count, depth)
+        self._gram[:, slot, slot].mul_(1 + _RIDGE * self._finfo.eps).add_(self._finfo.tiny)
         shares = torch.linalg.solve_ex(self._gram[:, :used, :used], products[:, 1, :used]).result
         shares = shares.nan_to_num_(0, 0, 0)[:, None]
         return torch.baddbmm(image[:, None], shares, self._images[:, :used], alpha=-1)[:, 0]
-
-    def forget(self, mask: Tensor) -> None:
-        for history in (self._residuals[:, :-1], self._images, self._gram):
-            history.masked_fill_(mask[:, None, None], 0)
-        self._gram.diagonal(dim1=-2, dim2=-1).add_(mask[:, None])

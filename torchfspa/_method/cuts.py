@@ -29,6 +29,7 @@ class Cut:
     normal: Tensor
     offset: Tensor
     equality_weights: Tensor | None = None  # given ones are part of the normal
+    equality_force: Tensor | None = None  # that part
 
     def pick(self, index: Tensor) -> "Cut":
         values = (getattr(self, item.name) for item in fields(self))
@@ -64,15 +65,27 @@ def minty_cuts(
         weights = finite_or(weights).clamp_(min=0).mul_(pushes)
         pieces, pushback = weighted_pieces(problem, y, weights, treatment)
         normal = normal + pushback
-    offset = element.error + dot(weights, pieces.abs())
+    offset, equality_force = element.error + dot(weights, pieces.abs()), None
     if equality_weights is not None and problem.equality is not None:
         equality_weights = finite_or(equality_weights) * pushes
-        normal = normal + problem.equality.pull(equality_weights, y)
+        equality_force = problem.equality.pull(equality_weights, y)
+        normal = normal + equality_force
         offset = offset + dot(equality_weights, problem.equality(y)).abs()
     normal = normal if pinned is None else normal.masked_fill(pinned, 0)
     drift, gap = element.drift, element.gap
     return Cut(
-        y, value, smooth, None, drift, gap, pieces, weights, normal, offset, equality_weights
+        y,
+        value,
+        smooth,
+        None,
+        drift,
+        gap,
+        pieces,
+        weights,
+        normal,
+        offset,
+        equality_weights,
+        equality_force,
     )
 
 
@@ -80,6 +93,9 @@ def weighted_pieces(
     problem: Problem, y: Tensor, weights: Tensor, treatment: Treatment | None
 ) -> tuple[Tensor, Tensor]:
     """The pieces, and their weighted subgradients."""
+    structure = problem.structure
+    if y.dim() == 2 and y.is_cpu and structure.has_declared_pieces:
+        return problem.pieces(y), structure.pull_pieces(weights, y)
     with torch.enable_grad():
         pieces = problem.constraint.pieces(x := leaf(y), treatment)
     return pieces.detach(), pull([pieces], x, [weights])

@@ -116,7 +116,8 @@ class _Terms:
             pieces = problem.pieces(moved)
         else:
             pieces, pushback = weighted_pieces(problem, moved, cut.weights, treatment)
-            turned = pushback - self._pushback(cut.weights, None)
+            most = step * self._most_from_multipliers()
+            turned = (pushback - self._pushback(cut.weights, None)).clamp(-most, most)
             bent = turned if bent is None else bent.abs() + turned.abs()
         if bent is not None:
             self._keep("curvature", bent, step)
@@ -125,6 +126,10 @@ class _Terms:
             self._keep("equalities", problem.equality(moved) - self._excess, step)
         if move:
             self._measure_multipliers(move)
+        elif cut.equality_force is not None:
+            self._found["multipliers"] = cut.equality_force.abs().clamp_(
+                max=self._most_from_multipliers()
+            )
 
     def _pushback(self, weights: Tensor, equality_weights: Tensor | None) -> Tensor:
         problem, y = self._problem, self._cut.y
@@ -132,6 +137,10 @@ class _Terms:
         if problem.equality is None or equality_weights is None:
             return total
         return total + problem.equality.pull(equality_weights, y)
+
+    def _most_from_multipliers(self) -> Tensor:
+        force = largest(self._own + self._found["field"])[:, None]
+        return force * self._problem.precision.most_cancellation
 
     def _measure_multipliers(self, move: int) -> None:
         """Multipliers can cancel each other and be as large as one likes, so only rounding counts."""
@@ -142,7 +151,7 @@ class _Terms:
         ]
         assert signed[0] is not None
         own, terms = self._own + self._found["field"], self._pushback(signed[0], signed[1])
-        most = largest(own)[:, None] * self._problem.precision.most_cancellation
+        most = self._most_from_multipliers()
         self._keep("multipliers", terms.clamp(-most, most), 1)
         # A coordinate with no terms of its own meets only the noise in multipliers that are zero.
         free = (own + self._found["multipliers"]).masked_fill(

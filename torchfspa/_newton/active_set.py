@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 
 from .._linalg.vectors import choose, dot, finite_or, largest, norm
-from .._problem.model import Evaluation
-from .._systems.linear import Linear
 from .._systems.system import System, Units
 from .subproblem import SOFTNESS, Point, Scales, Sizes, Subproblem, relative
 
@@ -66,10 +64,16 @@ class ActiveSet:
         best = replace(self._start, error=torch.full_like(self._start.error, torch.inf))
         live, idle, before = todo, torch.zeros_like(todo, dtype=torch.long), best.error
         fewest = last_reach = ceiling = best.error
+        strongest = torch.zeros_like(best.error)
         self.force, predicted = sub.force(self.at, self.weights), None
         for count in range(_MOST_STEPS):
             error, side, held = self._judge(predicted)
             ceiling = _BLOW_UP * error.clamp(min=1) if count == 0 else ceiling
+            if not self._model.structure.has_flat_rows:
+                # Such multipliers bend H so much that any point looks like a solution.
+                strongest = torch.maximum(strongest, sub.own_force(self.at).abs().amax(-1))
+                pushback = self.linear.rows.sizes(self.weights, transpose=True).amax(-1)
+                error = error.masked_fill(pushback > _BLOW_UP**2 * strongest, torch.inf)
             changes = (side != self.side).sum(-1) + (held != self.held).sum(-1)
             # On the way in from far outside a curved piece, the error falls only as x shrinks.
             reach = error * norm(self.at.x)
@@ -179,6 +183,8 @@ class ActiveSet:
         if self.linear.is_implicit:
             worst = float((error * live).nan_to_num(0).max())
             accuracy = min(0.03, max(worst, 1e-4, 0.1 * sub.aim / worst))
+            if sub.is_weakly_pulled:  # the signs are as weak as the pull
+                accuracy = min(accuracy, _SIGN_NOISE)
         step, dual = system.solve(top, finite_or(-self.at.rows), accuracy=accuracy)
         step, dual = choose(live, finite_or(step), 0), choose(live, finite_or(dual), 0)
         if not model.structure.has_flat_rows and not self.weights.any():

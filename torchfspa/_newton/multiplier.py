@@ -196,6 +196,9 @@ class Multipliers:
         self._sites = prox_sites
         self._penalty: Tensor | None = None
 
+    def is_iterative(self, sub: Subproblem) -> bool:
+        return True
+
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
     ) -> Point:

@@ -22,11 +22,13 @@ from .subproblem import SOFTNESS, Known, Point, Scales, Sizes, Subproblem, relat
 _PASSES = 4
 _REMOVED = 1e-3  # of a typical entry; a random vector has more than this along any one direction
 _ON_RAY = 1e-6  # the share of a move by which a direction of escape may leave the set
+_APPROACH = (1e-1, 1e-3)
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
 
 
 class Solver(Protocol):
+    def is_iterative(self, sub: Subproblem) -> bool: ...
     def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point: ...
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
@@ -127,7 +129,7 @@ def nearest_solution(
 ) -> tuple[Point, Tensor]:
     """The nearest solution where it was found, the given one elsewhere, and which were found."""
     sub, given, scales = solution.sub, solution.point, solution.scales
-    face, left = solution.restricted(), todo
+    face, left = replace(solution.restricted(), is_weakly_pulled=True), todo
     force = torch.maximum(
         scales.pressure(given.weights), (given.force * scales.units.columns).abs().amax(-1)
     )
@@ -143,6 +145,10 @@ def nearest_solution(
     balanced = given.weights * face.is_equality * (face.offset is not None)
     start, best = replace(given, weights=given.weights - balanced), given
     known = Known(solution.is_symmetric, given.weights * solution.strong)
+    # Iterative solvers need the path itself: each of its points is the start for the next.
+    for level in _APPROACH if solver.is_iterative(sub) else ():
+        shift = level * nearness[:, None] * scale * metric
+        start = solver.solve(replace(face, shift=shift, centre=centre), start, left, True)
     for level in sub.model.data.pulls:
         shift = level * nearness[:, None] * scale * metric
         pulled = solver.solve(
@@ -186,7 +192,7 @@ def escape_direction(
     points = []
     for level in (1e-6, 1e-8):
         point = solver.solve(
-            replace(sub, shift=level * scale * metric, centre=start.x), start, todo, False
+            replace(sub, shift=level * scale * metric, centre=start.x), start, todo, True
         )
         todo = todo & (point.error <= 1e3 * sub.acceptable)
         points.append(point.x - start.x)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._linalg.vectors import choose
+from .._problem.jacobians import Form
 from .active_set import ActiveSet
 from .interior import InteriorPoint
 from .subproblem import Known, Point, Subproblem
@@ -17,6 +18,9 @@ _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the act
 class SmoothSolver:
     def __init__(self) -> None:
         self.last: ActiveSet | None = None  # its factors may serve the final tightening
+
+    def is_iterative(self, sub: Subproblem) -> bool:
+        return sub.model.form is Form.IMPLICIT
 
     def by_active_set(
         self, sub: Subproblem, start: Point, todo: Tensor, patience: int = 4

@@ -81,6 +81,7 @@ class Subproblem:
     shift: Tensor | None = None
     centre: Tensor | float = 0.0
     offset: Tensor | None = None
+    is_weakly_pulled: bool = False  # the shift is far below T's curvature
 
     def evaluate(self, x: Tensor) -> Evaluation:
         """Without smoothing, but for what keeps a norm's derivatives finite at zero."""
@@ -155,9 +156,15 @@ class Sizes:
         data = sub.model.data
         floor = LEAST_LENGTH * size.clamp(data.eps**0.5 * LEAST_LENGTH, 1)
         floor = torch.maximum(floor, SOLVER_NOISE / data.tol * size)
-        own = linear.hessian.sizes(
-            length + (floor if sub.is_open is None else floor * ~sub.is_open), linear.is_implicit
-        )
+        reach = length + floor
+        if (
+            sub.is_open is not None
+        ):  # near a singularity, the slope holds only over the distance to it
+            room = torch.minimum(at.x - sub.lower, sub.upper - at.x) + data.eps * length / (
+                30 * data.tol
+            )
+            reach = torch.where(sub.is_open, torch.minimum(length, room), reach)
+        own = linear.hessian.sizes(reach, linear.is_implicit)
         own = own + share * at.force.abs()
         if sub.shift is not None:
             own = own + sub.shift * (length + floor + share * abs(sub.centre))

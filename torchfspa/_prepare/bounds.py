@@ -20,7 +20,8 @@ def declared_bounds(lower: Tensor | None, upper: Tensor | None, first: int) -> B
             sides.append(None)
         else:
             n = limit.shape[-1]
-            sides.append(Side(limit, torch.arange(first, first + n, device=limit.device)[None]))
+            pieces = torch.arange(first, first + n, device=limit.device)[None]
+            sides.append(Side(limit, pieces, span=slice(first, first + n)))
             first += n
     return Bounds(*sides)
 

@@ -62,6 +62,10 @@ def build_problem(
         inequalities=sum(part.count for part in rows.maps),
         bounds=rows.bounds,
         simple_set=simple_set,
+        has_declared_pieces=bool(constraint.count)
+        and all(part.is_affine and part.jacobian for part in rows.maps)
+        and all(side.span for _, side in rows.bounds.sides)
+        and sum(map(len, rows.general)) + len(rows.bounds.sides) * x0.shape[-1] == constraint.count,
         all_rows=lambda: tuple(read_constraint(constraint, first, with_bounds=False).maps),
     )
     operator = Operator(given.operator, given.context, frame, start, weigh)
@@ -198,6 +202,10 @@ def _enter_domain(problem: Problem) -> list[Tensor]:
         simple = problem.structure.simple_set
         simple = BoxSet(closed) if isinstance(simple, BoxSet) else simple
         problem.structure = replace(
-            problem.structure, bounds=closed, pinned=pinned, simple_set=simple
+            problem.structure,
+            has_declared_pieces=False,
+            bounds=closed,
+            pinned=pinned,
+            simple_set=simple,
         )
     return values

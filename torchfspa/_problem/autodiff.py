@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import dot, for_each, probes
+from .._linalg.vectors import dot, for_each
 
 
 def leaf(x: Tensor) -> Tensor:

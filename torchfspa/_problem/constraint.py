@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from .._kinks.treatments import Treatment

@@ -40,6 +40,7 @@ class Side:
     limit: Tensor  # infinite where there is none
     piece: Tensor
     rate: Tensor | float = 1.0  # the size of the piece's slope
+    span: slice | None = None  # the pieces, if they are one run with slopes of one
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,7 @@ class Structure:
     pinned: Tensor | None = None  # (batch, n): held on a bound by an infinite force
     is_differentiable: bool = True
     is_inferred: bool = False  # some of this was read from plain functions
+    has_declared_pieces: bool = False  # all are affine, and no part of that was inferred
     all_rows: Callable[[], tuple[Map, ...]] = tuple  # every piece, the bounds too
 
     @cached_property
@@ -141,6 +143,7 @@ class Structure:
             bounds=Bounds(),
             simple_set=None,
             is_inferred=False,
+            has_declared_pieces=False,
         )
 
     def by_piece(self, of_rows: Tensor, force: Tensor | None, count: int) -> Tensor:
@@ -152,9 +155,26 @@ class Structure:
             weights = weights.index_copy(1, self.general, of_rows[:, : self.inequalities])
         for sign, side in self.bounds.sides if force is not None else ():
             assert force is not None
-            share = (force * (-sign / side.rate)).relu()
-            weights = weights.scatter_add(1, side.piece.expand_as(share), share)
+            share = (force * (-sign / side.rate)).relu_()
+            if side.span is None:
+                weights = weights.scatter_add_(1, side.piece.expand_as(share), share)
+            else:
+                weights[:, side.span] = share
         return weights
+
+    def pull_pieces(self, weights: Tensor, x: Tensor) -> Tensor:
+        """J' weights over all the pieces, if they are declared."""
+        terms, first = [], 0
+        rows = (
+            weights if self.general is None or not self.inequalities else weights[:, self.general]
+        )
+        for part in self.rows:
+            if first < self.inequalities and part.jacobian is not None:
+                terms.append(part.jacobian(x).pull(rows[:, first : first + part.count]))
+            first += part.count
+        for sign, side in self.bounds.sides:
+            terms.append(sign * weights[:, side.span])
+        return sum(terms[1:], terms[0])
 
     def by_row(self, of_pieces: Tensor, of_equalities: Tensor) -> Tensor:
         rows = of_pieces if self.general is None else of_pieces[:, self.general]
@@ -164,6 +184,6 @@ class Structure:
         """-1 or 1 where the lower or the upper bound is among the pieces `held`, and else 0."""
         total = torch.zeros_like(like)
         for sign, side in self.bounds.sides:
-            on = held.gather(1, side.piece.expand_as(like)) & side.limit.isfinite()
-            total = total.masked_fill_(on, sign)
+            on = held[:, side.span] if side.span else held.gather(1, side.piece.expand_as(like))
+            total = total.masked_fill_(on & side.limit.isfinite(), sign)
         return total

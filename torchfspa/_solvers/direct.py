@@ -53,18 +53,17 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
     problem, structure = attempt.problem, attempt.problem.structure
     model = problem.model(Form.DENSE)
     at = model.origin()
-    definite = model.definite(at)
-    if definite is None or not definite.any():
-        return None
     linear, r = model.linearise(at, at.rows), at.rows.shape[-1]
+    solver = Pivoting(linear.hessian.dense(), linear.rows.dense(), problem.precision.singular)
+    if not solver.definite.any():
+        return None
     high = -at.rows
     low = high.masked_fill(~model.is_equality, -torch.inf)
     if structure.bounds:
         limits = (limit.expand_as(at.x) for limit in structure.bounds.limits(at.x))
         low, high = (torch.cat(pair, -1) for pair in zip((low, high), limits, strict=True))
-    solver = Pivoting(linear.hessian, linear.rows.dense(), bool(structure.bounds))
     x, weights, sides, solved = solver.solve_problem(at.force, low, high, problem.eps)
-    linear.shortcut, solved = solver.for_terms, solved & definite
+    linear.shortcut = solver.for_terms
     side, force = (sides[:, r:], -weights[:, r:]) if structure.bounds else (at.x, at.x)
     point = Point(
         x, weights[:, :r], sides[:, :r] != 0, side, force, x.new_zeros(len(x)), Selection()

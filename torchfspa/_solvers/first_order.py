@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._linalg.anderson import Anderson
+from .._linalg.anderson import DEPTH, Anderson
 from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio
 from .._newton.subproblem import Point
 from .._problem.jacobians import Form
@@ -29,7 +29,7 @@ class Pace:
 
 
 # Beside Newton methods these steps must be quick to be worth it. Without derivatives they are all.
-QUICK, PATIENT = Pace(4, 0.85, 30, 4), Pace(20, 0.99, 100, 1)
+QUICK, PATIENT = Pace(DEPTH, 0.85, 30, 3), Pace(20, 0.99, 100, 1)
 
 
 class FirstOrder:
@@ -44,8 +44,9 @@ class FirstOrder:
         )
         closed = has_closed_form(problem)
         self._resolvent: Resolvent = Projection(problem) if closed else NewtonResolvent(attempt)
-        self._aim = max(min(0.1 * attempt.state.tol, 1e-6), 2 * problem.eps)
+        self._aim = max(min(0.05 * attempt.state.tol, 1e-6), 2 * problem.eps)
         self._length: Tensor | None = None
+        self._unique: Tensor | None = None
 
     def _field(self, x: Tensor) -> Tensor:
         value, pinned = self._problem.parts.smooth(x), self._problem.structure.pinned
@@ -62,8 +63,13 @@ class FirstOrder:
         )
         return first_positive(secant, norm(size.expand_as(y)) / problem.dual_norm(value))[:, None]
 
-    def __call__(self, start: Point | None, todo: Tensor) -> Outcome:
+    def __call__(self, start: Point | None, todo: Tensor) -> Outcome | None:
         problem, resolvent = self._problem, self._resolvent
+        if self._length is not None and start is not None and self._falls_back:
+            # A second run is for the points that it had solved, and the verdict found too rough.
+            todo = todo & (start.error == 0)
+            if not todo.any():
+                return None
         if problem.structure.is_differentiable:
             problem.model(Form.IMPLICIT, wide=False)  # the form that suits the gradient as well
         y = problem.start if start is None else finite_or(start.x.to(problem.start.dtype))
@@ -74,8 +80,9 @@ class FirstOrder:
         state, solved = self._iterate(self._field, state, value, todo, self._aim)
         point, self._aim = resolvent.point(), max(1e-2 * self._aim, problem.eps)
         unique = solved & (bool(problem.parts.modulus) or self._is_a_projection())
+        unique = unique if self._unique is None else unique | (solved & self._unique)
         if self._attempt.state.nearest and (unknown := solved & ~unique).any():
-            unique = unique | self._returns(state, unknown)
+            unique = self._unique = unique | self._returns(state, unknown)
             several = solved & ~unique
             if several.any() and not self._falls_back:
                 found, arrived = self._along_path(state, several)
@@ -94,9 +101,12 @@ class FirstOrder:
         value: Tensor | None,
         live: Tensor,
         aim: Tensor | float,
-        reports: bool = True,
+        home: tuple[Tensor, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The last state, and where its residual is at most `aim` times its size."""
+        """The last state, and where its residual is at most `aim` times its size.
+
+        With `home`, a point and a distance, the steps are a test that ends on coming so near to it.
+        """
         problem, pace, resolvent, n = (
             self._problem,
             self._pace,
@@ -112,7 +122,7 @@ class FirstOrder:
             )
             image = resolvent.step(state, value, self._length, todo)
             residual, value, count = image - state, None, count + 1
-            self._attempt.took("Anderson steps", resolvent.point if reports else None)
+            self._attempt.took("Anderson steps", None if home else resolvent.point)
             if count % pace.steps_per_check == 0 or count <= 2:
                 size, scale = finite_or(norm(residual), torch.inf), norm(image)
                 if lowest is None or allowed is None:
@@ -122,6 +132,9 @@ class FirstOrder:
                 scale = torch.maximum(scale, floor)
                 # In a narrow type rounding stops the residual first.
                 stopped = (size <= 64 * problem.eps * scale) & (size > 0.7 * lowest)
+                stopped = (
+                    stopped if home is None else stopped | (norm(state[:, :n] - home[0]) <= home[1])
+                )
                 solved = solved | (live & ((size <= aim * scale) | stopped))
                 best, lowest = choose(size <= lowest, state, best), torch.minimum(size, lowest)
                 live = live & ~solved & (lowest < allowed)
@@ -153,11 +166,8 @@ class FirstOrder:
         start = torch.cat([problem.structure.bounds.clip(y + move), state[:, n:]], -1)
         near = max(_RETURNED * _DISPLACEMENT / root, 100 * problem.eps) * size[:, 0]
         # A slow mode leaves an error much larger than the residual.
-        aim = ratio(near, norm(state) + near) / (3 if self._pace is QUICK else 100)
-        end, _ = self._iterate(self._field, start, None, todo, aim, reports=False)
-        unsure = todo & (norm(end[:, :n] - y) > near)
-        if unsure.any():
-            end, _ = self._iterate(self._field, end, None, unsure, aim / 100, reports=False)
+        aim = ratio(near, norm(state) + near) / 1e3
+        end, _ = self._iterate(self._field, start, None, todo, aim, (y, near))
         return todo & (norm(end[:, :n] - y) <= near)
 
     def _along_path(self, state: Tensor, todo: Tensor) -> tuple[Point, Tensor]:

@@ -67,6 +67,9 @@ class Engines:
         )
         return choice.form is Form.SPARSE or not is_tried or sparse in self._unfit
 
+    def has_run(self, choice: Choice) -> bool:
+        return choice in self._built
+
     def engine(self, choice: Choice) -> Engine:
         if choice not in self._built:
             lifting = self._lifting if choice.lifts else None

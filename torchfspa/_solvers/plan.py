@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._linalg.forms import Dense
+from .._linalg.threads import can_compile_for
 from .._method.oracle import Proposal
 from .._newton.forms import DENSE_FIRST
 from .._newton.subproblem import Point
 from .._problem.jacobians import Form
-from .._systems import pivoting as kernel
 from .attempt import Attempt, Outcome
 from .direct import closed_form, pivoting
 from .first_order import PATIENT, QUICK, FirstOrder
@@ -74,13 +74,13 @@ class Plan:
                 and self._may_be_dense()
             ):
                 steps.append(Step("splitting", partial(peaceman_rachford, attempt)))
-            if x.is_cpu and kernel.is_available() and n <= DENSE_FIRST and pivoted <= _MOST_PIVOTED:
+            if can_compile_for(x) and n <= DENSE_FIRST and pivoted <= _MOST_PIVOTED:
                 return [*steps, Step("pivoting", partial(pivoting, attempt))]
         if is_simple:
             method = cache(
                 lambda: FirstOrder(attempt, PATIENT if has_dual_steps else QUICK, falls_back=True)
             )
-            steps += [Step("first order", lambda *given: method()(*given))]
+            steps += [Step("first order", lambda *given: method()(*given))] * 2
         return steps
 
     def _may_be_dense(self) -> bool:
@@ -109,8 +109,8 @@ class Plan:
                 if not todo.any():
                     return None
             # A point at which another method gave up is a worse start than a fresh one.
-            is_fresh = start is not None and self._outcome is not None and not choice.smooths
-            if is_fresh and (todo & ~(start.error <= 1)).any():  # type: ignore[union-attr]
+            is_fresh = self._outcome is not None and not self._engines.has_run(choice)
+            if is_fresh and start is not None and (todo & ~(start.error <= 1)).any():
                 start = None
             return self._engines.engine(choice)(start, todo & (problem.status == 0))
         except DOES_NOT_FIT as error:
@@ -121,7 +121,7 @@ class Plan:
         """Before the slowest method, look for evidence that there is none."""
         problem = self._attempt.problem
         if not self._examined and self._outcome is not None:
-            self._examined, failed = True, todo & ~self._outcome.solved
+            self._examined, failed = True, todo
             tried = [
                 choice
                 for choice in self._engines.choices
