@@ -20,12 +20,9 @@ def main() -> None:
         context.new_zeros(16, 20),
     )
     solves = {
-        "cournot": ((market.operator, market.constraint, market.x0), {"slater": market.slater}),
+        "cournot": ((market.operator, market.constraint, market.x0), {}),
         "neural": (batch, {"diameter": 2.0}),
-        "neural_by_candidates": (
-            batch,
-            {"diameter": 2.0, "oracle": fspa.CandidateOracle(), "nearest": False, "tol": 1e-6},
-        ),
+        "neural_by_candidates": (batch, {"diameter": 2.0, "oracle": fspa.CandidateOracle()}),
     }
     for name, (problem, options) in solves.items():
         with fspa.TensorBoardLogger(out / name) as logger:

@@ -28,13 +28,13 @@ def main() -> None:
 
     figure, (curves, violations) = panels(2)
     with SummaryWriter(options.out) as writer, fspa.TensorBoardLogger(writer) as logger:
-        # x - target is the gradient of the squared distance, so the layer projects the target.
-        layer = fspa.FSPALayer(
-            fspa.Affine(torch.eye(N)), constraint, slater=torch.zeros(N), callbacks=[logger]
-        )
+
+        def projected(target: Tensor) -> Tensor:
+            return fspa.project(target, constraint, callbacks=[logger]).x
+
         steps = 10 if options.short else 400
         runs = {
-            "FSPA layer": (lambda target: layer(torch.zeros_like(target), -target), 0.0, steps),
+            "FSPA layer": (projected, 0.0, steps),
             "penalty 1": (lambda x: x, 1.0, 5 * steps),
             "penalty 10": (lambda x: x, 10.0, 5 * steps),
         }

@@ -39,21 +39,22 @@ def main() -> None:
     options = arguments("kuhn_poker", __doc__)
     payoff, rows, totals = game()
 
-    def operator(z: Tensor) -> Tensor:
-        return torch.cat([-z[..., 12:] @ payoff.T, z[..., :12] @ payoff], -1)
+    def winnings(z: Tensor) -> Tensor:
+        return (z[..., :12] @ payoff * z[..., 12:]).sum(-1)
+
+    operator = fspa.Game([lambda z: -winnings(z), winnings], sizes=[12, 12])
 
     # Each start leans more towards betting, and gets the equilibrium nearest to it.
     leanings = torch.linspace(-2, 2, 5 if options.short else 41, dtype=torch.float64)
     x0 = leanings[:, None] * (torch.arange(24) % 4 == BET)
     result = fspa.solve(operator, fspa.Box(lower=0.0), x0, equality=(rows, totals))
-    first, second = result.x.split(12, -1)
-    values = (first @ payoff * second).sum(-1)
+    values = winnings(result.x)
     print(
         f"{result}\nValue: {values.mean():.9f}, at most {(values + 1 / 18).abs().max():.0e} from "
         "-1/18"
     )
     figure, (axis,) = panels(1)
-    for card, bets in zip(CARDS, first[:, BET::4].T, strict=True):
+    for card, bets in zip(CARDS, result.x[:, BET:12:4].T, strict=True):
         axis.plot(leanings, bets, label=card)
     axis.set(xlabel="the start's leaning towards a bet", ylabel="chance of an opening bet")
     axis.legend()

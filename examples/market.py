@@ -27,9 +27,7 @@ def limits() -> list[torch.nn.Module]:
 
 
 def layer(operator: object, **options: object) -> fspa.FSPALayer:
-    return fspa.FSPALayer(
-        operator, limits(), slater=torch.full((N,), 0.1, dtype=torch.float64), **options
-    )
+    return fspa.FSPALayer(operator, limits(), **options)
 
 
 def origin(demand: Tensor) -> Tensor:
@@ -44,4 +42,5 @@ def demands(count: int, seed: int, low: float = 1.0, high: float = 5.0) -> Tenso
 
 
 def violation(x: Tensor) -> Tensor:
-    return torch.cat([limit(x) for limit in limits()], -1).amax(-1).clamp(min=0)
+    # On a bound the piece is -0.0, which the clamp keeps and a report would print as "-0".
+    return torch.cat([limit(x) for limit in limits()], -1).amax(-1).clamp(min=0).abs()
