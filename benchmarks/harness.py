@@ -1,130 +1,104 @@
-"""Timing, memory and accuracy, measured the same way for every side."""
+"""Tables, and races that time every side in the same way and check that they agree."""
 
-import ctypes
-import gc
+import argparse
 import statistics
 import time
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-ACCURACY = 1e-6
-Answer = tuple[Tensor, Tensor | None]  # the solution, and the gradient of `loss` if there is one
+# For our side of a race: it cannot hang, and it cannot win with an unconverged answer.
+GUARDS = {"time_limit": 30, "on_failure": "raise"}
+Side = Callable[[], Tensor]
 
 
 @dataclass
-class Side:
-    name: str
-    run: Callable[[], Answer]
+class Race:
+    """With `wrt`, every side also runs backward to those tensors.
 
+    A peer competes only if its answer and gradients are within `tol` of ours, relatively.
+    """
 
-@dataclass
-class Row:
-    """`peers` holds each peer's settings, loosest first. The fastest accurate one competes."""
-
-    title: str
-    target: str
     ours: Side
-    peers: list[list[Side]]
-    reference: Answer
-    peer_reference: Answer | None = None  # if the peers solve something else
-    once: bool = False  # for a peer that takes minutes, and has been warmed up already
+    peers: dict[str, Side]
+    wrt: Sequence[Tensor] = ()
+    tol: float = 1e-4
 
 
-def loss(x: Tensor) -> Tensor:
-    return x.sin().sum()
-
-
-def differentiated(solve: Callable[[], Tensor], *leaves: Tensor) -> Callable[[], Answer]:
-    """Forward, then backward to every leaf. The first leaf's gradient is the one compared."""
-
-    def run() -> Answer:
-        x = solve()
-        return x.detach(), torch.autograd.grad(loss(x), leaves)[0]
-
-    return run
-
-
-def errors(answer: Answer, reference: Answer) -> tuple[float, float | None]:
-    """The worst distance relative to max(1, the solution's norm); the gradient's relative error."""
-    x, exact = answer[0].cpu(), reference[0].cpu()
-    distance = float(((x - exact).norm(dim=-1) / exact.norm(dim=-1).clamp(min=1)).max())
-    if answer[1] is None or reference[1] is None:
-        return distance, None
-    return distance, float((answer[1].cpu() - reference[1].cpu()).norm() / reference[1].norm())
-
-
-def timed(run: Callable[[], object]) -> tuple[float, object]:
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     value = run()
-    if torch.cuda.is_available():
-        torch.cuda.synchronize()
     return time.perf_counter() - start, value
 
 
-def kilobytes(field: str) -> int:
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field))
+def distance(x: Tensor, reference: Tensor) -> float:
+    return float((x - reference).norm() / reference.norm())
 
 
-def with_peak_megabytes(run: Callable[[], object]) -> tuple[float, object]:
-    """How far resident memory rises during the call, on the host. NaN outside Linux."""
-    try:
-        gc.collect()
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-        before = kilobytes("VmRSS")
-    except OSError:
-        return float("nan"), run()
-    value = run()
-    return (kilobytes("VmHWM") - before) / 1024, value
+def table(
+    title: str,
+    columns: Sequence[str],
+    rows: dict[str, Callable[[], Sequence[object]]],
+    options: argparse.Namespace,
+) -> bool:
+    """Print each row as it is computed. One that raises says so, and the others still run."""
+    print(f"\n### {title}\n\n| {' | '.join(columns)} |\n| --- |{' ---: |' * (len(columns) - 1)}")
+    complete = True
+    for name, row in rows.items():
+        if options.rows not in name:
+            continue
+        try:
+            cells = row()
+        except Exception as error:
+            traceback.print_exc()
+            cells, complete = [f"failed: {type(error).__name__}"], False
+        print(f"| {name} | {' | '.join(map(str, cells))} |", flush=True)
+    return complete
 
 
-def _best_setting(settings: list[Side], reference: Answer) -> tuple[Side, float]:
-    tried = []
-    for side in settings:
-        seconds, answer = timed(side.run)
-        if seconds < 1:
-            seconds = min(timed(side.run)[0] for _ in range(2))
-        tried.append((max(errors(answer, reference)[0], ACCURACY), seconds, side))
-    _, seconds, side = min(tried, key=lambda item: item[:2])
-    return side, seconds
+def _milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:,.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
 
 
-def _times(sides: list[Side], rounds: int) -> list[list[float]]:
-    times = [[] for _ in sides]
-    for _ in range(rounds):
-        for side, own in zip(sides, times, strict=True):
-            time.sleep(0.02)  # lets the last side's worker threads stop spinning
-            own.append(timed(side.run)[0])
-    return times
+def _cells(race: Race, seconds: float) -> list[str]:
+    def run(side: Side) -> list[Tensor]:
+        x = side()
+        return [x.detach(), *(torch.autograd.grad(x.sin().sum(), race.wrt) if race.wrt else ())]
+
+    ours, first, errors = run(race.ours), {}, {}
+    for name, side in race.peers.items():
+        first[name], answer = timed(lambda side=side: run(side))
+        errors[name] = [distance(*pair) for pair in zip(answer, ours, strict=True)]
+    agreeing = [name for name in race.peers if all(e <= race.tol for e in errors[name])]
+    # A first call that takes seconds is mostly work, so it can stand for the peer's time.
+    sides = {"": race.ours} | {name: race.peers[name] for name in first if first[name] < 3}
+    times, end = {name: [] for name in sides}, time.perf_counter() + seconds
+    while len(times[""]) < 3 or (time.perf_counter() < end and len(times[""]) < 101):
+        for name, side in sides.items():  # in turns, so that a slow spell falls on all of them
+            times[name].append(timed(lambda side=side: run(side))[0])
+    median = first | {name: statistics.median(own) for name, own in times.items()}
+    best = min(agreeing or race.peers, key=median.get)
+    labels = {name: name + " (disagrees)" * (name not in agreeing) for name in race.peers}
+    return [
+        _milliseconds(median[""]),
+        labels[best],
+        _milliseconds(median[best]),
+        f"{median[best] / median['']:.2f}",
+        f"{errors[best][0]:.0e}",
+        f"{max(errors[best][1:]):.0e}" if race.wrt else "forward only",
+        "; ".join(f"{labels[n]} {_milliseconds(median[n])}" for n in race.peers if n != best),
+    ]
 
 
-def compare(row: Row, seconds: float) -> None:
-    """Print one table row for each side. The sides take turns for about `seconds` in all."""
-    peer_reference = row.peer_reference or row.reference
-    chosen = [_best_setting([row.ours], row.reference)]
-    if row.once:
-        sides, rounds = [row.ours, *(settings[0] for settings in row.peers)], 0
-    else:
-        chosen += [_best_setting(settings, peer_reference) for settings in row.peers]
-        sides = [side for side, _ in chosen]
-        rounds = min(25, max(3, int(seconds / sum(cost for _, cost in chosen))))
-    times = _times(sides, rounds)
-    print(f"\n### {row.title}\n\nTarget: {row.target}. Rounds: {rounds or 1}.\n")
-    print("| Side | ms | Its time over ours | Peak MB | Solution error | Gradient error |")
-    print("| --- | ---: | ---: | ---: | ---: | ---: |")
-    for side, own in zip(sides, times, strict=True):
-        peak, (elapsed, answer) = with_peak_megabytes(lambda side=side: timed(side.run))
-        if row.once:
-            own.append(elapsed)
-        solution, gradient = errors(answer, row.reference if side is row.ours else peer_reference)
-        ratio = statistics.median(a / b for a, b in zip(own, times[0], strict=True))
-        print(
-            f"| {side.name} | {1e3 * statistics.median(own):,.1f} | {ratio:.2f} | {peak:.0f} "
-            f"| {solution:.0e} | {'' if gradient is None else f'{gradient:.0e}'} |",
-            flush=True,
-        )
+def races(title: str, builders: dict[str, Callable[[], Race]], options: argparse.Namespace) -> bool:
+    columns = ["Work", "Ours, ms", "Fastest peer", "Its ms", "Its time over ours"]
+    columns += ["Answers differ by", "Gradients differ by", "Other peers, ms"]
+    rows = {
+        name: lambda build=build: _cells(build(), options.seconds)
+        for name, build in builders.items()
+    }
+    return table(title, columns, rows, options)

@@ -1,39 +1,38 @@
-"""Seeded data for the batched benchmarks."""
+"""Seeded data that several sections share."""
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-import torchfspa as fspa
-
-BATCH = 128
+F64 = torch.float64
 
 
-def polyhedral_layer(n: int, m: int, batch: int = BATCH, shared: bool = True) -> tuple[Tensor, ...]:
-    """M, q, A and b of the QPs: minimise x'Mx / 2 + q'x subject to A x <= b."""
-    r, lead = np.random.default_rng(0), () if shared else (batch,)
-    L = torch.as_tensor(r.normal(size=(*lead, n, n)) / n**0.5)
-    M = L.mT @ L + 0.1 * torch.eye(n, dtype=torch.float64)
-    q, A, b = (
-        r.normal(size=(batch, n)),
-        r.normal(size=(*lead, m, n)) / n**0.5,
-        r.uniform(0.1, 0.6, m),
-    )
-    return (M + M.mT) / 2, *map(torch.as_tensor, (q, A, b))
+def draw(*shape: int, seed: int = 0) -> Tensor:
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=F64)
 
 
-def quadratic_constraints(n: int = 50, m: int = 20, rank: int = 10) -> tuple[Tensor, ...]:
-    """M and q as above, then F, a and b of the pieces |F_i x|^2 / 2 + a_i'x + b_i."""
-    M, q, a, b = polyhedral_layer(n, m)
-    factors = np.random.default_rng(1).normal(size=(m, rank, n)) / n**0.5
-    return M, q, torch.as_tensor(factors), a, -1 - b
+def qp_data(n: int, m: int, batch: int = 128, separate: bool = False) -> tuple[Tensor, ...]:
+    """M, q, A and b of: minimise x'Mx / 2 + q'x subject to A x <= b. q requires a gradient."""
+    each = (batch,) * separate
+    root, q = draw(*each, n, n) / n**0.5, draw(batch, n, seed=1).requires_grad_()
+    M = root.mT @ root + 0.1 * torch.eye(n)
+    return M, q, draw(*each, m, n, seed=2) / n**0.5, 0.1 + 0.5 * draw(*each, m, seed=3).sigmoid()
 
 
-def network(n: int = 50) -> fspa.MonotoneNetwork:
-    """x -> W'tanh(W x) + (S - S') x + 0.1 x + context, with 2n hidden units."""
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        net = fspa.MonotoneNetwork(n, hidden=2 * n, depth=0, modulus=0.1, context_size=n).double()
-    net.offset.weight.data = torch.eye(n, dtype=torch.float64)
-    net.feature_offset.weight.data.zero_()
-    return net
+def transport(k: int) -> tuple[Tensor, sparse.csr_matrix, Tensor]:
+    """The costs, equality rows and masses of transport between two sets of k points."""
+    r, ones = np.random.default_rng(0), np.ones((1, k))
+    cost = ((r.random((k, 1, 2)) - r.random((1, k, 2))) ** 2).sum(-1).ravel()
+    masses = r.uniform(0.5, 1.5, (2, k))
+    rows = sparse.vstack([sparse.kron(sparse.eye(k), ones), sparse.kron(ones, sparse.eye(k))])
+    masses /= masses.sum(1, keepdims=True)
+    return torch.tensor(cost), rows.tocsr(), torch.tensor(masses.ravel())
+
+
+def grid_incidence(side: int) -> sparse.csr_matrix:
+    """Nodes by links, for a square grid with a link each way between neighbours."""
+    grid, nodes = np.arange(side**2).reshape(side, side), sparse.eye(side**2, format="csc")
+    a = np.r_[grid[:-1].ravel(), grid[:, :-1].ravel()]
+    b = np.r_[grid[1:].ravel(), grid[:, 1:].ravel()]
+    return (nodes[:, np.r_[b, a]] - nodes[:, np.r_[a, b]]).tocsr()

@@ -1,147 +1,86 @@
-"""Batches of quadratic programs, forward and backward."""
+"""Small quadratic programs, against the QP layers and DAQP."""
 
-import warnings
-from collections.abc import Callable, Iterator
+import argparse
+from collections.abc import Callable
+from functools import partial
 
-import cvxpy
-import moreau
+import daqp
 import moreau.torch
 import numpy as np
 import torch
-from cvxpylayers.torch import CvxpyLayer
 from proxsuite.torch.qplayer import QPFunction as ProxLayer
 from qpth.qp import QPFunction
 from torch import Tensor
 
 import torchfspa as fspa
 
-from .harness import Row, Side, differentiated
-from .instances import BATCH, polyhedral_layer, quadratic_constraints
-from .reference import by_daqp, refined, stacked
-
-Layer = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # of M, q, A, b
+from .harness import GUARDS, Race, races
+from .instances import F64, draw, qp_data
 
 
-def _moreau(n: int, m: int, solver: str, tol: float) -> Layer:
-    ipm = moreau.IPMSettings(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+def _moreau(n: int, m: int, batch: int) -> Callable[..., Tensor]:
+    """Its active-set method, which beats its interior-point method at these sizes."""
     settings = moreau.Settings(
-        solver=solver, device="cpu", batch_size=BATCH, enable_grad=True, ipm_settings=ipm
+        solver="active_set", device="cpu", batch_size=batch, enable_grad=True
     )
-    columns = torch.arange(n)
     patterns = [
-        torch.arange(n + 1) * n,
-        columns.repeat(n),
-        torch.arange(m + 1) * n,
-        columns.repeat(m),
+        part
+        for rows in (n, m)
+        for part in (torch.arange(rows + 1) * n, torch.arange(n).repeat(rows))
     ]
     layer = moreau.torch.Solver(n, m, *patterns, moreau.Cones(num_nonneg_cones=m), settings)
     return lambda M, q, A, b: (
-        layer.solve(M.flatten(-2), A.flatten(-2), q, b.expand(BATCH, m).contiguous()).x
+        layer.solve(M.flatten(-2), A.flatten(-2), q, b.expand(batch, m).contiguous()).x
     )
 
 
-def _proxsuite(tol: float, parallel: bool) -> Layer:
-    layer = ProxLayer(eps=tol, eps_backward=1e-7, omp_parallel=parallel)
-    none = torch.empty(0, dtype=torch.float64)
-    return lambda M, q, A, b: layer(M, q, none, none, A, torch.full_like(b, -1e20), b)[0]
-
-
-def _qpth(tol: float) -> Layer:
-    layer, none = (
-        QPFunction(eps=tol, verbose=-1, check_Q_spd=False),
-        torch.empty(0, dtype=torch.float64),
+def batch_of_qps(n: int, m: int, separate: bool) -> Race:
+    M, q, A, b = qp_data(n, m, separate=separate)
+    native, none = _moreau(n, m, len(q)), torch.empty(0, dtype=F64)
+    prox, qpth = ProxLayer(eps=1e-7, omp_parallel=True), QPFunction(verbose=-1, check_Q_spd=False)
+    return Race(
+        lambda: fspa.solve(fspa.Affine(M, q), fspa.Polyhedron(A, b), 0 * q.detach(), **GUARDS).x,
+        {
+            "Moreau": lambda: native(M, q, A, b),
+            "proxsuite": lambda: prox(M, q, none, none, A, torch.full_like(b, -1e20), b)[0],
+            "qpth": lambda: qpth(M, q, A, b, none, none),
+        },
+        wrt=[q],
     )
-    return lambda M, q, A, b: layer(M, q, A, b, none, none)
 
 
-def peer_layers(n: int, m: int) -> list[dict[str, Layer]]:
-    """Each peer's settings. Moreau's two algorithms differ so much that each gets a line."""
-    return [
-        {"Moreau, active set": _moreau(n, m, "active_set", 1e-8)},
-        {
-            f"Moreau, interior point, {tol:g}": _moreau(n, m, "ipm", tol)
-            for tol in (1e-8, 1e-10, 1e-12)
-        },
-        {
-            f"proxsuite, {tol:g}{', parallel' * parallel}": _proxsuite(tol, parallel)
-            for tol in (1e-7, 1e-8)
-            for parallel in (False, True)
-        },
-        {f"qpth, {tol:g}": _qpth(tol) for tol in (1e-8, 1e-12)},
-    ]
+def single_qp() -> Race:
+    M, q, A, b = qp_data(4, 6, batch=1)
+    layer, native = (
+        fspa.FSPALayer(fspa.Affine(M), fspa.Polyhedron(A, b), **GUARDS),
+        _moreau(4, 6, 1),
+    )
+    return Race(lambda: layer(torch.zeros_like(q), q), {"Moreau": lambda: native(M, q, A, b)}, [q])
 
 
-def _polyhedral_row(n: int, m: int, shared: bool, target: str, device: str) -> Row:
-    data = polyhedral_layer(n, m, shared=shared)
-    M, q, A, b = data
-    answers = []
-    for Mi, qi, Ai in zip(M.expand(BATCH, n, n), q, A.expand(BATCH, m, n), strict=True):
-        maps = (lambda x, Mi=Mi, qi=qi: Mi @ x + qi), (lambda x, Ai=Ai: Ai @ x - b)
-        answers.append(refined(*maps, by_daqp(Mi, qi, Ai, b)))
+def safety_filters(batch: int = 1024) -> Race:
+    """The origin is infeasible in most instances."""
+    G, wish = draw(batch, 3, 2), 2 * draw(batch, 2, seed=1)
+    inside = draw(batch, 2, 1, seed=2).tanh() / 2
+    h = (G @ inside)[..., 0] + 0.3 * draw(batch, 3, seed=3).sigmoid()
+    data = [(-u.numpy(), g.numpy(), np.r_[1, 1, top]) for u, g, top in zip(wish, G, h, strict=True)]
+    eye, lower = np.eye(2), np.r_[-1, -1, [-1e30] * 3]
 
-    def side(name: str, layer: Layer, device: str = "cpu") -> Side:
-        M, q, A, b = (tensor.to(device, copy=True).requires_grad_() for tensor in data)
-        return Side(name, differentiated(lambda: layer(M, q, A, b), q, M, A, b))
+    def ours() -> Tensor:
+        limits = [fspa.Polyhedron(G, h), fspa.Box(-1.0, 1.0)]
+        return fspa.solve(lambda x: x - wish, limits, 0 * wish, **GUARDS).x
 
-    def ours(M: Tensor, q: Tensor, A: Tensor, b: Tensor) -> Tensor:
-        return fspa.solve(
-            fspa.Affine(M, q), fspa.Polyhedron(A, b), torch.zeros_like(q), slater=q.new_zeros(n)
-        ).x
+    def loop() -> Tensor:
+        return torch.tensor(np.array([daqp.solve(eye, *row, lower)[0] for row in data]))
 
-    peers = [[side(*item) for item in settings.items()] for settings in peer_layers(n, m)]
-    kind = "shared matrices" if shared else "a matrix for each instance"
-    title = f"QPs with {kind}, n = {n}, m = {m}"
-    return Row(title, target, side("torchfspa", ours, device), peers, stacked(answers))
+    return Race(ours, {"a loop over DAQP": loop})
 
 
-def shared(device: str) -> Iterator[Row]:
-    for n, m, target in ((20, 30, "2 times"), (50, 50, "5 times"), (100, 100, "5 times")):
-        yield _polyhedral_row(n, m, True, target, device)
-
-
-def separate(device: str) -> Iterator[Row]:
-    for n in (50, 100):
-        yield _polyhedral_row(n, n, False, "1.5 times", device)
-
-
-def quadratics(device: str) -> Iterator[Row]:
-    M, q, factors, a, b = quadratic_constraints()
-    x, cost = cvxpy.Variable(len(M)), cvxpy.Parameter(len(M))
-    pieces = [
-        cvxpy.sum_squares(F @ x) / 2 + row @ x + c <= 0
-        for F, row, c in zip(factors.numpy(), a.numpy(), b.numpy(), strict=True)
-    ]
-    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.quad_form(x, M.numpy()) / 2 + cost @ x), pieces)
-    leaf = q.clone().requires_grad_()
-
-    def peer(name: str, solver: str | None, **arguments: object) -> Side:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            layer = CvxpyLayer(problem, [cost], [x], solver=solver, solver_args=arguments)
-        return Side(f"cvxpylayers, {name}", differentiated(lambda: layer(leaf)[0], leaf))
-
-    tolerances = {
-        tol: dict(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol) for tol in (1e-8, 1e-12)
+def main(options: argparse.Namespace) -> bool:
+    rows = {
+        f"128 QPs, {kind} matrices, n = {n}, m = {m}": partial(batch_of_qps, n, m, separate)
+        for kind, separate in (("shared", False), ("separate", True))
+        for n, m in ((20, 30), (50, 50), (100, 100))
     }
-    peers = [
-        [
-            peer(f"Moreau, {tol:g}", "MOREAU", ipm_settings=moreau.IPMSettings(**given))
-            for tol, given in tolerances.items()
-        ],
-        [peer(f"SCS, {tol:g}", None, eps=tol) for tol in (1e-6, 1e-7)],
-    ]
-
-    def constraint(z: Tensor) -> Tensor:
-        return (factors @ z).square().sum(-1) / 2 + a @ z + b
-
-    starts = peers[1][-1].run()[0]
-    answers = [
-        refined(lambda z, qi=qi: M @ z + qi, constraint, start)
-        for qi, start in zip(q, starts, strict=True)
-    ]
-    layer = fspa.FSPALayer(
-        fspa.Affine(M), fspa.Quadratics(a, b, factor=factors), slater=np.zeros(len(M))
-    ).to(device)
-    own = q.to(device, copy=True).requires_grad_()
-    ours = Side("torchfspa", differentiated(lambda: layer(torch.zeros_like(own), own), own))
-    yield Row("20 convex quadratic constraints, n = 50", "5 times", ours, peers, stacked(answers))
+    rows |= {"One QP, n = 4, m = 6": single_qp, "1,024 safety filters": safety_filters}
+    return races("Quadratic programs", rows, options)
