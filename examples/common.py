@@ -1,10 +1,12 @@
-"""What the examples share: their flags, their figures and a plain network."""
+"""What the examples share: their flags, their figures, a plain network and a training loop."""
 
 import argparse
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import matplotlib
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
@@ -42,3 +44,19 @@ def mlp(inputs: int, outputs: int, width: int = 128) -> nn.Module:
         nn.SiLU(),
         nn.Linear(width, outputs),
     ).double()
+
+
+def fit(
+    parameters: Iterable[Tensor], loss: Callable[[], Tensor], steps: int, rate: float
+) -> list[float]:
+    """Adam at a rate that falls to zero. Returns each step's loss."""
+    optimiser = torch.optim.Adam(parameters, rate)
+    schedule, losses = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps), []
+    for _ in range(steps):
+        optimiser.zero_grad()
+        value = loss()
+        value.backward()
+        optimiser.step()
+        schedule.step()
+        losses.append(value.item())
+    return losses
