@@ -91,7 +91,7 @@ def run_one_rank(directory):
     rank, (layer, data) = distributed.get_rank(), model_and_data()
     shard = data.chunk(2)[rank]
     found = gradients(DistributedDataParallel(layer), shard)
-    torch.save((found, int(layer.last_result.iterations.max())), directory / f"{rank}.pt")
+    torch.save((found, sum(layer.last_result.steps.values())), directory / f"{rank}.pt")
     for holder in HOLDERS:
         found = gradients(DistributedDataParallel(sparse_model(holder)), shard)
         if rank == 0:

@@ -158,3 +158,11 @@ def test_no_tensor_outlives_a_step_even_without_the_collector():
 def test_a_misspelt_option_is_refused_at_construction():
     with pytest.raises(TypeError, match="Did you mean 'max_iter'"):
         make(maxiter=3)
+
+
+def test_an_editor_sees_every_option():
+    from torchfspa._method.options import OptionKeywords, Options
+
+    assert OptionKeywords.__annotations__.keys() == Options.__annotations__.keys()
+    for function in (fspa.solve, fspa.project, fspa.FSPALayer.__init__):
+        assert function.__annotations__["options"].__args__ == (OptionKeywords,)

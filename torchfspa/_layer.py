@@ -81,7 +81,7 @@ class FSPALayer(Block):
             equality = (
                 getattr(self, "equality_function", None)
                 if matrix is None
-                else (matrix, self.equality_values)
+                else (_beside(matrix, x0), _beside(self.equality_values, x0))
             )
         last = self.last_result
         if warm_start is None and self.warm_start and last is not None:
@@ -89,9 +89,9 @@ class FSPALayer(Block):
         statement = Statement(
             self.operator,
             self.constraint,
-            self.slater if slater is None else slater,
+            _beside(self.slater, x0) if slater is None else slater,
             equality,
-            self.inner_product,
+            _beside(self.inner_product, x0),
             context,
             constraint_args if isinstance(constraint_args, Mapping) else tuple(constraint_args),
         )
@@ -114,3 +114,9 @@ class FSPALayer(Block):
 
 def _shapes(point: Any) -> Any:
     return tree_map(lambda part: getattr(part, "shape", None), point)
+
+
+def _beside(data: Any, x0: Any) -> Any:
+    """The layer's data, which may have been given as lists, follows x0 from the CPU."""
+    follows = isinstance(data, Tensor) and isinstance(x0, Tensor) and data.is_cpu and not x0.is_cpu
+    return data.to(x0) if follows else data

@@ -34,8 +34,8 @@ from ._shapes.flatten import Displacement, Shaped
 from ._shapes.rows import AsOneVariable
 
 _NOT_NEAREST = (
-    "The solution is not unique, and the one nearest to x0 was not reached, so x is another "
-    "solution; see Result.nearest. Pass nearest=False if any will do, or add Tikhonov to the operator."
+    "x is a solution, but it was not shown to be the only one or the nearest to x0; see "
+    "Result.nearest. Pass nearest=False if any solution will do, or add Tikhonov to the operator."
 )
 
 
@@ -131,7 +131,7 @@ def solve_with(
         except MixesInstances as error:
             warnings.warn(
                 f"The {error} mixes the leading dimensions of x0, which should be independent "
-                "problems, so they were solved as one. Say which are the batch with batch_dims; for "
+                "problems, so they were solved as one. Name the batch with batch_dims; for "
                 "one matrix or image that is batch_dims=0.",
                 stacklevel=_callers_level(),
             )
@@ -144,7 +144,7 @@ def solve_with(
         monitor.finish(result)
     finally:
         monitor.close()
-    if options.on_failure != "ignore" and (result.notes or result.status.any()):
+    if options.on_failure != "ignore" and (result.notes or not monitor.all_converged):
         if not result.converged.all() and options.on_failure == "raise":
             raise ConvergenceError(result.explain(), result.detach())
         if not result.converged.all() or _NOT_NEAREST in result.notes:
@@ -168,7 +168,7 @@ def _solve_flat(
         x = working_copy(start)
         frame = monitor.frame = modes.frame(start, x)
         warm, tol = checked_warm_start(warm_start, start, x), options.tolerance(x.dtype)
-        search = partial(find_interior, guess=warm and warm.slater, tol=tol)
+        search = partial(find_interior, guess=warm.slater if warm else None, tol=tol)
         problem = build_problem(statement, x, frame, monitor.deadline, search)
         oracle = options.oracle or _choose_oracle(problem)
         if oracle._starts_feasible:
@@ -178,6 +178,7 @@ def _solve_flat(
         diagnose(record)
         if options.nearest and record.misses_nearest:
             problem.notes.append(_NOT_NEAREST)
+        monitor.all_converged = record.all_converged
         result, solved = record.result(), time.monotonic()
         if modes.wants_derivatives:
             result = attach_gradient(record, result, x0, options, monitor, modes)

@@ -103,12 +103,16 @@ class Simplex(Block):
     def dense_jacobian(self, x: Tensor) -> Tensor:
         return -identity(x)
 
-    def equality_rows(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        n = x.shape[-1]
+    def _blocks(self, n: int) -> Tensor:
+        """The block of each variable, on the CPU."""
         sizes = self.sizes or [n]
         if sum(sizes) != n or min(sizes) < 1:
             raise ValueError(f"Simplex sizes must be positive and add up to n = {n}: {sizes}.")
-        block = torch.repeat_interleave(torch.tensor(sizes, device=x.device), output_size=n)
+        return torch.repeat_interleave(torch.tensor(sizes, device="cpu"))
+
+    def equality_rows(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        n = x.shape[-1]
+        sizes, block = self.sizes or [n], self._blocks(n).to(x.device)
         index = torch.stack([block, torch.arange(n, device=x.device)])
         shape = (len(sizes), n)
         A = torch.sparse_coo_tensor(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 
 class PSDCone(nn.Module):
-    """The symmetric part of x, or of the affine matrix `function(x, *args)`, has no negative eigenvalue.
+    """The symmetric part of x, or of the affine matrix `function(x, *args)`, is semidefinite.
 
     Its one piece is minus the smallest eigenvalue. Without a function, x is a square matrix, given
     with `batch_dims` or flattened by rows.
@@ -32,7 +32,7 @@ class PSDCone(nn.Module):
         if matrix.dim() != x.dim() + 1 or matrix.shape[-1] != matrix.shape[-2]:
             raise ValueError(
                 f"PSDCone needs one square matrix for each instance, but got shape "
-                f"{tuple(matrix.shape)} for x of shape {tuple(x.shape)}. If x is itself the matrix, "
+                f"{tuple(matrix.shape)} for x of shape {tuple(x.shape)}. If x is the matrix, "
                 "pass batch_dims."
             )
         # One matrix that is not finite would make eigvalsh raise for the whole batch.

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._linalg.forms import Dense, Implicit
-from .._linalg.vectors import all_finite, choose, finite_or, for_each, norm, ratio
+from .._linalg.forms import Dense, Diagonal, Implicit
+from .._linalg.vectors import all_finite, choose, finite_or, first_positive, for_each, norm, ratio
 from .._newton.forms import MOST_DENSE_ENTRIES
 from .._newton.nearest import pull_scale
 from .._newton.subproblem import SOFTNESS, Scales
@@ -45,7 +45,7 @@ class Adjoint:
         tol: float,
         point: tuple[Tensor, Tensor],
     ) -> None:
-        """`smooth` is without the kinks' stiffness. `several` marks solutions that are not unique."""
+        """`smooth` lacks the kinks' stiffness. `several` marks solutions that are not unique."""
         self.linear, self._smooth, self._fixed, self._compliance = linear, smooth, fixed, compliance
         self._metric, self._ok, self._several, self.tol = metric, ok, several, tol
         self._point = point
@@ -64,7 +64,12 @@ class Adjoint:
 
     @cached_property
     def _scales(self) -> Scales:
-        return Scales.of(self._smooth, self._zeros)
+        # Each variable starts from its own curvature, which under an entropy spans many decades.
+        hessian, ones = self._smooth.hessian, torch.ones_like(self._zeros)
+        if not isinstance(hessian, Diagonal):
+            return Scales.of(self._smooth, ones)
+        least = hessian.values.masked_fill(hessian.values <= 0, torch.inf).amin(-1, True)
+        return Scales.of(self._smooth, first_positive(ones * least / hessian.values).sqrt())
 
     @cached_property
     def _units(self) -> Units:
@@ -168,7 +173,7 @@ class Adjoint:
                     )
                     matrix = Dense(finite_or(for_each(matrix.pull, seeds)).transpose(0, 1))
                 matrices.append(Dense(matrix.dense().to(self._zeros)))
-            return Linear(*matrices)
+            return Linear(matrices[0], matrices[1])
 
         self.linear, self.shifted = dense(self.linear), dense(self.shifted)
         for name in ("_plain", "regular"):
@@ -176,7 +181,7 @@ class Adjoint:
         return True
 
     def _split(self, top: Tensor, bottom: Tensor, transpose: bool, live: Tensor) -> Solved:
-        """What refinement cannot remove lies along the set of solutions, and is solved for apart."""
+        """What refinement cannot remove lies along the set of solutions. It is solved apart."""
         first, left = self._refine(self.regular, top, bottom, transpose, live, self._units)
         stuck = live & ~(first.error <= self.tol)
         if not stuck.any():
@@ -229,6 +234,7 @@ class Adjoint:
             )
             more_step, more_dual = system.solve(left, below, transpose, accuracy)
             step, dual = step + choose(live, more_step, 0), dual + choose(live, more_dual, 0)
+            dual = dual.masked_fill(dropped, 0)
             left = top - linear.hessian.apply(step, transpose)
             if bottom.shape[-1]:
                 left = left - linear.rows.pull(dual)

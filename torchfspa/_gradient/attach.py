@@ -19,8 +19,8 @@ from .functions import Inverse, Refuse, newton_step
 from .linearised import Linearised
 
 _NO_DERIVATIVE = (
-    "The solution's gradient needs the operator's derivative, which autograd cannot take. Write the "
-    "operator in differentiable torch operations; for one that jumps use Subdifferential or Prox in "
+    "The solution's gradient needs the operator's derivative, which autograd cannot take. Write "
+    "it in differentiable torch operations; for one that jumps use Subdifferential or Prox in "
     "place of SetValued."
 )
 _NO_THIRD = (
@@ -28,8 +28,8 @@ _NO_THIRD = (
 )
 _NO_SECOND = (
     "torchfspa has no second derivatives of a solution that is not unique, that lies on an "
-    "eigenvalue constraint or on a function without them, or with gradient= other than 'exact'. Take "
-    "finite differences of the gradient."
+    "eigenvalue constraint or on a function without them, or with gradient= other than 'exact'. "
+    "Take finite differences of the gradient."
 )
 
 
@@ -148,7 +148,7 @@ class _Equations:
         return x
 
     def _order(self) -> int | None:
-        """The first order of derivative that two Newton steps get wrong; None if one gets all right."""
+        """The lowest order of derivative that would be wrong. None if one step gets all right."""
         point, structure = self._point, self._structure
         parts = (*structure.fields, *structure.rows)
         if (

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg.precision import full_precision
+from .._linalg.precision import numerics
 from .._linalg.vectors import choose
 from .._method.monitor import Monitor
 from .._result import ConvergenceError, ConvergenceWarning
@@ -32,14 +32,7 @@ class Inverse:
 
     def __call__(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
         adjoint, given = self.adjoint, top.dtype
-        with (
-            torch.no_grad(),
-            torch.autocast(top.device.type, enabled=False),
-            full_precision(),
-            torch.autograd.set_detect_anomaly(False)
-            if torch.is_anomaly_enabled()
-            else torch.no_grad(),
-        ):
+        with numerics():
             solved = adjoint.solve(adjoint.cast(top), adjoint.cast(bottom), transpose)
             step, flat, error = solved.step, solved.flat, solved.error
             if self.nearest is not None and not transpose:

@@ -1,12 +1,18 @@
 """Numba's settings, and small dense kernels. Import this only if `threads.has_numba()`."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
 Array = np.ndarray
-_SETTINGS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_SETTINGS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+}
 kernel = njit(cache=True, **_SETTINGS)
-inlined = njit(forceinline=True, _nrt=False, **_SETTINGS)  # it allocates nothing
+inlined = njit(forceinline=True, **_SETTINGS | {"_nrt": False})  # it allocates nothing
 
 
 @inlined

@@ -1,6 +1,6 @@
 """A batch of matrices in the form that suits it: diagonal, dense, or known by its products.
 
-`sparse.py` adds a fourth form. Stored values have a leading dimension of 1 if the batch shares them.
+`sparse.py` adds a fourth form. Values that the batch shares have a leading dimension of 1.
 """
 
 from abc import ABC, abstractmethod

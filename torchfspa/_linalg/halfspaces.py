@@ -30,7 +30,7 @@ def shortest_step(normals: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     if not ((matvec(normals, step) + excess > 16 * eps * depth).any(-1) | impossible).any():
         return step, ~impossible
 
-    basis, triangle = torch.linalg.qr(normals.mT)
+    basis, triangle = _orthogonalised(normals)
     rows = triangle.mT
 
     subsets = _subsets(rows.shape[1], rows.device)
@@ -53,6 +53,19 @@ def shortest_step(normals: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     step = matvec(basis, points.take_along_dim(best[:, None, None], 1)[:, 0])
     exists = feasible.any(-1) & ~impossible
     return choose(exists, step, 0), exists
+
+
+def _orthogonalised(normals: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and R of the transpose, by Gram-Schmidt twice: batched QR is slow on a GPU."""
+    eps = torch.finfo(normals.dtype).eps
+    axes: list[Tensor] = []
+    for vector in normals.unbind(1):
+        for axis in axes * 2:
+            vector = vector - dot(vector, axis)[:, None] * axis
+        size = norm(vector)[:, None]
+        axes.append(torch.where(size > eps, vector / size, 0))
+    basis = torch.stack(axes, -1)
+    return basis, basis.mT @ normals.mT
 
 
 @lru_cache

@@ -1,7 +1,7 @@
 """What each floating type can be asked for."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -39,7 +39,23 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 
 @contextmanager
-def full_precision() -> Iterator[None]:
+def numerics() -> Iterator[None]:
+    """Torch's modes for the solver's own arithmetic."""
+    with ExitStack() as stack:
+        for name in autocasting():
+            stack.enter_context(torch.autocast(name, enabled=False))
+        if torch.is_anomaly_enabled():  # steps probe outside the operator's domain on purpose
+            stack.enter_context(torch.autograd.set_detect_anomaly(False))
+        with torch.no_grad(), _full_precision():
+            yield
+
+
+def autocasting() -> list[str]:
+    return [name for name in ("cpu", "cuda", "mps", "xpu") if torch.is_autocast_enabled(name)]
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
     """Without TF32, whose products have three digits. The caller's settings return afterwards."""
     backends = torch.backends
     if hasattr(backends.cuda.matmul, "fp32_precision"):

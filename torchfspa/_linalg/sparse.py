@@ -107,7 +107,7 @@ class Sparse(Matrix):
     def dense(self) -> Tensor:
         (m, n), k = self.shape, self.hidden
         whole = np.zeros((len(self.values), m + k, n + k))
-        np.add.at(whole, (slice(None), self.rows, self.columns), self.values)
+        np.add.at(whole, (slice(None), self.rows, self.columns), self.values)  # type: ignore[arg-type]
         if k:
             whole = whole[:, :m, :n] - whole[:, :m, n:] @ np.linalg.solve(
                 whole[:, m:, n:], whole[:, m:, :n]

@@ -86,6 +86,11 @@ def geometric_mean(sizes: Tensor) -> Tensor:
     )
 
 
+def typical_norm(a: Tensor) -> Tensor:
+    """The norm, less what a few entries far larger than the others add to it."""
+    return torch.fmin(norm(a), 2 * geometric_mean(a.abs()) * a.count_nonzero(-1).sqrt())
+
+
 def concatenate(parts: list[Tensor], like: Tensor) -> Tensor:
     if len(parts) == 1:
         return parts[0]

@@ -54,12 +54,15 @@ class Monitor:
         self.reshape: Callable[[Tensor], Any] = lambda point: point  # to the variable's own shape
         self.frame = Frame((), torch.float64)  # the problem's, once that is known
         self._callbacks = options.callbacks
-        loggers = [callback for callback in self._callbacks if hasattr(callback, "_on_start")]
-        self._tickets = [(logger, logger._on_start(source)) for logger in loggers]  # type: ignore[attr-defined]
+        loggers: list[Any] = [
+            callback for callback in self._callbacks if hasattr(callback, "_on_start")
+        ]
+        self._tickets = [(logger, logger._on_start(source)) for logger in loggers]
         self.hears_steps = any(
             hasattr(callback, "on_inner") and getattr(callback, "_tracing", True)
             for callback in self._callbacks
         )
+        self.all_converged = False  # known without asking the device again
         self._bar: Any = None
         if options.progress:
             from tqdm.auto import tqdm

@@ -9,7 +9,8 @@ from .._linalg.vectors import dot, finite_or, matvec, norm, ratio
 from .._problem.problem import Problem
 from .cuts import Cut
 
-_MOST_ENTRIES = 2**24  # in the subgradients of the nearest pieces, and in their products
+_LEAST_PIECES = 50
+_MOST_WORK = 1e8  # more pieces are fitted as long as the fit stays as cheap as this
 _NEAR = 1e-3  # of the point's length; a farther piece cannot be part of a small residual
 
 
@@ -20,7 +21,9 @@ def with_estimated_weights(problem: Problem, cut: Cut) -> Cut:
     length = torch.maximum(norm(cut.y), norm(cut.y - problem.slater))[:, None]
     distance = ratio(-cut.pieces, problem.slopes(cut.y))
     count = int((distance <= _NEAR * length).sum(-1).max())
-    count = min(count, _MOST_ENTRIES // cut.y.numel(), int((_MOST_ENTRIES / len(cut.y)) ** 0.375))
+    count = min(
+        count, max(_LEAST_PIECES, int((_MOST_WORK / (len(cut.y) * cut.y.shape[-1])) ** (1 / 3)))
+    )
     if not count:
         return cut
     index = distance.topk(count, largest=False).indices

@@ -126,10 +126,10 @@ class Record:
         problem, nearest = self.problem, self._options.nearest
         return Iterate(
             k=0,
-            # W_k holds the solutions only of the problem that made it, so a fixed anchor starts afresh.
+            # W_k holds the solutions only of its own problem, so a fixed anchor starts afresh.
             x=problem.anchor if warm is None or nearest else warm.y,
             y=problem.start if warm is None else warm.y,
-            weights=warm and warm.weights,
+            weights=warm.weights if warm else None,
             residual=self._milestone,
             winner=None,
             running=problem.status == 0,

@@ -45,7 +45,8 @@ def judge(
         terms.measure(move)
         held = cut.weights > 0
         residual = terms.residual(cut.normal, held)
-        if move and problem.constraint.count and (among & (residual > tol)).any():
+        may_drop = move and problem.constraint.count
+        if may_drop and (not among.is_cpu or (among & (residual > tol)).any()):
             # A multiplier on a slack piece is an error. Count the smaller: the slack, or what the
             # stationarity loses without the multiplier.
             normal, kept = terms.without_slack(tol)
@@ -122,7 +123,7 @@ class _Terms:
         if bent is not None:
             self._keep("curvature", bent, step)
         self._keep("pieces", pieces - cut.pieces, step)
-        if problem.equality is not None:
+        if problem.equality is not None and self._excess is not None:
             self._keep("equalities", problem.equality(moved) - self._excess, step)
         if move:
             self._measure_multipliers(move)
@@ -143,7 +144,7 @@ class _Terms:
         return force * self._problem.precision.most_cancellation
 
     def _measure_multipliers(self, move: int) -> None:
-        """Multipliers can cancel each other and be as large as one likes, so only rounding counts."""
+        """Multipliers can cancel and be as large as one likes, so only their rounding counts."""
         cut = self._cut
         signed = [
             None if part is None else part * probes(_MOST_MOVES, part.shape[-1], part)[move]

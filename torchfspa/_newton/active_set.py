@@ -1,11 +1,13 @@
 """Primal-dual active-set Newton steps. They solve easy problems, and finish every other method."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._linalg.vectors import choose, dot, finite_or, largest, norm
+from .._systems.krylov import KrylovSystem
 from .._systems.system import System, Units
 from .subproblem import SOFTNESS, Point, Scales, Sizes, Subproblem, relative
 
@@ -16,6 +18,7 @@ _BLOW_UP = 1e3  # growth of the error that shows an active set to be inconsisten
 _CHORD = 1e-6  # below this error, the last Jacobian is as good as a new one
 _SIGN_NOISE = 1e-10  # an error below this is no reason to change the active set
 _MARGIN = 2  # ulps of its terms by which a held row ends inside, to be feasible as computed
+_ADMITTED_SHARE = 5  # of more rows than variables, a fifth of the variables enter at a time
 _LEAST_ADMITTED = 48  # where each row costs a backward pass, the active set grows gradually
 
 
@@ -50,13 +53,14 @@ class ActiveSet:
         x = torch.where(self.side < 0, sub.lower, torch.where(self.side > 0, sub.upper, x))
         self.at = sub.evaluate(x)
         self.linear = self._model.linearise(self.at, self.weights)
-        self._linearised_at, self._measured_at = self.at, None  # type: Evaluation, Tensor | None
+        self._linearised_at = self.at
+        self._measured_at: Tensor | None = None
         self._factored: _Factored | None = None
         # Data that is singular but for its rounding must not send x or the multipliers far away.
         self._softness = torch.full_like(
             x[:, :1], max(SOFTNESS[sub.model.form], sub.model.data.singular / 10)
         )
-        self._start = start
+        self._start, self._is_admitting = start, False
 
     def run(self, todo: Tensor, patience: int) -> Point:
         """The best point found. It is a solution where its error is acceptable."""
@@ -88,12 +92,13 @@ class ActiveSet:
             if count and self._factored:
                 name = f"active set, {self._factored.system.name}"
                 products = getattr(self._factored.system, "products", 0)
-                sub.watch.took(
-                    name, lambda error=error: self._point(error), krylov_products=products
-                )  # type: ignore[misc]
+                sub.watch.took(name, partial(self._point, error), krylov_products=products)
             if not live.any() or sub.watch.out_of_time():
                 break
             if self._anchor is None:
+                self._is_admitting = (
+                    self.linear.is_implicit and int((held & ~self.held).sum(-1).max()) > 2
+                )
                 self._adopt(side, held, live)
             predicted = self._step(live, error, slow & live)
         return best
@@ -134,10 +139,19 @@ class ActiveSet:
         return torch.maximum(error, largest(mismatch)).clamp(min=0), side, held
 
     def _admitted(self, violated: Tensor, rows: Tensor) -> Tensor:
-        if not self.linear.is_implicit or violated.shape[-1] <= _LEAST_ADMITTED:
+        """The most violated rows. Holding very many at once gives huge multipliers of both signs."""
+        n, total = self.at.x.shape[-1], violated.shape[-1]
+        if self.linear.is_implicit:
+            count = max(_LEAST_ADMITTED, int(self.held.sum(-1).max()))
+        else:
+            count = max(1, n // _ADMITTED_SHARE) if total > n else total
+        if count >= total:
             return violated
-        count = min(max(_LEAST_ADMITTED, int(self.held.sum(-1).max())), violated.shape[-1])
-        distance = (rows * self._units().rows).masked_fill(~violated, -torch.inf)
+        distance = (
+            rows / self.linear.rows.sizes(torch.ones_like(self.at.x))
+            if self._scales is None
+            else rows * self._scales.units.rows
+        ).masked_fill(~violated, -torch.inf)
         return violated & (distance >= distance.topk(count).values[:, -1:])
 
     def _adopt(self, side: Tensor, held: Tensor, live: Tensor) -> None:
@@ -149,7 +163,7 @@ class ActiveSet:
     def _units(self) -> Units:
         is_stale = not self._model.structure.is_affine and not self.linear.is_implicit
         if self._scales is None or is_stale:
-            self._scales = Scales.of(self.linear, self.at.x, self._scales)
+            self._scales = self._sub.scales(self.linear, self.at.x, self._scales)
         scales = self._scales
         pull = self._sub.shift if self._anchor is None else self._anchor
         return scales.for_ratio(scales.pressure(self.weights), scales.length(self.at.x), pull)
@@ -179,6 +193,14 @@ class ActiveSet:
             keep = False
         system = factored.system if keep and factored else self._factor(self.side, self.held, live)
         top = finite_or(-self.force).masked_fill_(self.side != 0, 0)
+        if isinstance(system, KrylovSystem) and self._is_admitting and not keep:
+            kept = system.screen(top, finite_or(-self.at.rows), self.weights, sub.is_equality)
+            if kept is not None and self._factored is not None:
+                self._adopt(self.side, self.held & kept, live)
+                self._factored.held, top = (
+                    self.held,
+                    finite_or(-self.force).masked_fill_(self.side != 0, 0),
+                )
         accuracy = 0.0
         if self.linear.is_implicit:
             worst = float((error * live).nan_to_num(0).max())
@@ -194,7 +216,7 @@ class ActiveSet:
     def _move(
         self, top: Tensor, step: Tensor, dual: Tensor, live: Tensor
     ) -> tuple[Tensor, Tensor, Tensor] | None:
-        """Halve the move while the linear model's error exceeds the residual that it was to remove."""
+        """Halve the move while the linear model's error exceeds the residual to be removed."""
         sub, units, linear, start = self._sub, self._current_units, self.linear, self.at
         size = norm(top * units.columns) + norm(start.rows * self.held * units.rows)
         for halving in range(_MOST_HALVINGS + 1):
@@ -224,7 +246,7 @@ class ActiveSet:
         return predicted
 
     def _landed(self, top: Tensor, step: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        """Stop a first step that flies far beyond a curved piece at that piece, with a weight for it.
+        """Stop a first step that flies far beyond a curved piece at that piece, with a weight.
 
         From outside, Newton's method would only halve the distance at each step.
         """

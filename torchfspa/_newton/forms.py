@@ -8,6 +8,7 @@ ALWAYS_DENSE = 64  # variables; below this, finding a sparsity pattern costs mor
 DENSE_FIRST = 400  # variables; up to here a factorisation beats Krylov iterations
 MOST_DENSE_ENTRIES = 2**25  # in the Jacobians of a problem with more variables
 MOST_SMALL_DENSE_ENTRIES = 2**27
+_MOST_DENSE_WORK = 2**34  # about a second for each factorisation
 
 
 def choose_forms(x: Tensor, n: int, rows: int, dense: bool | None = None) -> list[Form]:
@@ -23,4 +24,5 @@ def choose_forms(x: Tensor, n: int, rows: int, dense: bool | None = None) -> lis
     if n <= DENSE_FIRST and entries <= MOST_SMALL_DENSE_ENTRIES:
         # A sparse factorisation would take the data off its device.
         return [Form.SPARSE, Form.DENSE] if n > ALWAYS_DENSE and x.is_cpu else [Form.DENSE]
-    return [Form.SPARSE, Form.IMPLICIT, *([Form.DENSE] if entries <= MOST_DENSE_ENTRIES else [])]
+    fits = entries <= MOST_DENSE_ENTRIES and len(x) * n**3 <= _MOST_DENSE_WORK
+    return [Form.SPARSE, Form.IMPLICIT, *([Form.DENSE] if fits else [])]

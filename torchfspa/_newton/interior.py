@@ -64,7 +64,7 @@ class InteriorPoint:
         sub, model, is_equality = self._sub, self._model, self._is_equality
         at, zeros = sub.evaluate(x), torch.zeros_like(is_equality, dtype=x.dtype)
         linear = model.linearise(at, zeros)
-        scales = self.scales = Scales.of(linear, x)
+        scales = self.scales = sub.scales(linear, x)
         unit, row_unit, force = scales.units.columns, scales.units.rows, sub.own_force(at)
         units = scales.for_ratio(0 * scales.stiffness, 0 * scales.stiffness)
         diagonal = units.columns.pow(-2).masked_fill(self._is_fixed, torch.inf)
@@ -169,7 +169,7 @@ class InteriorPoint:
             self._step(live, scales.for_ratio(push, length, sub.shift), gap, length, (top, bottom))
 
     def _point(self, error: Tensor) -> Point:
-        """Tapia's indicator: of a slack and its multiplier, the one that falls faster ends at zero."""
+        """Tapia's indicator: of a slack and its multiplier, the faster to fall ends at zero."""
         active = self._paired & (self.slack * self._before[1] < self.dual * self._before[0])
         *bounds, held = active.split(self._split, -1)
         side = torch.zeros_like(self.force)
@@ -256,7 +256,7 @@ class InteriorPoint:
                 break
             share = torch.where(worse, share / (2 if backtrack < 4 else 8), share)
         if not is_affine:
-            self._rescale(Scales.of(linear, start, self.scales))
+            self._rescale(Scales.of(linear, self.scales.units.columns))
         self._steps += 1
         sub.watch.took(f"interior point, {system.name}", lambda: self._current(gap))
 

@@ -4,7 +4,7 @@ By the rules of convexity a function rises with the value of each of its kinks, 
 settle on those values wherever that matters. Their multipliers give the subgradients.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -32,7 +32,7 @@ class _Substitution(Treatment):
 
     def kink(self, site: str, kind: DualSet, z: Tensor) -> Tensor | None:
         if site not in self._values:
-            return self._rest and self._rest.kink(site, kind, z)
+            return self._rest.kink(site, kind, z) if self._rest else None
         assert kind.epigraph is not None
         self.rows.append(kind.epigraph(z, self._values[site][..., None]).flatten(1))
         return self._values[site].clone()  # the user's code may write into it
@@ -44,8 +44,8 @@ class Lifting:
     def __init__(
         self,
         structure: Structure,
-        potentials: list[Function],
-        proxes: dict[str, Function],
+        potentials: Sequence[Function],
+        proxes: Mapping[str, Function],
         x: Tensor,
     ) -> None:
         self._original, self._proxes, self.n = structure, proxes, x.shape[-1]

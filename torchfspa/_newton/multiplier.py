@@ -24,7 +24,7 @@ from .._problem.model import Evaluation
 from .._systems.linear import Linear
 from .._systems.system import Units
 from .line_search import find_root
-from .subproblem import Known, Point, Scales, Subproblem
+from .subproblem import Known, Point, Subproblem
 
 _FIRST_PENALTY = 2.0
 _MOST_PENALTY = 1e9  # rounding errors grow with it
@@ -36,6 +36,9 @@ _ROUNDING_LEVEL = 4e-10  # an error below this that has stopped falling is as go
 
 class _Gauge:
     """The sizes that make the penalty independent of units, measured near one point."""
+
+    unit: Tensor
+    span: Tensor
 
     def __init__(
         self, sub: Subproblem, x: Tensor, sites: list[str], earlier: "_Gauge | None"
@@ -51,7 +54,7 @@ class _Gauge:
         )
         at = model.evaluate(nearby)
         linear = Linear(model.smooth_jacobian(at), model.row_jacobian(at))
-        self.unit = Scales.of(linear, x).units.columns if earlier is None else earlier.unit
+        self.unit = sub.scales(linear, nearby).units.columns if earlier is None else earlier.unit
         unit, probe = self.unit, probes(1, x.shape[-1], x)[0]
         image = linear.hessian.pull(unit * probe) + (
             0 if sub.shift is None else sub.shift * unit * probe
@@ -239,7 +242,7 @@ class Multipliers:
             live, spent = live & (error > target) & ~at_rounding_level, spent + int(steps.max())
             if not live.any() or spent >= _MOST_STEPS or sub.watch.out_of_time():
                 break
-            # A larger penalty means fewer rounds, but harder ones, and it magnifies rounding errors.
+            # A larger penalty means fewer rounds, but harder ones, and more rounding error.
             factor = (8 / (steps + 1)).clamp(0.4, 5)
             if not gauge.widths:
                 factor = torch.where(unfinished, factor, 5 * factor.clamp(min=1).sqrt())

@@ -21,6 +21,7 @@ from .subproblem import SOFTNESS, Known, Point, Scales, Sizes, Subproblem, relat
 
 _PASSES = 4
 _REMOVED = 1e-3  # of a typical entry; a random vector has more than this along any one direction
+_ESCAPE_PULL = 1e-8
 _ON_RAY = 1e-6  # the share of a move by which a direction of escape may leave the set
 _APPROACH = (1e-1, 1e-3)
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
@@ -41,7 +42,7 @@ class Solution:
     def __init__(self, sub: Subproblem, point: Point, at: Evaluation) -> None:
         self.sub, self.point, self.at = sub, point, at
         self.linear = linear = sub.model.linearise(at, point.weights)
-        self.scales = Scales.of(linear, point.x)
+        self.scales = sub.scales(linear, point.x)
         sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
         # A multiplier that the verdict could do without holds nothing in place.
         noise = max(sub.acceptable / 10, float(sub.model.data.singular))
@@ -90,7 +91,7 @@ class Solution:
         return agree(hessian.apply(probe), hessian.pull(probe), self.sub.model.data.eps)
 
     def restricted(self) -> Subproblem:
-        """Every solution keeps the pressed constraints. For a gradient field, that is all they say."""
+        """Every solution keeps the pressed constraints. For a gradient field that is enough."""
         sub, point, linear = self.sub, self.point, self.linear
         symmetric = self.is_symmetric
         pressed = self.pressed & symmetric[:, None]
@@ -175,10 +176,10 @@ def nearest_solution(
 def escape_direction(
     sub: Subproblem, solver: Solver, start: Point, todo: Tensor, metric: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Where a hundred times weaker pull lets the point go a hundred times farther, and which way."""
+    """Where a hundredth of the pull lets the point go a hundred times as far, and which way."""
     at = sub.evaluate(start.x)
     linear = sub.model.linearise(at, start.weights)
-    scales = Scales.of(linear, start.x)
+    scales = sub.scales(linear, start.x)
     length = torch.maximum(
         scales.length(start.x), scales.pressure(at.rows * scales.units.rows.square())
     )
@@ -190,7 +191,8 @@ def escape_direction(
         first_positive(length),
     )
     points = []
-    for level in (1e-6, 1e-8):
+    weakest = max(_ESCAPE_PULL, sub.model.data.singular)
+    for level in (100 * weakest, weakest):
         point = solver.solve(
             replace(sub, shift=level * scale * metric, centre=start.x), start, todo, True
         )

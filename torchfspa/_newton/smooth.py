@@ -1,5 +1,6 @@
-"""Solve a subproblem without kinks: active-set steps where they are likely to work, else from inside."""
+"""A subproblem without kinks: by active-set steps where they should work, else from inside."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
@@ -16,7 +17,8 @@ _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the act
 
 
 class SmoothSolver:
-    def __init__(self) -> None:
+    def __init__(self, cold_start: Callable[[], Tensor]) -> None:
+        self._cold_start = cold_start  # the end of an earlier attempt is a poor interior point
         self.last: ActiveSet | None = None  # its factors may serve the final tightening
 
     def is_iterative(self, sub: Subproblem) -> bool:
@@ -30,7 +32,7 @@ class SmoothSolver:
 
     def by_interior_point(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
         method, best, left = (
-            InteriorPoint(sub, start.x, todo),
+            InteriorPoint(sub, self._cold_start(), todo),
             Point.cold(start.x, start.weights.shape[-1]),
             todo,
         )
@@ -65,7 +67,7 @@ class SmoothSolver:
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
     ) -> Point:
-        """On the start's active set. Degenerate rows would let valid multipliers drift, so keep those."""
+        """On the start's active set. Known multipliers are kept, as degenerate ones drift."""
         is_known = known.mask[:, None]
         fixed = is_known & (start.side != 0)
         lower, upper = (start.x.where(fixed, limit) for limit in (sub.lower, sub.upper))

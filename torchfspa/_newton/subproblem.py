@@ -79,7 +79,7 @@ class Subproblem:
     is_open: Tensor | None = None  # the operator is not finite on these variables' bounds
     widths: dict[str, Tensor] | None = None  # of the kinks that remain
     shift: Tensor | None = None
-    centre: Tensor | float = 0.0
+    centre: Tensor | None = None
     offset: Tensor | None = None
     is_weakly_pulled: bool = False  # the shift is far below T's curvature
 
@@ -90,9 +90,25 @@ class Subproblem:
         sharpness = torch.full_like(x[:, 0], 1 / self.model.eps)
         return self.model.evaluate(x, Smoothed(Selection(widths=self.widths), sharpness))
 
+    def scales(self, linear: Linear, x: Tensor, earlier: "Scales | None" = None) -> "Scales":
+        """Near a singular bound the slope is a logarithm's, so the room to it sets the unit."""
+        if self.is_open is None:
+            return Scales.of(
+                linear, torch.ones_like(x) if earlier is None else earlier.units.columns
+            )
+        room = torch.minimum(x - self.lower, self.upper - x).clamp(
+            min=self.model.data.least_distance
+        )
+        room = room.masked_fill(~self.is_open, 0)
+        return Scales.of(
+            linear, ratio(room, room.amax(-1, True)).sqrt().masked_fill(~self.is_open, 1)
+        )
+
     def own_force(self, at: Evaluation) -> Tensor:
         force = at.force if self.offset is None else at.force + self.offset
-        return force if self.shift is None else force + self.shift * (at.x - self.centre)
+        if self.shift is None or self.centre is None:
+            return force
+        return force + self.shift * (at.x - self.centre)
 
     def force(self, at: Evaluation, weights: Tensor) -> Tensor:
         return self.own_force(at) + self.model.pushback(at, weights)
@@ -119,10 +135,8 @@ class Scales:
     stiffness: Tensor
 
     @staticmethod
-    def of(linear: Linear, x: Tensor, earlier: "Scales | None" = None) -> "Scales":
-        return Scales(
-            *linear.balance(torch.ones_like(x) if earlier is None else earlier.units.columns)
-        )
+    def of(linear: Linear, start: Tensor) -> "Scales":
+        return Scales(*linear.balance(start))
 
     def length(self, x: Tensor) -> Tensor:
         return (x / self.units.columns).abs().amax(-1)
@@ -131,7 +145,7 @@ class Scales:
         return largest((weights / self.units.rows).abs())
 
     def for_ratio(self, force: Tensor, length: Tensor, shift: Tensor | None = None) -> Units:
-        """Units in which forces and lengths have one size, so that one regularisation suits both."""
+        """Units in which forces and lengths have one size, so one regularisation suits both."""
         stiffness, kappa = self.stiffness, force / length
         within = kappa.clamp(stiffness / _KAPPA_RANGE, stiffness * _KAPPA_RANGE)
         kappa = first_positive(within * (force > 0), kappa, stiffness)
@@ -167,7 +181,9 @@ class Sizes:
         own = linear.hessian.sizes(reach, linear.is_implicit)
         own = own + share * at.force.abs()
         if sub.shift is not None:
-            own = own + sub.shift * (length + floor + share * abs(sub.centre))
+            own = own + sub.shift * (
+                length + floor + share * (0 if sub.centre is None else sub.centre.abs())
+            )
         if sub.offset is not None:
             own = own + share * sub.offset.abs()
         if not weights.shape[-1]:

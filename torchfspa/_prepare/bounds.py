@@ -27,7 +27,7 @@ def declared_bounds(lower: Tensor | None, upper: Tensor | None, first: int) -> B
 
 
 def single_entries(push: Function, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Which rows of a Jacobian have at most one entry, and its column and value, by four products."""
+    """Which rows of a Jacobian have at most one entry, with its column and its value."""
     n = like.shape[-1]
     first, check = probes(2, n, like).expand(-1, len(like), -1)
     position = torch.arange(n, dtype=like.dtype, device=like.device)
@@ -76,11 +76,11 @@ def _tighter(a: Side | None, b: Side | None, sign: int) -> Side | None:
     if a is None or b is None:
         return a or b
     wins = sign * b.limit < sign * a.limit
-    rates = (
+    new, old = (
         torch.as_tensor(side.rate, dtype=side.limit.dtype, device=wins.device) for side in (b, a)
     )
     return Side(
-        b.limit.where(wins, a.limit), b.piece.where(wins, a.piece), torch.where(wins, *rates)
+        b.limit.where(wins, a.limit), b.piece.where(wins, a.piece), torch.where(wins, new, old)
     )
 
 

@@ -1,4 +1,4 @@
-"""What the building blocks say of themselves. A subclass or a hook that changes one says nothing."""
+"""What the building blocks say of themselves. One changed by a subclass or hook says nothing."""
 
 from collections.abc import Callable
 from typing import Any
@@ -53,7 +53,8 @@ def numbers(data: Tensor, frame: Frame, x: Tensor) -> Tensor:
 
 
 def stored_matrix(data: Tensor, frame: Frame) -> Callable[[Tensor], Matrix]:
-    data, kept = plain(data), {}  # type: Tensor, dict[torch.dtype | None, Matrix]
+    data = plain(data)
+    kept: dict[object, Matrix] = {}  # by dtype
 
     def matrix(x: Tensor) -> Matrix:
         key = None if data.is_sparse and data.dim() == 2 else x.dtype

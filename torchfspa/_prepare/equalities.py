@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,25 +34,38 @@ def equalities(given: Any, constraint: Constraint, frame: Frame, x: Tensor) -> E
         blocks.append(_of_pair(given, frame, x))
     for member in constraint.members:
         function = member.function
-        if is_exactly(function, Simplex) and function.sizes is None:
-            blocks.append(_of_total(function.total, frame))
+        if is_exactly(function, Simplex):
+            blocks.append(_of_simplex(function, frame, x))
         elif hasattr(function, "equality_rows"):
-            A, b = member.invoke(function.equality_rows, frame.unflatten(x))
-            A = A.to_dense() if A.shape.numel() <= _MOST_DENSE_ENTRIES else A
-            blocks.append(_of_pair((A, getattr(function, "total", b)), frame, x))
+            with torch.enable_grad():
+                pair = member.invoke(function.equality_rows, frame.unflatten(x))
+            blocks.append(_of_pair(pair, frame, x))
     blocks = [block for block in blocks if block.count]
     return Equality(blocks, x) if blocks else None
 
 
-def _of_total(total: Tensor, frame: Frame) -> Map:
-    excess = UserFunction(lambda x: x.sum(-1, True) - total.to(x), (), frame, "total", is_ours=True)
-    return Map(
-        lambda x, _: excess(x),
-        1,
-        is_affine=True,
-        learns_slopes=False,
-        jacobian=lambda x: Dense(x.new_ones(1, 1, x.shape[-1])),
-    )
+def _of_simplex(simplex: Simplex, frame: Frame, x: Tensor) -> Map:
+    n, total, count = x.shape[-1], simplex.total, len(simplex.sizes or [0])
+    block = None if simplex.sizes is None else simplex._blocks(n)
+    if not frame.admits(total.shape[:-1]) or total.shape[-1:] not in ((), (1,), (count,)):
+        raise ValueError(
+            f"Simplex has a total of shape {tuple(total.shape)}, which does not broadcast to "
+            f"{(*frame.batch, count)}."
+        )
+
+    def sums(y: Tensor) -> Tensor:
+        if block is None:
+            return y.sum(-1, True) - total.to(y)
+        return y.new_zeros(*y.shape[:-1], count).index_add(-1, block.to(y.device), y) - total.to(y)
+
+    def matrix(like: Tensor) -> Matrix:
+        if block is None:
+            return Dense(like.new_ones(1, 1, n))
+        rows = Sparse(block.numpy(), np.arange(n), np.ones((1, n)), (count, n))
+        return Dense(rows.dense().to(like)) if count * n <= _MOST_DENSE_ENTRIES else rows
+
+    excess = UserFunction(sums, (), frame, "total", is_ours=True)
+    return Map(lambda y, _: excess(y), count, is_affine=True, learns_slopes=False, jacobian=matrix)
 
 
 def _of_pair(pair: Any, frame: Frame, x: Tensor) -> Map:
@@ -120,7 +134,7 @@ def _of_function(function: UserFunction, x: Tensor) -> Map:
             not finding.is_affine or (error.abs() > allowed).any()
         ):
             raise ValueError(
-                "equality is not an affine function of x, or autograd cannot differentiate it. Only "
+                "equality is not affine in x, or autograd cannot differentiate it. Only "
                 "affine equalities keep the set convex; put a convex inequality in the constraint."
             )
     learns = finding.reading.learns_slopes

@@ -10,11 +10,9 @@ from torch._C import _functorch
 from torch.autograd import forward_ad
 from torch.nn.utils import parametrize
 
-from .._linalg.precision import full_precision
+from .._linalg.precision import autocasting, numerics
 from .._problem.calls import Frame
 from .._problem.conversion import Unbatchable
-
-_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 class Modes:
@@ -24,7 +22,7 @@ class Modes:
         self.wants_gradient = torch.is_grad_enabled()
         self.has_tangents = self.is_transformed or forward_ad._current_level >= 0
         self.wants_derivatives = self.wants_gradient or self.has_tangents
-        self._autocast = [name for name in _DEVICES if torch.is_autocast_enabled(name)]
+        self._autocast = autocasting()
         self._inference = torch.is_inference_mode_enabled()
 
     def frame(self, start: Tensor, x: Tensor) -> Frame:
@@ -38,14 +36,9 @@ class Modes:
         with ExitStack() as stack:
             if self._inference:
                 stack.enter_context(torch.inference_mode(False))
-            for name in self._autocast:
-                stack.enter_context(torch.autocast(name, enabled=False))
-            stack.enter_context(torch.no_grad())
-            stack.enter_context(full_precision())
-            # Each weight is then computed once, so that a spectral norm holds still during the solve.
+            stack.enter_context(numerics())
+            # Each weight is then computed once, so that a spectral norm holds still.
             stack.enter_context(parametrize.cached())
-            if torch.is_anomaly_enabled():  # steps probe outside the operator's domain on purpose
-                stack.enter_context(torch.autograd.set_detect_anomaly(False))
             if (
                 _has_saved_tensor_hooks()
             ):  # a checkpoint would run the solve again for every product
@@ -89,5 +82,5 @@ class Modes:
 def _has_saved_tensor_hooks() -> bool:
     top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     if top is None:  # older releases of torch cannot say
-        return torch._C._autograd._saved_tensors_hooks_is_enabled()
+        return torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
     return top(False) is not None

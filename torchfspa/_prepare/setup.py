@@ -14,7 +14,7 @@ from .._problem.constraint import Arguments, Constraint
 from .._problem.inputs import checked_vector
 from .._problem.operator import Operator
 from .._problem.problem import Interior, Problem
-from .._problem.structure import Bounds, Side, Structure
+from .._problem.structure import Bounds, Side, SimpleSet, Structure
 from .._result import Status
 from .bounds import well_inside
 from .declared import simple_set_of
@@ -50,7 +50,7 @@ def build_problem(
     equality = equalities(given.equality, constraint, frame, x0)
     rows = read_constraint(constraint, first)
     start = first if slater is not None else finite_or(rows.bounds.clip(x0))
-    simple_set = None
+    simple_set: SimpleSet | None = None
     if not rows.maps and equality is None:
         simple_set = BoxSet(rows.bounds)
     elif len(constraint.members) == 1:
@@ -108,7 +108,9 @@ def start_feasible(problem: Problem) -> None:
     """The solution nearest to x0 is also the one nearest to x0's projection onto the equalities."""
     interior = problem.interior
     lost = ~interior.is_usable & (problem.status == 0)
-    if lost.any():
+    if problem.out_of_time():
+        problem.failing(lost, Status.TIME_LIMIT)
+    elif lost.any():
         problem.notes.append("The search for a feasible point failed. Pass one as slater.")
         problem.failing(lost, Status.STALLED)
     problem.start = interior.point

@@ -202,7 +202,7 @@ class UserFunction:
         return value
 
     def _call_keeping_graphs(self, x: Tensor) -> Any:
-        """What the function caches on its first call, as a parametrised weight, must have a graph."""
+        """What the function caches on its first call, such as a weight, must have a graph."""
         if self.frame.wants_gradient:
             try:
                 with torch.enable_grad():
@@ -227,5 +227,5 @@ class UserFunction:
         if "size" in text or "shape" in text:
             raise ValueError(
                 f"The {self.name} does not accept x0's shape, {tuple(x.shape)}. It must act on the "
-                f"last dimension, and x0 must carry the batch; or pass batch_dims. Torch said: {error}"
+                f"last dimension, with the batch in x0; or pass batch_dims. Torch said: {error}"
             ) from error

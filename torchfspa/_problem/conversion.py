@@ -48,7 +48,7 @@ class Convert(TorchFunctionMode):
             return type(value)(map(self._convert, value))
         if not isinstance(value, Tensor):
             return value
-        if self._unwrap and _functorch.is_gradtrackingtensor(value):
+        if self._unwrap and _functorch.is_functorch_wrapped_tensor(value):
             value = unwrapped(value).detach()
         if value.is_floating_point() and value.dtype.itemsize < self._dtype.itemsize:
             return value.to(self._dtype)

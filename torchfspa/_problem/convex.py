@@ -35,7 +35,7 @@ class ConvexFunction(UserFunction):
         self.outputs = value.numel() // frame.size
         self.owner, self.opened = pieces.owner, pieces.opened
         self.kinks = {site: trace.kinds[site] for site in pieces.sites}
-        self.has_infinite_bounds = bool(pieces.values.isneginf().any())
+        self.has_infinite_bounds = not x.is_cpu or bool(pieces.values.isneginf().any())
         self._is_rewritten = bool(trace.kinds)  # a kink under a square is no longer in `kinks`
         self.count = len(self.owner)
 

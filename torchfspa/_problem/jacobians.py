@@ -100,7 +100,7 @@ def _is_sparse(matrix: Sparse) -> bool:
 def weighted_gradient(
     part: Map, x: Tensor, weights: Tensor | None, treatment: Treatment | None
 ) -> tuple[Tensor, Tensor]:
-    """The rows and J' weights, which can be differentiated even if the function's backward cannot."""
+    """The rows and J' weights, differentiable even if the function's backward pass is not."""
     value, gradient = value_and_pull(lambda y: part.call(y, treatment), x, weights)
     if part.is_affine or part.order() == 2:
         return value, gradient

@@ -1,4 +1,4 @@
-"""The KKT equations as Newton methods and the gradient see them: T + J' w = 0 on the free variables."""
+"""The KKT equations as Newton methods and the gradient see them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -184,7 +184,7 @@ class Model:
         return verdict
 
     def widths(self, x: Tensor, span: Tensor) -> dict[str, Tensor]:
-        """For each kink, how much its argument changes over a move of about `span` in each variable."""
+        """For each kink, how much its argument changes as each variable moves by about `span`."""
         here, there, widths = Treatment(), Treatment(), {}
         for treatment, point in (
             (here, x),

@@ -1,4 +1,4 @@
-"""The matrix of one autograd node. A node is a linear map that can be called, so most are probed."""
+"""The matrix of one autograd node. A node is a linear map to call, so most are probed."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -20,7 +20,8 @@ class _Chain:
     """Jacobians with respect to x and to hidden unknowns, with the equations that define those."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.definitions = size, []  # type: int, list[Any]
+        self.size = size
+        self.definitions: list[Any] = []
 
     def unknowns(self, index: np.ndarray, count: int) -> Any:
         """A new unknown for each of the rows `index`, of `count` rows."""

@@ -59,7 +59,7 @@ class Bounds:
     def clip(self, x: Tensor) -> Tensor:
         if not self:
             return x
-        return x.clamp(self.lower and self.lower.limit, self.upper and self.upper.limit)
+        return x.clamp(*(side.limit if side else None for side in (self.lower, self.upper)))
 
     def limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = (

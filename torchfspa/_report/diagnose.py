@@ -19,6 +19,7 @@ def diagnose(record: Record) -> None:
 
     def conclude(mask: Tensor, status: Status) -> None:
         record.status = record.status.masked_fill(mask, status)
+        record.all_converged = record.all_converged and not mask.any()
 
     if not problem.structure.has_flat_rows and not problem.constraint.is_known_convex:
         # For a set that is not convex, a small KKT residual does not make a solution.
@@ -26,7 +27,7 @@ def diagnose(record: Record) -> None:
             (record.status == Status.CONVERGED) & _normal_enters_set(record), Status.NOT_CONVEX
         )
     status = record.status
-    if record.all_converged and problem.structure.has_flat_rows:
+    if record.all_converged:
         return
     ran = record.iterations > 0
     unexplained = (status == Status.STALLED) | (status == Status.MAX_ITER)

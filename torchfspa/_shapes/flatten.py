@@ -30,6 +30,7 @@ from .layout import Layout
 class Displacement(nn.Module):
     """x - z, the operator of a projection."""
 
+    z: Any
     is_displacement, modulus = True, 1.0
 
     def __init__(self, z: Any) -> None:
@@ -180,7 +181,7 @@ class Shaped:
         )
 
     def _multipliers(self, flat: Result) -> Any:
-        """Each member's in the shape of its outputs. Vectors are joined, as without `batch_dims`."""
+        """Each member's in the shape of its outputs. Vectors are joined, as usual."""
         layout, counts = self.layout, flat._warm.get("outputs", ())
         if not self._members or len(counts) != len(self._members):
             return flat.multipliers

@@ -25,7 +25,7 @@ class Layout:
         if any(part.dim() < batch_dims or part.shape[:batch_dims] != self.batch for part in leaves):
             raise ValueError(
                 f"With batch_dims={batch_dims}, every tensor of {name} must start with the same "
-                f"{batch_dims} dimensions, but the shapes are {[tuple(part.shape) for part in leaves]}."
+                f"{batch_dims} dimensions, but the shapes are {[tuple(t.shape) for t in leaves]}."
             )
         self.shapes = [tuple(part.shape[batch_dims:]) for part in leaves]
         self.sizes = [math.prod(shape) for shape in self.shapes]
@@ -62,7 +62,7 @@ class Layout:
         return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
 
     def spread(self, data: Any, name: str, like: Tensor, missing: float | None = None) -> Any:
-        """Data with a number for each entry of the variable, which may broadcast, as a flat vector."""
+        """Data with a number for each entry of the variable, perhaps broadcast, as a vector."""
         if data is None:
             return None
         if not isinstance(data, Mapping | Tree) and (

@@ -1,4 +1,4 @@
-"""A problem whose functions mix the rows of x0, as one problem. Its blocks still act on each row."""
+"""A problem whose functions mix the rows of x0, as one problem. Its blocks act on each row."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -76,7 +76,11 @@ class AsOneVariable:
         """With the one verdict repeated for every row."""
         batch = self._shape[:-1]
         shared = ("status", "residual", "iterations", "gap_bound", "distance_bound", "nearest")
-        values = {name: getattr(whole, name) for name in shared}
+        values: dict[str, Any] = {
+            name: value.expand(batch)
+            for name in shared
+            if (value := getattr(whole, name)) is not None
+        }
         members = whole.multipliers.split(list(whole._warm["outputs"]) or 1)
         return replace(
             whole,
@@ -93,8 +97,5 @@ class AsOneVariable:
                 for name, trace in whole.history.items()
             },
             _warm={},
-            **{
-                name: value if value is None else value.expand(batch)
-                for name, value in values.items()
-            },
+            **values,
         )

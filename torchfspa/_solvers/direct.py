@@ -5,9 +5,11 @@ from torch import Tensor
 
 from .._kinks.treatments import Selection
 from .._linalg.forms import Diagonal
+from .._linalg.threads import can_compile_for
 from .._newton.subproblem import Point
 from .._problem.jacobians import Form
 from .._problem.problem import Problem
+from .._systems.block_pivoting import BlockPivoting
 from .._systems.pivoting import Pivoting
 from .attempt import Attempt, Outcome
 
@@ -54,8 +56,9 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
     model = problem.model(Form.DENSE)
     at = model.origin()
     linear, r = model.linearise(at, at.rows), at.rows.shape[-1]
-    solver = Pivoting(linear.hessian.dense(), linear.rows.dense(), problem.precision.singular)
-    if not solver.definite.any():
+    kind = Pivoting if can_compile_for(at.x) else BlockPivoting
+    solver = kind(linear.hessian.dense(), linear.rows.dense(), problem.precision.singular)
+    if solver.is_hopeless():
         return None
     high = -at.rows
     low = high.masked_fill(~model.is_equality, -torch.inf)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch.nn.functional import pad
 
 from .._kinks.treatments import Selection
 from .._linalg.precision import widest_dtype
-from .._linalg.vectors import all_finite, choose, finite_or, first_positive, largest, norm
+from .._linalg.vectors import all_finite, choose, first_positive, largest, norm
 from .._newton.lifting import Lifting
 from .._newton.multiplier import Multipliers
 from .._newton.nearest import Solution, Solver, escape_direction, evaluate_at, nearest_solution
@@ -46,7 +47,7 @@ class Engine:
         else:
             model = problem.model(form) if structure is problem.structure else self._whole
         sites = [part.name for part in problem.parts.proxes]
-        self.solver: Solver = Multipliers(sites) if smooths else SmoothSolver()
+        self.solver: Solver = Multipliers(sites) if smooths else SmoothSolver(lambda: self._cold)
         lower, upper = model.structure.bounds.limits(model.start)
         tol, is_inexact = attempt.state.tol, smooths or form is Form.IMPLICIT
         aim = min(1e-2 * tol, 1e-7) if is_inexact else min(1e-3 * tol, 1e-11)
@@ -105,8 +106,7 @@ class Engine:
         if given is not None and self._lifting is None:
             given = given.to(self._x.dtype)
             return replace(given, x=choose(all_finite(given.x), given.x, self._x)), True
-        x = self._cold_start() if given is None else finite_or(given.x.to(self._x.dtype))
-        x = x if self._lifting is None else self._lifting.point(x)
+        x = self._cold
         start = Point.cold(x, model.structure.row_count)
         lower, upper = self.sub.lower, self.sub.upper
         bounded = (lower.isfinite() | upper.isfinite()) & (lower < upper)
@@ -122,7 +122,12 @@ class Engine:
             if problem.parts.modulus
             else model.definite(self.sub.evaluate(x.clamp(self.sub.lower, self.sub.upper)))
         )
-        return start, definite is None or definite is True or bool(definite.any())
+        return start, not isinstance(definite, Tensor) or bool(definite.any())
+
+    @cached_property
+    def _cold(self) -> Tensor:
+        x = self._cold_start()
+        return x if self._lifting is None else self._lifting.point(x)
 
     def _cold_start(self) -> Tensor:
         """The start, or the origin or x0 if that is nearer to balance: x0 may be very far."""
@@ -167,7 +172,8 @@ class Engine:
             self.smooths
         ):  # its error is a norm; if the verdict disagrees, the next call asks for more
             self.sub = replace(sub, aim=1e-3 * sub.aim)
-        return Outcome(self.lowered(point), solved, unique, nearest, self.form is Form.SPARSE)
+        is_large = self.form is Form.SPARSE and not self.smooths
+        return Outcome(self.lowered(point), solved, unique, nearest, is_large)
 
     def _metric(self) -> Tensor:
         metric = self._attempt.problem.metric
@@ -205,5 +211,5 @@ class Engine:
             index = ray.abs().topk(min(_MOST_LISTED, len(ray))).indices.sort().values.tolist()
             entries = ", ".join(f"x[{i}] {float(ray[i]):+.2g}" for i in index if abs(ray[i]) > 1e-3)
             problem.notes.append(
-                f"In instance {instance}, the direction of escape has these largest entries: {entries}."
+                f"In instance {instance}, the direction of escape is mainly: {entries}."
             )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.anderson import DEPTH, Anderson
-from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio
+from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio, typical_norm
 from .._newton.subproblem import Point
 from .._problem.jacobians import Form
 from .attempt import Attempt, Outcome
@@ -16,6 +16,8 @@ from .resolvents import NewtonResolvent, Projection, Resolvent, has_closed_form
 Field = Callable[[Tensor], Tensor]
 _DISPLACEMENT = 0.1  # of the solution's size, for the test of uniqueness
 _RETURNED = 1e-3  # of a typical entry; a random move has more than this along any one direction
+_NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
+_SPREAD = 1e-4  # tiny entries tighten the aim by no more than this
 _SETBACK = 4  # growth of the residual at which the steps start again from the best point
 _PULLS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)  # Tikhonov weights, as shares of the inverse step length
 
@@ -34,7 +36,7 @@ QUICK, PATIENT = Pace(DEPTH, 0.85, 30, 3), Pace(20, 0.99, 100, 1)
 
 class FirstOrder:
     def __init__(self, attempt: Attempt, pace: Pace, falls_back: bool) -> None:
-        """`falls_back` says that a Newton method follows, which finds the nearest of many solutions."""
+        """`falls_back` says that a Newton method follows, to find the nearest of many solutions."""
         problem = attempt.problem
         self._attempt, self._problem, self._pace, self._falls_back = (
             attempt,
@@ -78,6 +80,7 @@ class FirstOrder:
             self._length = self._first_length(y, value)
         state = resolvent.state(y, start, self._length)
         state, solved = self._iterate(self._field, state, value, todo, self._aim)
+        near = solved | (self._fall < _NEAR)
         point, self._aim = resolvent.point(), max(1e-2 * self._aim, problem.eps)
         unique = solved & (bool(problem.parts.modulus) or self._is_a_projection())
         unique = unique if self._unique is None else unique | (solved & self._unique)
@@ -88,7 +91,9 @@ class FirstOrder:
                 found, arrived = self._along_path(state, several)
                 return Outcome(found.where(arrived, point), solved, unique, unique | arrived)
             solved = unique if self._falls_back else solved
-        return Outcome(replace(point, error=point.error + ~solved), solved, unique, unique)
+        # A Newton method may start from the points that came near a solution.
+        error = point.error.masked_fill(~solved, 1).masked_fill(~near, torch.inf)
+        return Outcome(replace(point, error=error), solved, unique, unique)
 
     def _is_a_projection(self) -> bool:
         fields = [part for part in self._problem.structure.fields if not part.is_symmetric]
@@ -126,21 +131,25 @@ class FirstOrder:
             if count % pace.steps_per_check == 0 or count <= 2:
                 size, scale = finite_or(norm(residual), torch.inf), norm(image)
                 if lowest is None or allowed is None:
-                    lowest, allowed, floor = size, pace.grace * size, problem.eps * size
+                    lowest, allowed, first = size, pace.grace * size, size
                 else:
                     allowed = allowed * pace.rate ** (pace.steps_per_check if count > 2 else 1)
-                scale = torch.maximum(scale, floor)
+                scale = torch.maximum(scale, problem.eps * first)
+                enough = size <= aim * scale
+                if home is None and (not size.is_cpu or (live & enough).any()):
+                    enough = size <= aim * torch.maximum(typical_norm(image), _SPREAD * scale)
                 # In a narrow type rounding stops the residual first.
                 stopped = (size <= 64 * problem.eps * scale) & (size > 0.7 * lowest)
                 stopped = (
                     stopped if home is None else stopped | (norm(state[:, :n] - home[0]) <= home[1])
                 )
-                solved = solved | (live & ((size <= aim * scale) | stopped))
+                solved = solved | (live & (enough | stopped))
                 best, lowest = choose(size <= lowest, state, best), torch.minimum(size, lowest)
                 live = live & ~solved & (lowest < allowed)
                 lost = live & (size > _SETBACK * lowest)
                 any_live, any_lost = torch.stack([live, lost]).any(-1).tolist()
                 if not any_live or self._attempt.out_of_time():
+                    self._fall = ratio(size, first)
                     return state, solved
                 if any_lost:
                     self._length = choose(lost, self._length / 2, self._length)
@@ -173,6 +182,7 @@ class FirstOrder:
     def _along_path(self, state: Tensor, todo: Tensor) -> tuple[Point, Tensor]:
         """Follow the solutions for T + e (x - x0) as e falls, and then take e away."""
         problem, length = self._problem, self._length
+        assert length is not None
         for pull in (*_PULLS, 0.0):
 
             def field(x: Tensor, pull: float = pull) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._linalg.forms import Dense
 from .._linalg.threads import can_compile_for
 from .._method.oracle import Proposal
-from .._newton.forms import DENSE_FIRST
+from .._newton.forms import DENSE_FIRST, MOST_SMALL_DENSE_ENTRIES
 from .._newton.subproblem import Point
 from .._problem.jacobians import Form
 from .attempt import Attempt, Outcome
@@ -21,6 +21,7 @@ from .resolvents import has_closed_form
 from .splitting import peaceman_rachford
 
 _MOST_PIVOTED = 600  # rows and bounded variables together
+_MOST_DUAL_ENTRIES = 2**23
 _LEAST_SPLIT = 100  # variables; from here matrix products beat pivoting on a shared matrix
 
 
@@ -74,7 +75,14 @@ class Plan:
                 and self._may_be_dense()
             ):
                 steps.append(Step("splitting", partial(peaceman_rachford, attempt)))
-            if can_compile_for(x) and n <= DENSE_FIRST and pivoted <= _MOST_PIVOTED:
+            # Without the kernel, each instance needs a matrix of the size of its dual.
+            fits = can_compile_for(x) or 0 < len(x) * pivoted**2 <= _MOST_DUAL_ENTRIES
+            if (
+                fits
+                and n <= DENSE_FIRST
+                and pivoted <= _MOST_PIVOTED
+                and len(x) * n**2 <= MOST_SMALL_DENSE_ENTRIES
+            ):
                 return [*steps, Step("pivoting", partial(pivoting, attempt))]
         if is_simple:
             method = cache(

@@ -1,4 +1,4 @@
-"""The backward half of a forward-backward step: the constraint, and the operator's set-valued parts."""
+"""The backward half of a forward-backward step: the constraint, and the set-valued parts."""
 
 from dataclasses import replace
 from typing import Protocol

@@ -1,4 +1,4 @@
-"""Peaceman-Rachford steps for a box and a matrix that the batch shares: one product for each step."""
+"""Peaceman-Rachford steps for a box and a matrix that the batch shares: one product each."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._linalg.dense import identity, inverse_of
 from .._linalg.forms import Dense
-from .._linalg.vectors import first_positive, norm
+from .._linalg.vectors import first_positive, norm, typical_norm
 from .._newton.subproblem import Point
 from .._problem.jacobians import Form
 from .._problem.problem import Problem
@@ -37,19 +37,23 @@ class Splitting:
         v: Tensor,
         aim: float,
         transpose: bool = False,
-    ) -> tuple[Tensor, Tensor, int]:
-        """The fixed point of v -> Cayley(reflect(v)) less the offset; where it was reached; the steps."""
+        after_step: Callable[[Tensor], None] = lambda v: None,
+    ) -> tuple[Tensor, Tensor]:
+        """The fixed point of v -> Cayley(reflect(v)) - offset, and where it is reached."""
         inverse, cayley = (m if transpose else m.mT for m in (self._inverse, self._cayley))
         inverse, cayley, offset = inverse.to(v.dtype), cayley.to(v.dtype), offset.to(v.dtype)
-        constant, count = (offset @ inverse).mul_(-2 * self.length), 0
+        constant = (offset @ inverse).mul_(-2 * self.length)
         before, eps = torch.full_like(v[:, 0], torch.inf), torch.finfo(v.dtype).eps
         while True:
             for _ in range(_STEPS_PER_CHECK):
                 last, v = v, torch.addmm(constant, reflect(v), cayley)
-            size, scale, count = norm(v - last), norm(v), count + _STEPS_PER_CHECK
+                after_step(v)
+            size, scale = norm(v - last), norm(v)
             done, slow = size <= aim * scale, ~(size < _LEAST_FALL * before)
+            if (done | slow).all() and not transpose:  # a large force must not excuse the rest
+                done = size <= aim * typical_norm(v)
             if (done | slow).all():
-                return v, done | (size <= 64 * eps * scale), count
+                return v, done | (size <= 64 * eps * scale)
             before = size
 
     def for_terms(self, terms: Terms) -> "Splitting":
@@ -65,7 +69,7 @@ class Splitting:
         # In float32, at twice the speed: the caller's refinement supplies the other digits.
         size = first_positive(norm(top))[:, None]
         start, aim = torch.zeros_like(signs), max(accuracy / 3, _NARROW_AIM)
-        v, _, _ = self.settle(top / -size * free, signs.mul, start, aim, transpose)
+        v, _ = self.settle(top / -size * free, signs.mul, start, aim, transpose)
         return v * free * size, bottom
 
 
@@ -90,14 +94,16 @@ def peaceman_rachford(attempt: Attempt, start: Point | None, todo: Tensor) -> Ou
     splitting = Splitting(linear.hessian.values[0])
     v = at.x if start is None else (start.x - splitting.length * start.force).to(at.x)
     aim = max(min(0.03 * attempt.state.tol, 1e-6), 2 * problem.eps)
-    count = 0
+
+    def point(v: Tensor) -> Point:
+        v = v.to(at.x.dtype)
+        return projected_point(problem, v, clip(v), (1 / splitting.length).expand(1, 1))
+
+    def report(v: Tensor) -> None:
+        attempt.took(splitting.name, lambda: point(v))
+
     for dtype, level in dict.fromkeys([(torch.float32, max(aim, _NARROW_AIM)), (v.dtype, aim)]):
-        v, solved, steps = splitting.settle(
-            at.force, _reflection(problem, dtype), v.to(dtype), level
-        )
-        count += steps
-    for _ in range(count):
-        attempt.took(splitting.name, None)
+        reflect = _reflection(problem, dtype)
+        v, solved = splitting.settle(at.force, reflect, v.to(dtype), level, after_step=report)
     linear.shortcut = splitting.for_terms
-    point = projected_point(problem, v, clip(v), (1 / splitting.length).expand(1, 1))
-    return Outcome(point, solved, solved, solved)
+    return Outcome(point(v), solved, solved, solved)

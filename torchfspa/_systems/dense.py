@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.dense import LU, add_diagonal, pack, take_rows, weighted_gram
+from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import finite_or, matvec
 from .system import Subset, Terms
 
@@ -75,7 +76,7 @@ class DiagonalSystem:
             listed = pack(terms.compliance < torch.inf)[0]
             rows = take_rows(rows, listed)
         compliance = terms.compliance if listed is None else terms.compliance.gather(1, listed)
-        self._rows, self._listed, self._used = rows, listed, compliance < torch.inf
+        self.rows, self.listed, self._used = rows, listed, compliance < torch.inf
         schur = (rows * self._inverse[:, None]) @ rows.mT
         own = schur.diagonal(dim1=-2, dim2=-1)
         self._scale = finite_or((own + compliance).rsqrt())
@@ -84,15 +85,35 @@ class DiagonalSystem:
         least = 4 * torch.finfo(schur.dtype).eps
         self._lu = LU(add_diagonal(schur, finite_or(compliance / (own + compliance), 1) + least))
 
+    def pressed(self, top: Tensor, bottom: Tensor, weights: Tensor, two_sided: Tensor) -> Tensor:
+        """Which rows keep a multiplier, if those that are not two-sided may only push."""
+        assert self.listed is not None
+        rows = self.rows * self._used[..., None]
+        bottom, own, both = (
+            part.expand_as(weights).gather(1, self.listed) for part in (bottom, weights, two_sided)
+        )
+        excess = matvec(rows, self._inverse * (top + matvec(rows.mT, own))) - bottom * self._used
+        gram = (rows * self._inverse[:, None]) @ rows.mT
+        if both.any():  # an equality is two opposite inequalities
+            signs = torch.cat([torch.ones_like(own), -1.0 * both], -1)
+            gram, excess = (
+                gram.repeat(1, 2, 2) * signs[:, None] * signs[..., None],
+                excess.repeat(1, 2) * signs,
+            )
+        found = projection_weights(gram, excess)[:, : own.shape[-1]] > 0
+        return (
+            torch.zeros_like(weights, dtype=torch.bool).scatter(1, self.listed, found) | two_sided
+        )
+
     def solve(
         self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0
     ) -> tuple[Tensor, Tensor]:
         step = self._inverse * top
-        if not self._rows.shape[1]:
+        if not self.rows.shape[1]:
             return step, torch.zeros_like(bottom)
-        wanted = bottom if self._listed is None else bottom.gather(1, self._listed)
-        dual = self._scale * self._lu.solve(self._scale * (matvec(self._rows, step) - wanted))
-        step = step.addcmul_(self._inverse, matvec(self._rows.mT, dual), value=-1)
-        if self._listed is not None:
-            dual = torch.zeros_like(bottom).scatter_(1, self._listed, dual)
+        wanted = bottom if self.listed is None else bottom.gather(1, self.listed)
+        dual = self._scale * self._lu.solve(self._scale * (matvec(self.rows, step) - wanted))
+        step = step.addcmul_(self._inverse, matvec(self.rows.mT, dual), value=-1)
+        if self.listed is not None:
+            dual = torch.zeros_like(bottom).scatter_(1, self.listed, dual)
         return step, dual

@@ -15,6 +15,7 @@ from .sparse import SparseMatrices, SparseSystem
 from .system import System, Terms
 
 MOST_ROW_ENTRIES = 2**26  # in the rows that the preconditioner holds
+_MOST_SCREENED = 500  # rows; the screen's cost grows with their cube
 _LEAST_ACCURACY = 1e-11  # of one solve; the caller's next step makes up the rest
 _LEAST_DIAGONAL = 1e-4  # in balanced units
 
@@ -33,6 +34,27 @@ class KrylovSystem:
         self._weight = self._free * (self._diagonal + terms.diagonal).rsqrt()
         self._inner, self.is_exact_on_rows = _preconditioner(self._diagonal, rows, terms)
         self.products = 0
+
+    def screen(
+        self, top: Tensor, bottom: Tensor, weights: Tensor, two_sided: Tensor
+    ) -> Tensor | None:
+        """Drop the rows that would pull, as the preconditioner sees it, and return those kept.
+
+        Nearly parallel rows, all held as equations, would give huge multipliers of both signs.
+        """
+        inner = self._inner
+        if (
+            not isinstance(inner, DiagonalSystem)
+            or inner.listed is None
+            or inner.listed.shape[1] > _MOST_SCREENED
+        ):
+            return None
+        kept = inner.pressed(top, bottom, weights, two_sided)
+        self._terms = replace(
+            self._terms, compliance=self._terms.compliance.masked_fill(~kept, torch.inf)
+        )
+        self._inner = DiagonalSystem(self._diagonal, inner.rows, self._terms, inner.listed)
+        return kept
 
     def solve(
         self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0

@@ -22,7 +22,7 @@ _BALANCED = 0.05  # every column has at least this share of the largest
 class Linear:
     def __init__(self, hessian: Matrix, rows: Matrix, earlier: "Linear | None" = None) -> None:
         self.hessian, self.rows = hessian, rows
-        self._analysis: Analysis | None = earlier and earlier._analysis
+        self._analysis: Analysis | None = earlier._analysis if earlier else None
         self._matrices: SparseMatrices | None = None
         # A solver that a method has left behind, if it fits the given active set.
         self.shortcut: Callable[[Terms], System | None] | None = None
@@ -71,9 +71,11 @@ def is_definite(matrix: Matrix, margin: float) -> Tensor | None:
         return matrix.values.amin(-1) > 0
     if isinstance(matrix, Sparse) and not matrix.hidden:
         return torch.from_numpy(matrix.is_dominant(margin))
-    if not isinstance(matrix, Dense):
-        return None
-    symmetric = matrix.values + matrix.values.mT
+    return has_definite_part(matrix.values, margin) if isinstance(matrix, Dense) else None
+
+
+def has_definite_part(matrices: Tensor, margin: float) -> Tensor:
+    symmetric = matrices + matrices.mT
     symmetric.diagonal(dim1=-2, dim2=-1).mul_(1 - margin)
     return torch.linalg.cholesky_ex(symmetric, upper=True).info == 0
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from .._linalg.threads import array, in_threads
 from .system import System, Terms
 
-_MARGIN = 2  # ulps of its terms by which a held row ends inside, to be feasible as computed
+MARGIN = 2  # ulps of its terms by which a held row ends inside, to be feasible as computed
 
 
 class Pivoting:
@@ -19,9 +19,12 @@ class Pivoting:
         from .kernels import factor_matrices
 
         self._matrices, self._rows = array(matrices), array(rows)
-        self._factors, self.definite = np.empty_like(self._matrices), np.ones(len(matrices), bool)
-        arrays = self._matrices, margin, self._factors, self.definite
+        self._factors, self._definite = np.empty_like(self._matrices), np.ones(len(matrices), bool)
+        arrays = self._matrices, margin, self._factors, self._definite
         in_threads(factor_matrices, arrays, len(matrices), matrices.shape[-1] ** 3 / 3)
+
+    def is_hopeless(self) -> bool:
+        return not self._definite.any()
 
     def solve_problem(
         self, offset: Tensor, low: Tensor, high: Tensor, eps: float
@@ -33,8 +36,8 @@ class Pivoting:
         most, (weights, self._sides) = min(m, n), np.zeros((2, batch, m))
         x, counts = np.zeros((batch, n)), np.empty(batch, np.int64)
         self._kept = np.empty((batch, most, most)), np.empty((batch, m), np.int64), counts
-        data = self._matrices, self._factors, self.definite, self._rows
-        arrays = *data, *map(array, (offset, low, high)), _MARGIN * eps, x, weights, self._sides
+        data = self._matrices, self._factors, self._definite, self._rows
+        arrays = *data, *map(array, (offset, low, high)), MARGIN * eps, x, weights, self._sides
         work = most**2 * (m + most) / 3 + 20 * n**2 + 2000
         in_threads(
             solve_problems,

@@ -1,0 +1,145 @@
+"""Each method runs where it should, and gives the planted answer with and without Numba."""
+
+import threading
+
+import pytest
+import torch
+from planted import error, f64, planted, zeros
+
+import torchfspa as fspa
+from torchfspa._linalg import threads
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def backend(request, monkeypatch):
+    if request.param == "compiled":
+        pytest.importorskip("numba")
+    else:
+        monkeypatch.setattr(threads, "has_numba", lambda: False)
+    return request.param
+
+
+def affine_case(seed=0, **options):
+    return planted(8, 12, (16,), seed, nonlinear=False, curved=False, active=0.3, **options)
+
+
+def solve_affine(case, box=None):
+    constraint = [fspa.Polyhedron(case.A, case.b), *([box] if box else [])]
+    return case.solve(fspa.Affine(case.M, case.q), constraint, slater=None)
+
+
+@pytest.mark.parametrize("skew", [0, 3])
+@pytest.mark.parametrize("equalities", [0, 1])
+def test_small_affine_problems(backend, skew, equalities):
+    case = affine_case(skew=skew, equalities=equalities)
+    case.q.requires_grad_()
+    result = solve_affine(case, fspa.Box(-20.0, 20.0))
+    assert next(iter(result.steps)) == {"compiled": "compiled pivoting"}.get(
+        backend, "block pivoting"
+    )
+    assert error(result.x, case.solution) < 1e-9 and case.constraint(result.x).max() <= 0
+    (gradient,) = torch.autograd.grad(result.x[0].sum(), case.q)
+    J = torch.cat([case.A[case.multipliers[0] > 0], case.E[0]])
+    K = torch.cat([torch.cat([case.M, J.T], 1), torch.cat([J, zeros(len(J), len(J))], 1)])
+    torch.testing.assert_close(gradient[0], -K.inverse()[:8, :8].sum(0))
+
+
+def test_repeated_rows(backend):
+    case = affine_case(repeats=4)
+    assert error(solve_affine(case).x, case.solution) < 1e-8
+
+
+def test_the_kernel_is_safe_in_threads():
+    cases, errors = [affine_case(seed) for seed in range(4)], []
+    workers = [
+        threading.Thread(target=lambda c=c: errors.append(error(solve_affine(c).x, c.solution)))
+        for c in cases
+    ]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert len(errors) == 4 and max(errors) < 1e-8
+
+
+def solved_in_worker(seeds):
+    case = affine_case(seeds[0])
+    return error(solve_affine(case).x, case.solution)
+
+
+def test_the_kernel_is_safe_in_a_data_loaders_workers():
+    solved_in_worker([0])
+    loader = torch.utils.data.DataLoader(
+        range(2), num_workers=1, collate_fn=solved_in_worker, timeout=120
+    )
+    assert max(loader) < 1e-8
+
+
+def test_work_shared_among_threads_covers_every_instance(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
+    case = affine_case()
+    assert error(solve_affine(case).x, case.solution) < 1e-9
+
+
+def rectified(n, batch):
+    level = torch.randn(batch, n).double()
+    root, turn = torch.randn(2, n, n).double() / (3 * n) ** 0.5
+    return level.relu(), (-level).relu(), 0.5 * torch.eye(n) + root.T @ root + turn - turn.T
+
+
+@pytest.mark.parametrize(("bend", "method"), [(0, "Peaceman-Rachford"), (0.5, "Anderson steps")])
+def test_equilibrium_networks_take_first_order_steps(backend, bend, method):
+    solution, force, M = rectified(120, 8)
+
+    def layer(x):
+        return x @ M.T + bend * x.tanh() if bend else x @ M.T
+
+    drive = (layer(solution) - force).requires_grad_()
+    result = fspa.solve(lambda x: layer(x) - drive, fspa.Box(0.0), zeros(8, 120))
+    assert list(result.steps) == [method] and result.nearest.all()
+    assert error(result.x, solution) < 1e-7 and torch.equal(result.x == 0, solution == 0)
+    free = solution[0] > 0
+    H = (M + (bend / solution[0].cosh() ** 2).diag())[free][:, free]
+    (gradient,) = torch.autograd.grad(result.x[0].sum(), drive)
+    torch.testing.assert_close(gradient[0, free], H.inverse().sum(0), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "expected"),
+    [
+        (fspa.Box(0, 1), [1, 0, 0]),
+        (lambda x: torch.cat([-x, 3 * x - 1], -1), [1 / 3, 0, 0]),
+        (fspa.Simplex([1, 2], [2, 1]), [2, 0, 1]),
+        (fspa.Ball(), [0.6, -0.8, 0]),
+        (fspa.L1Ball(2.0), [0.5, -1.5, 0]),
+    ],
+)
+def test_projections_have_closed_forms(constraint, expected):
+    result = fspa.project(f64([3, -4, 0]), constraint)
+    assert result.steps == {"closed form": 1} and constraint(result.x).max() <= 0
+    assert result.seconds.keys() == {"set-up", "closed form", "loop", "gradient"}
+    torch.testing.assert_close(result.x, f64(expected))
+
+
+@pytest.mark.parametrize("kind", ["many pieces", "many solutions"])
+def test_values_alone_reach_the_nearest_solution(kind):
+    calls, n = [], 150 if kind == "many pieces" else 10
+    target = torch.linspace(-1, 2, n).double()
+    weights = torch.ones(n).double() if kind == "many pieces" else (torch.arange(n) % 2).double()
+
+    def simulator(x):
+        calls.append(len(x) if x.dim() > 1 else 1)
+        return torch.from_numpy((weights * (x - target)).numpy())
+
+    def pairs(x):
+        return x + x.roll(1, -1) * 1e-9 - 0.5
+
+    result = fspa.solve(
+        simulator, pairs if kind == "many pieces" else fspa.Box(upper=0.5), zeros(n) + 0.2
+    )
+    expected = torch.where(weights > 0, target.clamp(max=0.5), 0.2)
+    assert error(result.x, expected) < 1e-6 and result.nearest
+    assert kind == "many solutions" or (
+        abs(result.evaluations - sum(calls)) <= 2 and sum(calls) < 60
+    )
