@@ -4,7 +4,6 @@ Each row adds the distance to the solution. That solution is zero for the l1 exa
 it is a solve at tol=1e-11, whose strong-monotonicity certificate is printed.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,16 +14,15 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 import torchfspa as fspa
-from torchfspa import baselines, problems
+from torchfspa import baselines, problems, sources
 
-DEFAULT, PAPER, RELAXED, RETUNED = (
-    "torchfspa's default",
-    "The paper's FSPA",
-    "Relaxed EG",
-    "Relaxed EG, retuned",
-)
+DEFAULT, CANDIDATES, PROJECTED = "torchfspa's default", "Candidates", "Projected candidates"
+PAPER, RELAXED, RETUNED = "The paper's FSPA", "Relaxed EG", "Relaxed EG, retuned"
+OURS = (DEFAULT, CANDIDATES, PROJECTED)
 METHODS = {
     DEFAULT: fspa.solve,
+    CANDIDATES: partial(fspa.solve, oracle=fspa.CandidateOracle()),
+    PROJECTED: partial(fspa.solve, oracle=fspa.CandidateOracle([sources.ProjectedSteps()])),
     PAPER: partial(fspa.solve, oracle=fspa.ForwardOracle()),
     RELAXED: baselines.relaxed_extragradient,
     RETUNED: partial(baselines.relaxed_extragradient, alpha0=0.02, beta=1.0),
@@ -34,7 +32,7 @@ METHODS = {
 @dataclass
 class Run:
     method: str
-    seconds: float
+    evaluations: int
     status: str
     traces: dict[str, list[float]]
 
@@ -53,14 +51,18 @@ def run(name: str, method: Callable, case: problems.Instance, solution: Tensor, 
     traces = {"violation": [], "step": [], "distance": []}
 
     def watch(state: fspa.State) -> None:
-        # The paper reports its iterate. The default solver's answer is its feasible point.
-        x = state.y if name == DEFAULT else state.x
-        traces["violation"].append(max(float(pieces(case, x).max()), 0.0))
+        # The paper reports its iterate. Our own oracles' answer is their feasible point.
+        x = state.y if name in OURS else state.x
+        traces["violation"].append(max(0.0, float(pieces(case, x).max())))
         traces["step"].append(float(state.step))
         traces["distance"].append(float((x - solution).norm() / solution.norm().clamp(min=1)))
 
-    start = time.perf_counter()
-    limits = {} if name == DEFAULT else {"max_iter": budget, "patience": budget + 1}
+    # A run that is cut short says TIME_LIMIT in its row.
+    limits = {"max_iter": budget, "patience": budget + 1, "time_limit": max(20, budget / 40)}
+    if name in (DEFAULT, CANDIDATES):
+        limits = {"time_limit": 60}
+    elif name == PROJECTED:
+        limits["max_iter"] = min(budget, 80)
     result = method(
         case.operator,
         case.constraint,
@@ -70,7 +72,9 @@ def run(name: str, method: Callable, case: problems.Instance, solution: Tensor, 
         on_failure="ignore",
         **limits,
     )
-    return Run(name, time.perf_counter() - start, fspa.Status(int(result.status)).name, traces)
+    done = Run(name, result.evaluations, fspa.Status(int(result.status)).name, traces)
+    print(f"  {name}: {done.status}", flush=True)
+    return done
 
 
 def slsqp_projection(case: problems.Instance, point: Tensor) -> Tensor:
@@ -109,7 +113,8 @@ def plot(axes: list, title: str, runs: list[Run]) -> None:
             axis.loglog(
                 range(1, len(trace) + 1),
                 trace,
-                "o" if one.method == DEFAULT else "-",
+                ".-" if one.method in (DEFAULT, CANDIDATES) else "-",
+                color=f"C{[*METHODS, one.method].index(one.method)}",
                 label=one.method,
             )
         axis.set(title=title, xlabel="iteration", ylabel=figure)
@@ -136,7 +141,7 @@ def main() -> None:
         "Method | Iterations | Violation | Last step | Distance",
         " --- | ---: | ---: | ---: | ---: |",
     )
-    summary = [f"| Problem | {columns} | Seconds | Status |", f"| --- |{rule} ---: | --- |"]
+    summary = [f"| Problem | {columns} | Evaluations | Status |", f"| --- |{rule} ---: | --- |"]
     figure, axes = panels(3, len(families) + 1)
     solutions, runs = {}, {}
     for index, (title, (case, modulus, budget)) in enumerate(families.items()):
@@ -152,13 +157,14 @@ def main() -> None:
         solutions[title] = solution_of(title, case, modulus)
         runs[title] = [run(*method, case, solutions[title], budget) for method in methods.items()]
         summary += [
-            f"| {title} | {one.row()} | {one.seconds:.2f} | {one.status} |" for one in runs[title]
+            f"| {title} | {one.row()} | {one.evaluations} | {one.status} |" for one in runs[title]
         ]
         plot(axes[3 * index : 3 * index + 3], title, runs[title])
 
     title = "Max of quadratics, large"
     sweep = [
-        run(*method, families[title][0], solutions[title], budgets[2]) for method in METHODS.items()
+        run(name, METHODS[name], families[title][0], solutions[title], budgets[2])
+        for name in (DEFAULT, PAPER, RELAXED, RETUNED)
     ]
     plot(axes[-3:], "The sweep on the large max of quadratics", sweep)
     header = [f"| {columns} |", f"|{rule}"]
