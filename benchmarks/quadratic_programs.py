@@ -19,7 +19,6 @@ from .instances import F64, draw, qp_data
 
 
 def _moreau(n: int, m: int, batch: int) -> Callable[..., Tensor]:
-    """Its active-set method, which beats its interior-point method at these sizes."""
     settings = moreau.Settings(
         solver="active_set", device="cpu", batch_size=batch, enable_grad=True
     )

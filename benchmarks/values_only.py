@@ -1,7 +1,7 @@
 """`CandidateOracle` against extragradient with exact projections, from operator values alone.
 
 The baseline is given the Lipschitz constant, and is stopped as soon as it is as near to the
-solution as our answer. Our side has neither. The point-to-set family is left out, because
+solution as our answer, or within 1e-9. Our side has neither. The point-to-set family is out, since
 extragradient needs a continuous operator.
 """
 

@@ -76,7 +76,7 @@ def main() -> None:
     curves.set(xlabel="step", ylabel="training loss")
     curves.legend()
     sheet = torch.cat([torch.cat(list(row[:5, 0]), 1) for row in shown.values()])
-    pictures.imshow(sheet, cmap="gray", vmin=0, vmax=1.2)
+    pictures.imshow(sheet.numpy(), cmap="gray", vmin=0, vmax=1.2)
     pictures.set(xticks=[], yticks=SIDE * (torch.arange(4) + 0.5), yticklabels=list(shown))
     save(figure, options.out / "conv_equilibrium.png")
 

@@ -1,11 +1,13 @@
 """The examples, in short form, and the code in the README and the docs."""
 
+import importlib
 import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 
@@ -59,13 +61,40 @@ def test_kuhn_poker_has_its_published_value(run):
     assert number(run("kuhn_poker"), "Value:") == pytest.approx(-1 / 18, abs=1e-8)
 
 
-def test_paper_experiments(run):
-    rows = [
-        line.split("|")
-        for line in run("paper_experiments").splitlines()
-        if "default" in line and "CONVERGED" in line
+def test_the_convolutional_network_denoises_at_its_fixed_point(run):
+    text = run("conv_equilibrium")
+    errors = [
+        number(text, f"{name}: held-out RMS error") for name in ("equilibrium", "noisy input")
     ]
-    assert len(rows) == 6 and all(float(row[6]) < 1e-6 for row in rows)
+    assert errors[0] < 0.7 * errors[1]
+
+    layer, drive = (
+        importlib.import_module("conv_equilibrium").Denoiser().layer,
+        torch.randn(2, 8, 5, 5),
+    )
+    z = torch.zeros_like(drive)
+    for _ in range(100):
+        z = (z - 0.3 * layer.operator(z, drive)).relu().detach()
+    torch.testing.assert_close(layer(0 * z, drive), z, atol=1e-3, rtol=0)
+
+
+def test_the_trajectory_game_recovers_the_planted_weights(run):
+    text = run("trajectory_game")
+    assert number(text, "first guess: worst weight error") == 0.5
+    assert number(text, "learned: worst weight error") < 0.1
+
+
+def test_only_the_semidefinite_output_is_a_correlation_matrix(run):
+    layer, plain = run("semidefinite_output").splitlines()[:2]
+    assert number(layer, "least eigenvalue") > -1e-8 and number(plain, "least eigenvalue") < -1e-2
+    assert number(layer, "RMS error") < number(plain, "RMS error")
+
+
+def test_paper_experiments(run):
+    rows = [line.split(" | ") for line in run("paper_experiments").splitlines()]
+    ours = [r for r in rows if len(r) == 8 and r[1] in ("torchfspa's default", "Candidates")]
+    assert len(ours) == 12 and all(float(row[5]) < 1e-6 for row in ours)
+    assert all("CONVERGED" in row[7] for row in ours if row[:2] != ["| Point-to-set", "Candidates"])
 
 
 PAGES = [
