@@ -86,7 +86,7 @@ def test_anomaly_detection_with_a_root_on_its_bound():
 
 
 def test_a_backward_solve_without_an_answer_warns():
-    """The multipliers of a repeated row can be split in any way, so one of them has no derivative."""
+    """The multipliers of a repeated row can be split in any way, so neither has a derivative."""
     z, twice = f64([1, 1]).requires_grad_(), ([[1.0, 1], [1, 1]], [1, 1])
     result = fspa.project(z, None, equality=twice, multiplier_gradient=True)
     with pytest.warns(fspa.ConvergenceWarning, match="backward solve"):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.forms import Dense, Diagonal, Implicit
+from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import all_finite, choose, finite_or, first_positive, for_each, norm, ratio
 from .._newton.forms import MOST_DENSE_ENTRIES
 from .._newton.nearest import pull_scale
@@ -53,6 +54,7 @@ class Adjoint:
         self._zeros = compliance.new_zeros(fixed.shape)
         self._diagonal = self._zeros.masked_fill(fixed, torch.inf)
         self.shifted = linear
+        self.basis: Eigenbasis | None = None  # in which the matrices are given
 
     def cast(self, vector: Tensor) -> Tensor:
         return vector.to(self._zeros.dtype)
@@ -108,6 +110,7 @@ class Adjoint:
         return self._factor(self.shifted, self.pull * self._metric)
 
     def solve(self, top: Tensor, bottom: Tensor, transpose: bool) -> Solved:
+        top = top if self.basis is None else self.basis.into(top)
         finite = all_finite(top) & all_finite(bottom)
         todo = self._ok & finite
         top = choose(todo, top, 0).masked_fill(self._fixed, 0)
@@ -152,6 +155,7 @@ class Adjoint:
             best.is_accurate = bool((best.error <= self.tol).all())
             if best.is_accurate:
                 break
+        best.step = best.step if self.basis is None else self.basis.back(best.step)
         # An incoming NaN is passed on, as any layer would: loss scalers look for it.
         if not finite.is_cpu or not finite.all():
             poison = torch.where(self._ok & ~finite, torch.nan, 0)[:, None].to(top)

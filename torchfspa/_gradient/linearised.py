@@ -1,18 +1,21 @@
 """The KKT conditions at the solution, on the active set that the verdict accepted."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._kinks.sets import EIGENVALUE
 from .._kinks.treatments import Pinned, Selection, Treatment
-from .._linalg.forms import Diagonal
+from .._linalg.forms import Diagonal, Implicit
 from .._linalg.precision import widest_dtype
+from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
 from .._method.options import Options
 from .._method.record import Record
-from .._newton.forms import choose_forms
+from .._newton.forms import ALWAYS_DENSE, choose_forms
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
@@ -56,13 +59,27 @@ class Linearised:
         """In which the equations are evaluated: a tie's stiffness would magnify narrow rounding."""
         return widest_dtype(self.x.device) if self.has_kinks else self.x.dtype
 
+    @cached_property
+    def _turns(self) -> bool:
+        """On the semidefinite cone, the ties' stiffness is diagonal in the solution's eigenbasis."""
+        problem, structure = self.record.problem, self.structure
+        is_cone = structure.simple_set is not None and EIGENVALUE in structure.kinks
+        is_plain = self.several is None and problem.metric is None and not problem.parts.potentials
+        return is_cone and is_plain and self.x.shape[-1] > ALWAYS_DENSE
+
+    def _eigenbasis(self, x: Tensor) -> Eigenbasis:
+        side, (dual,) = math.isqrt(x.shape[-1]), self._selection.duals.values()
+        return Eigenbasis((ratio(x, norm(x)[:, None]) - dual[:, 0]).unflatten(-1, (side, side)))
+
     def _models(self) -> list[Model]:
         problem, x = self.record.problem, self.x
         wide = x.to(widest_dtype(x.device))
         forms = choose_forms(
             x, x.shape[-1], self.structure.row_count, getattr(self.options.oracle, "dense", None)
         )
-        if self.has_kinks and Form.DENSE in forms:  # ties are too stiff for GMRES
+        if self._turns:
+            forms = [Form.IMPLICIT]
+        elif self.has_kinks and Form.DENSE in forms:  # ties are too stiff for GMRES
             forms = [form for form in forms if form is not Form.IMPLICIT]
         models = [Model(self.structure, wide, problem.precision, form) for form in forms]
         if problem.models and self.structure is problem.structure:
@@ -123,6 +140,9 @@ class Linearised:
         linear = smooth = model.linearise(at, weights, surrogate)
         if self.has_kinks:
             smooth = Linear(surrogate or model.smooth_jacobian(at), linear.rows)
+        basis = self._eigenbasis(x) if self._turns and len(self._selection.duals) == 1 else None
+        if basis is not None:
+            linear, smooth = (_turned(part, basis) for part in (linear, smooth))
         fixed, pinned = self.side != 0, self.structure.pinned
         fixed = fixed if pinned is None else fixed | pinned
         if self.structure.bounds.lower and self.structure.bounds.upper:
@@ -132,7 +152,7 @@ class Linearised:
         adjoint = Adjoint(
             linear, smooth, fixed, compliance, metric, self.ok, self.several, tol, (x, weights)
         )
-        self.fixed = fixed
+        self.fixed, adjoint.basis = fixed, basis
         if self.several is not None:
             # How the Tikhonov path leaves the solution: these are the multipliers of "nearest".
             towards = choose(self.several, metric * (problem.anchor.to(dtype) - x), 0)
@@ -144,6 +164,20 @@ class Linearised:
                     model.linearise(moved, weights + adjoint.pull * solved.dual, surrogate)
                 )
         return adjoint
+
+
+def _turned(linear: Linear, basis: Eigenbasis) -> Linear:
+    hessian, rows = linear.hessian, linear.rows
+    return Linear(
+        Implicit(
+            hessian.shape,
+            lambda v: basis.into(hessian.apply(basis.back(v))),
+            lambda v: basis.into(hessian.pull(basis.back(v))),
+        ),
+        Implicit(
+            rows.shape, lambda v: rows.apply(basis.back(v)), lambda w: basis.into(rows.pull(w))
+        ),
+    )
 
 
 def _sizes(model: Model, at: Evaluation) -> tuple[Tensor, Tensor]:

@@ -58,3 +58,29 @@ def onto_spectraplex(matrix: Tensor) -> Tensor:
     change = slopes * (vectors.mT @ (change + change.mT) @ vectors) / 2
     level = change.diagonal(dim1=-2, dim2=-1).sum(-1, True) / inside.sum(-1, True)
     return nearest + vectors @ (change - (level * inside).diag_embed()) @ vectors.mT
+
+
+class Eigenbasis:
+    """Orthogonal coordinates in which a function of a matrix's eigenvalues has a diagonal Hessian.
+
+    They are those of the eigenvectors, with symmetric parts above the diagonal and skew ones below.
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        self._vectors = eigh(matrix)[1]
+        above = torch.ones_like(self._vectors[0]).triu(1)
+        self._across = (above + above.mT) / 2**0.5
+        self._own = (above - above.mT) / 2**0.5 + (self._across == 0)
+
+    def _paired(self, matrix: Tensor) -> Tensor:
+        return self._own * matrix + self._across * matrix.mT
+
+    def into(self, flat: Tensor) -> Tensor:
+        vectors = self._vectors
+        return self._paired(vectors.mT @ flat.unflatten(-1, self._own.shape) @ vectors).flatten(-2)
+
+    def back(self, flat: Tensor) -> Tensor:
+        vectors = self._vectors
+        return (vectors @ self._paired(flat.unflatten(-1, self._own.shape)) @ vectors.mT).flatten(
+            -2
+        )

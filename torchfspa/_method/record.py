@@ -88,6 +88,7 @@ class Record:
         self.iterations = self._idle = self._non_finite = torch.zeros_like(problem.status)
         self._milestone = torch.full_like(self.x[:, 0], torch.inf)
         self._best: Best | None = None
+        self._evaluations = problem.parts.evaluations
         self.is_over = self.all_converged = self.misses_nearest = self.has_several = False
 
     @property
@@ -157,6 +158,7 @@ class Record:
         flags = (finish.is_nearest, finish.is_unique) if finish else (None, None)
         new, old = Best(replace(cut, y=y), selection, residual, verdict.held, *flags), self._best
         self._best = new if old is None else new.where(ran & (residual < old.residual), old)
+        self._evaluations = problem.parts.evaluations
         self.x, self.iterations = x, self.iterations + ran
         running = self._judge(ran, verdict)
 
@@ -256,5 +258,5 @@ class Record:
             nearest=None if is_nearest is None else shaped(is_nearest),
             steps=self.steps.counts,
             seconds=self.steps.seconds,
-            evaluations=problem.parts.evaluations,
+            evaluations=self._evaluations,
         )

@@ -139,7 +139,7 @@ class ActiveSet:
         return torch.maximum(error, largest(mismatch)).clamp(min=0), side, held
 
     def _admitted(self, violated: Tensor, rows: Tensor) -> Tensor:
-        """The most violated rows. Holding very many at once gives huge multipliers of both signs."""
+        """The most violated rows. Very many at once would get huge multipliers of both signs."""
         n, total = self.at.x.shape[-1], violated.shape[-1]
         if self.linear.is_implicit:
             count = max(_LEAST_ADMITTED, int(self.held.sum(-1).max()))

@@ -4,8 +4,6 @@ It starts infeasible, but stays strictly within the bounds, where the operator i
 It assumes no symmetry. Its job is to find the active set, on which `active_set.py` finishes.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -21,6 +19,7 @@ from .._linalg.vectors import (
     ratio,
 )
 from .._problem.model import Evaluation
+from .._systems.linear import Linear
 from .._systems.system import System, Units
 from .subproblem import SOFTNESS, Point, Scales, Subproblem
 
@@ -36,7 +35,9 @@ _LEAST_SCALE = 1e-6  # of the starting scale, for a solution or multipliers that
 class InteriorPoint:
     """Slacks and their multipliers are listed together: lower bounds, upper bounds, then rows."""
 
-    def __init__(self, sub: Subproblem, x: Tensor, todo: Tensor) -> None:
+    def __init__(self, sub: Subproblem, x: Tensor, todo: Tensor, most_spared: float) -> None:
+        """A step that aims at a centre leaves up to `most_spared` of the rows' error as it is."""
+        self._most_spared = most_spared
         self._sub, self._model = sub, sub.model
         self._is_fixed = (sub.lower >= sub.upper).expand_as(x)
         self._sides = [
@@ -54,6 +55,9 @@ class InteriorPoint:
         self._softness = least, max(SOFTNESS[sub.model.form], least)
         self._row_softness = max(SOFTNESS[sub.model.form], sub.model.data.singular / 10)
         self._begin(x.clamp(sub.lower, sub.upper), todo)
+        self._is_linear = (self.scales.stiffness == 0) & (
+            sub.model.structure.is_affine and sub.shift is None
+        )
         self._idle, self._steps = torch.zeros_like(todo, dtype=torch.long), 0
         self._lowest = torch.full_like(x[:, 0], torch.inf)
         self._before, self._farthest = (self.slack, self.dual), self._length
@@ -179,7 +183,7 @@ class InteriorPoint:
         return Point(self.at.x, self.weights, held, side, self.force, error, self.at.selection)
 
     def _direction(
-        self, system: System, goal: Tensor, accuracy: float
+        self, system: System, goal: Tensor, accuracy: float, spared: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The changes of x, of the rows' multipliers, of the slacks and of their multipliers."""
         slack, dual, split = self.slack, self.dual, self._split
@@ -187,75 +191,75 @@ class InteriorPoint:
         row_dual = row_dual.masked_fill(self._is_equality, 1)
         target = goal / slack
         top, bottom = -self._with_bounds(self.force, target), -self.at.rows - row_goal / row_dual
+        if spared is not None:
+            bottom = bottom + spared * (self.at.rows + row_slack * ~self._is_equality)
         step, change = map(finite_or, system.solve(top, bottom, accuracy=accuracy))
         moves = [step * -sign for sign, _ in self._sides]
         moves.append((row_goal - row_slack * change) / row_dual - row_slack)
         move = torch.cat(moves, -1) * self._paired
         return step, change, move, target - dual - dual * move / slack
 
-    def _longest(self, move: Tensor, change: Tensor) -> Tensor:
-        """The inverse of the step length at which a slack or a multiplier reaches zero."""
-        return largest(-torch.minimum(move / self.slack, ratio(change, self.dual)))
+    def _shares(self, move: Tensor, change: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+        """Step lengths for the slacks and for their multipliers. They differ if T is constant."""
+        falls = largest(-move / self.slack), largest(-ratio(change, self.dual))
+        both = torch.maximum(*falls)
+        primal, dual = (
+            limit / fall.where(self._is_linear, both).clamp(min=limit) for fall in falls
+        )
+        return primal[:, None], dual[:, None]
+
+    def _factor(self, linear: Linear, units: Units, softness: Tensor, live: Tensor) -> System:
+        *bounds, rows = (self.dual / self.slack).split(self._split, -1)
+        diagonal = sum(bounds, torch.zeros_like(self.force)).masked_fill(self._is_fixed, torch.inf)
+        compliance = torch.where(
+            self._is_equality, self._row_softness / units.rows.square(), 1 / rows
+        )
+        softness = softness.clamp(*self._softness)[:, None]
+        return linear.factor(self._sub.terms(diagonal, compliance, units, softness, live))
+
+    def _goal(self, system: System, gap: Tensor, missed: Tensor) -> tuple[Tensor, Tensor]:
+        """Aim at zero complementarity, then at a centre that depends on how far that got."""
+        _, _, move, change = self._direction(system, torch.zeros_like(self.slack), 1e-4)
+        primal, dual = self._shares(move, change, 1)
+        reached = dot(self.slack + primal * move, self.dual + dual * change) / self._count
+        centre = gap * ratio(reached, gap).clamp(1e-2, 1) ** 3
+        # A gap that closes before the equations are met would jam the steps.
+        centre = torch.maximum(centre, torch.minimum(10 * gap, _LAG * missed / self._count))
+        goal = (centre[:, None] - torch.minimum(primal, dual) * move * change) * self._paired
+        # If the set has no interior, multipliers grow as far as the rows are met ahead of the gap.
+        return goal, ratio(centre, gap).clamp(max=self._most_spared)[:, None]
 
     def _step(
         self, live: Tensor, units: Units, gap: Tensor, length: Tensor, misses: tuple[Tensor, Tensor]
     ) -> None:
         sub, model, slack, dual = self._sub, self._model, self.slack, self.dual
-        is_affine = model.structure.is_affine
-        linear = model.linearise(self.at, self.weights)
-        *bounds, rows = (dual / slack).split(self._split, -1)
-        diagonal = sum(bounds, torch.zeros_like(self.force)).masked_fill(self._is_fixed, torch.inf)
-        compliance = (1 / rows).masked_fill(self._is_equality, 0)
+        linear, kappa = model.linearise(self.at, self.weights), self._kappa(units)
         # The regularisation holds x back like a pull, which must not outlast the barrier.
-        softness = (gap / (self._kappa(units) * length.square())).clamp(*self._softness)
-        terms = sub.terms(diagonal, compliance, units, softness[:, None], live)
-        system = linear.factor(
-            replace(
-                terms,
-                compliance=terms.compliance
-                + self._is_equality * self._row_softness / units.rows.square(),
-            )
-        )
-        # Aim at zero complementarity, then at a centre that depends on how far that got.
-        goal = torch.zeros_like(slack)
-        if slack.shape[-1]:
-            _, _, move, change = self._direction(system, goal, 1e-4)
-            share = 1 / self._longest(move, change).clamp(min=1)[:, None]
-            reached = dot(slack + share * move, dual + share * change) / self._count
-            centre = gap * ratio(reached, gap).clamp(1e-2, 1) ** 3
-            size = norm(misses[0]) * length + norm(misses[1]) * self._push.minimum(
-                first_positive(self.scales.pressure(self.weights))
-            )
-            # A gap that closes before the equations are met would jam the steps.
-            centre = torch.maximum(centre, torch.minimum(10 * gap, _LAG * size / self._count))
-            goal = (centre[:, None] - share * move * change) * self._paired
-        step, weights, move, change = self._direction(system, goal, 1e-8)
-        share = choose(live, _TO_BOUNDARY / self._longest(move, change).clamp(min=_TO_BOUNDARY), 0)
-        allowed = (
-            norm(misses[0]) + norm(misses[1]) * self._kappa(units) + gap * self._count / length
-        )
+        system = self._factor(linear, units, gap / (kappa * length.square()), live)
+        top, bottom = map(norm, misses)
+        push = self._push.minimum(first_positive(self.scales.pressure(self.weights)))
+        goal, spared = self._goal(system, gap, top * length + bottom * push)
+        step, weights, move, change = self._direction(system, goal, 1e-8, spared)
+        primal, share = (choose(live, part, 0) for part in self._shares(move, change, _TO_BOUNDARY))
+        allowed = top + bottom * kappa + gap * self._count / length
         start, free = self.at.x, self._free_weights
-        self._before = tuple(
-            choose(live, *pair) for pair in zip((slack, dual), self._before, strict=True)
-        )  # type: ignore[assignment]
+        self._before = choose(live, slack, self._before[0]), choose(live, dual, self._before[1])
         for backtrack in range(_MOST_BACKTRACKS + 1):
-            t = share[:, None]
-            self.at = sub.evaluate(torch.addcmul(start, t, step).clamp(sub.lower, sub.upper))
-            self.slack, self.dual = (
-                a.addcmul(t, finite_or(b)) for a, b in ((slack, move), (dual, change))
-            )
-            self._free_weights = free + t * weights * self._is_equality
+            self.at = sub.evaluate(start.addcmul(primal, step).clamp(sub.lower, sub.upper))
+            self.slack = slack.addcmul(primal, finite_or(move))
+            self.dual = dual.addcmul(share, finite_or(change))
+            self._free_weights = free + share * weights * self._is_equality
             self.force = sub.force(self.at, self.weights)
-            if is_affine or backtrack == _MOST_BACKTRACKS:
+            if model.structure.is_affine or backtrack == _MOST_BACKTRACKS:
                 break
             # The gap is left out: only the nonlinear terms can make a step worse than promised.
-            top, bottom = self._misses(self.at, self.force, self.slack, self.dual)
+            top, bottom = map(norm, self._misses(self.at, self.force, self.slack, self.dual))
             rounding = 1e3 * model.eps * (norm(self.force * self.scales.units.columns) + self._push)
-            worse = live & ~(norm(top) + norm(bottom) * self._kappa(units) <= allowed + rounding)
+            worse = live & ~(top + bottom * kappa <= allowed + rounding)
             if not worse.any():
                 break
-            share = torch.where(worse, share / (2 if backtrack < 4 else 8), share)
-        if not is_affine:
+            primal = share = choose(worse, share / (2 if backtrack < 4 else 8), share)
+        if not model.structure.is_affine:
             self._rescale(Scales.of(linear, self.scales.units.columns))
         self._steps += 1
         sub.watch.took(f"interior point, {system.name}", lambda: self._current(gap))

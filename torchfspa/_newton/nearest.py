@@ -162,7 +162,7 @@ def nearest_solution(
             )
             whole.side = torch.where(face.lower >= face.upper, given.side, pulled.side)
             settled = solver.settle(sub, whole, found, shift, known)
-            weak = settled.weights.abs() <= _WEAK * pulled.weights.abs()
+            weak = settled.weights.abs() <= _WEAK * pulled.weights.abs() * ~known.mask[:, None]
             # The kinks' subgradients are ratios of multipliers, which must survive as these vanish.
             settled.weights = torch.where(weak, pulled.weights * 1e-60, settled.weights)
             settled.held = settled.held | pulled.held

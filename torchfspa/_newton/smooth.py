@@ -13,6 +13,7 @@ from .subproblem import Known, Point, Subproblem
 
 # The interior-point method pauses at each of these gaps, to try to finish on its active set.
 _LEVELS = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
+_SPARED = 0.5
 _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the active set
 
 
@@ -31,8 +32,20 @@ class SmoothSolver:
         return self.last.run(todo, patience)
 
     def by_interior_point(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
+        """Sets with no interior need the rows met slowly, and ill-conditioned rows quickly."""
+        point = self._follow(sub, start, todo, _SPARED)
+        left = todo & ~(point.error <= sub.acceptable)
+        if (
+            not (start.weights.shape[-1] and left.any())
+            or sub.watch.out_of_time()
+            or sub.is_weakly_pulled
+        ):
+            return point
+        return point.or_better(self._follow(sub, start, left, 0), left)
+
+    def _follow(self, sub: Subproblem, start: Point, todo: Tensor, most_spared: float) -> Point:
         method, best, left = (
-            InteriorPoint(sub, self._cold_start(), todo),
+            InteriorPoint(sub, self._cold_start(), todo, most_spared),
             Point.cold(start.x, start.weights.shape[-1]),
             todo,
         )

@@ -20,6 +20,7 @@ class Outcome:
     is_unique: Tensor
     is_nearest: Tensor
     is_sparse: bool = False
+    spare: Point | None = None  # another solution, in case the verdict rejects the nearest one
 
     def where(self, mask: Tensor, other: "Outcome") -> "Outcome":
         dtype = torch.promote_types(self.point.x.dtype, other.point.x.dtype)
@@ -29,6 +30,7 @@ class Outcome:
             torch.where(mask, self.is_unique, other.is_unique),
             torch.where(mask, self.is_nearest, other.is_nearest),
             self.is_sparse or other.is_sparse,
+            self.spare and self.spare.to(dtype).where(mask, other.point.to(dtype)),
         )
 
 

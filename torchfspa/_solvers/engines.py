@@ -116,7 +116,10 @@ class Engine:
         if self._lifting is not None:
             return start, False
         if self.form is Form.SPARSE:
-            return start, model.structure.row_count <= _FEW_ROWS * x.shape[-1]
+            if model.structure.row_count > _FEW_ROWS * x.shape[-1]:
+                return start, False
+            slopes = model.smooth_jacobian(self.sub.evaluate(x)).sizes(torch.ones_like(x))
+            return start, bool((slopes > 0).all())
         definite = (
             True
             if problem.parts.modulus
@@ -159,9 +162,11 @@ class Engine:
         start, is_near = self.first_point(given)
         point = solver.solve(sub, start, todo, is_near)
         solved = todo & (point.error <= sub.acceptable)
+        spare = None
         unique = nearest = solved & bool(problem.parts.modulus)
         if self._attempt.state.nearest and not problem.parts.modulus and solved.any():
-            point, unique, nearest = self._nearest(point, solved)
+            first, (point, unique, nearest) = point, self._nearest(point, solved)
+            spare = None if point is first else self.lowered(first)
         if (
             isinstance(solver, SmoothSolver)
             and solver.last is not None
@@ -172,8 +177,10 @@ class Engine:
             self.smooths
         ):  # its error is a norm; if the verdict disagrees, the next call asks for more
             self.sub = replace(sub, aim=1e-3 * sub.aim)
+        # A force of the wrong sign is rounding, and no multiplier for the opposite bound.
+        point.force = point.force * ((point.side * point.force <= 0) | (sub.lower >= sub.upper))
         is_large = self.form is Form.SPARSE and not self.smooths
-        return Outcome(self.lowered(point), solved, unique, nearest, is_large)
+        return Outcome(self.lowered(point), solved, unique, nearest, is_large, spare)
 
     def _metric(self) -> Tensor:
         metric = self._attempt.problem.metric

@@ -30,8 +30,9 @@ class Pace:
     steps_per_check: int
 
 
-# Beside Newton methods these steps must be quick to be worth it. Without derivatives they are all.
-QUICK, PATIENT = Pace(DEPTH, 0.85, 30, 3), Pace(20, 0.99, 100, 1)
+# Beside a small factorisation these steps must be quick, and beside GMRES less so. Without
+# derivatives they are all there is.
+QUICK, STEADY, PATIENT = Pace(DEPTH, 0.85, 30, 3), Pace(DEPTH, 0.97, 2, 3), Pace(20, 0.99, 100, 1)
 
 
 class FirstOrder:

@@ -1,13 +1,14 @@
 """The one place that chooses the methods for a problem, and runs each on what the last one left."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
 
 from .._linalg.forms import Dense
+from .._linalg.sparse import Sparse
 from .._linalg.threads import can_compile_for
 from .._method.oracle import Proposal
 from .._newton.forms import DENSE_FIRST, MOST_SMALL_DENSE_ENTRIES
@@ -15,13 +16,14 @@ from .._newton.subproblem import Point
 from .._problem.jacobians import Form
 from .attempt import Attempt, Outcome
 from .direct import closed_form, pivoting
-from .first_order import PATIENT, QUICK, FirstOrder
+from .first_order import PATIENT, QUICK, STEADY, FirstOrder
 from .newton import DOES_NOT_FIT, Choice, Engines
 from .resolvents import has_closed_form
 from .splitting import peaceman_rachford
 
 _MOST_PIVOTED = 600  # rows and bounded variables together
 _MOST_DUAL_ENTRIES = 2**23
+_FEASIBLE = 1e-9
 _LEAST_SPLIT = 100  # variables; from here matrix products beat pivoting on a shared matrix
 
 
@@ -84,12 +86,18 @@ class Plan:
                 and len(x) * n**2 <= MOST_SMALL_DENSE_ENTRIES
             ):
                 return [*steps, Step("pivoting", partial(pivoting, attempt))]
-        if is_simple:
-            method = cache(
-                lambda: FirstOrder(attempt, PATIENT if has_dual_steps else QUICK, falls_back=True)
-            )
+        if is_simple and not self._is_declared_sparse():
+            pace = PATIENT if has_dual_steps else QUICK if n <= DENSE_FIRST else STEADY
+            method = cache(lambda: FirstOrder(attempt, pace, falls_back=True))
             steps += [Step("first order", lambda *given: method()(*given))] * 2
         return steps
+
+    def _is_declared_sparse(self) -> bool:
+        problem = self._attempt.problem
+        return any(
+            part.is_affine and part.jacobian and isinstance(part.jacobian(problem.start), Sparse)
+            for part in problem.structure.fields
+        )
 
     def _may_be_dense(self) -> bool:
         problem = self._attempt.problem
@@ -129,7 +137,9 @@ class Plan:
         """Before the slowest method, look for evidence that there is none."""
         problem = self._attempt.problem
         if not self._examined and self._outcome is not None:
-            self._examined, failed = True, todo
+            # An interior-point method that came this close has met the constraints.
+            error = self._outcome.point.error
+            self._examined, failed = True, todo & ~((error - 1).abs() <= _FEASIBLE)
             tried = [
                 choice
                 for choice in self._engines.choices
@@ -155,6 +165,11 @@ class Plan:
         if outcome is not None and problem.known_interior and (running & outcome.solved).any():
             # Towards a shallow Slater point, correcting a rounding error can spoil the answer.
             return attempt.proposal(outcome, may_move=False)
+        if self._outcome is not None and (spare := self._outcome.spare) is not None:
+            old = self._outcome
+            self._outcome = replace(old, point=spare, is_nearest=old.is_unique, spare=None)
+            if (running & old.solved & ~old.is_unique).any():
+                return attempt.proposal(self._outcome)
         left, index = running, 0
         while (step := self._step(index)) is not None:
             index += 1

@@ -12,7 +12,7 @@ from .._linalg.vectors import first_positive, norm
 from .system import Terms
 
 _STEPS_PER_CHECK = 3
-_LEAST_FALL = 0.7  # of the residual between checks; below that pace, GMRES takes over
+_LEAST_FALL = 0.93  # of the residual between checks, on average; below that, GMRES takes over
 
 
 class RichardsonSystem:
@@ -43,6 +43,6 @@ class RichardsonSystem:
                 image = self._hessian.apply(step, transpose).nan_to_num(0, 0, 0)
                 residual = torch.addcmul(wanted, rate, image, value=-1)
             size = norm(residual)
-            if not ((size > enough) & (size < _LEAST_FALL * before)).any():
+            if not ((size > enough) & (size < 2 * before)).any():
                 return step, bottom
-            before = torch.minimum(size, before)
+            before = _LEAST_FALL * torch.minimum(before, 3 * size)
