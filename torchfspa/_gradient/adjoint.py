@@ -14,11 +14,11 @@ from .._newton.nearest import pull_scale
 from .._newton.subproblem import SOFTNESS, Scales
 from .._problem.jacobians import Form
 from .._systems.linear import Linear
-from .._systems.richardson import RichardsonSystem
 from .._systems.system import System, Terms, Units
 
 _MOST_REFINEMENTS = 20
 _AIM = 3e-2  # of the tolerance
+_LEAST_AIM = 1e-5  # float32's own tolerance would leave errors that the conditioning can magnify
 _PULL = 1e-7  # the weight that makes a singular system regular, as a share of T's curvature
 
 
@@ -66,18 +66,19 @@ class Adjoint:
 
     @cached_property
     def _scales(self) -> Scales:
-        # Each variable starts from its own curvature, which under an entropy spans many decades.
-        hessian, ones = self._smooth.hessian, torch.ones_like(self._zeros)
-        if not isinstance(hessian, Diagonal):
-            return Scales.of(self._smooth, ones)
-        least = hessian.values.masked_fill(hessian.values <= 0, torch.inf).amin(-1, True)
-        return Scales.of(self._smooth, first_positive(ones * least / hessian.values).sqrt())
+        hessian, start = self._smooth.hessian, (~self._fixed).to(self._zeros.dtype)
+        if isinstance(hessian, Diagonal):  # under an entropy, its entries span many decades
+            least = hessian.values.masked_fill(hessian.values <= 0, torch.inf).amin(-1, True)
+            start = start * first_positive(least / hessian.values).sqrt()
+        # Held variables are no part of the system, so they must not set its units.
+        units, stiffness = self._smooth.balance(start)
+        return Scales(Units(first_positive(units.columns), units.rows), stiffness)
 
     @cached_property
     def _units(self) -> Units:
         scales, (x, weights) = self._scales, self._point
         is_flat = scales.stiffness == 0
-        return scales.for_ratio(scales.pressure(weights) * is_flat, scales.length(x))
+        return scales.for_ratio(scales.pressure(weights) * is_flat, scales.length(x * ~self._fixed))
 
     @cached_property
     def pull(self) -> Tensor:
@@ -96,10 +97,7 @@ class Adjoint:
     def _shortcut(self) -> System | None:
         units = Units(self._metric, self._metric)
         linear, terms = self.linear, Terms(self._diagonal, self._compliance, units, self._ok)
-        if linear.shortcut is not None:
-            return linear.shortcut(terms)
-        is_plain = linear.is_implicit and not linear.rows.shape[0] and linear is self._smooth
-        return RichardsonSystem(linear.hessian, terms) if is_plain else None
+        return None if linear.shortcut is None else linear.shortcut(terms)
 
     @cached_property
     def _plain(self) -> System:
@@ -227,7 +225,7 @@ class Adjoint:
             return norm(upper) + norm(lower) if lower.shape[-1] else norm(upper)
 
         size = measure(top, bottom) if size is None else size
-        aim, asked = max(_AIM * self.tol, 8 * self._eps), live
+        aim, asked = max(min(_AIM * self.tol, _LEAST_AIM), 8 * self._eps), live
         aim = aim if linear.is_implicit or units is None else min(aim, 500 * self._eps)
         step, dual, left, below, error = self._zeros, torch.zeros_like(bottom), top, bottom, None
         for _ in range(_MOST_REFINEMENTS):

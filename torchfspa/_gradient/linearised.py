@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
 from .._problem.structure import Structure
 from .._systems.linear import Linear
+from .._systems.richardson import RichardsonSystem
 from .adjoint import Adjoint
 
 _SHARPNESS = 1e9  # how much stiffer a kink's tie is than its surroundings; rounding grows with it
@@ -138,6 +139,8 @@ class Linearised:
             else:
                 compliance = _softened(model, at, weights, stiffness, span, options.smoothing)
         linear = smooth = model.linearise(at, weights, surrogate)
+        if model.is_benign and linear.is_implicit and not weights.shape[-1]:
+            linear.shortcut = partial(RichardsonSystem, linear.hessian)
         if self.has_kinks:
             smooth = Linear(surrogate or model.smooth_jacobian(at), linear.rows)
         basis = self._eigenbasis(x) if self._turns and len(self._selection.duals) == 1 else None
@@ -150,7 +153,15 @@ class Linearised:
         metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(dtype)
         tol = options.backward_tolerance(self.x.dtype)
         adjoint = Adjoint(
-            linear, smooth, fixed, compliance, metric, self.ok, self.several, tol, (x, weights)
+            linear,
+            smooth,
+            fixed,
+            compliance,
+            metric,
+            self.ok,
+            self.several,
+            tol,
+            (self.structure.bounds.extent(x), weights),
         )
         self.fixed, adjoint.basis = fixed, basis
         if self.several is not None:

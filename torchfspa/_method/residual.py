@@ -103,9 +103,12 @@ class _Terms:
         else:
             offset = (-signs.abs() * y if move == 2 else signs * self._lengths).mul_(step)
         moved = inside = y + offset
+        if move != 1 and structure.bounds.lower and structure.bounds.upper:
+            offset = offset * ratio(structure.bounds.extent(y), self._lengths)
+            inside = y + offset
         if structure.bounds and not structure.is_affine:
             clip, back = structure.bounds.clip, y - offset
-            inside = torch.where((clip(moved) != moved) & (clip(back) == back), back, moved)
+            inside = torch.where((clip(inside) != inside) & (clip(back) == back), back, inside)
             inside = clip(inside) if move == 1 else inside
         treatment = self._treatment()
         element = problem.parts.element(inside, treatment)

@@ -166,7 +166,11 @@ class ActiveSet:
             self._scales = self._sub.scales(self.linear, self.at.x, self._scales)
         scales = self._scales
         pull = self._sub.shift if self._anchor is None else self._anchor
-        return scales.for_ratio(scales.pressure(self.weights), scales.length(self.at.x), pull)
+        return scales.for_ratio(
+            scales.pressure(self.weights),
+            scales.length(self._model.structure.bounds.extent(self.at.x)),
+            pull,
+        )
 
     def _factor(self, side: Tensor, held: Tensor, live: Tensor) -> System:
         self._current_units = units = self._units()

@@ -51,7 +51,7 @@ class InteriorPoint:
         self._split = [x.shape[-1]] * len(self._sides) + [sub.is_equality.shape[-1]]
         self._count = self._paired.sum(-1).clamp(min=1)
         # Data that is singular but for its rounding must not send x or the multipliers far away.
-        least = 8 * sub.model.data.eps
+        least = 8 * (sub.model.data.eps if most_spared else sub.model.eps)
         self._softness = least, max(SOFTNESS[sub.model.form], least)
         self._row_softness = max(SOFTNESS[sub.model.form], sub.model.data.singular / 10)
         self._begin(x.clamp(sub.lower, sub.upper), todo)
@@ -66,6 +66,7 @@ class InteriorPoint:
     def _begin(self, x: Tensor, todo: Tensor) -> None:
         """Least squares for x and for the equalities' multipliers, then well inside every bound."""
         sub, model, is_equality = self._sub, self._model, self._is_equality
+        extent = model.structure.bounds.extent
         at, zeros = sub.evaluate(x), torch.zeros_like(is_equality, dtype=x.dtype)
         linear = model.linearise(at, zeros)
         scales = self.scales = sub.scales(linear, x)
@@ -92,16 +93,19 @@ class InteriorPoint:
         resistance = unit * linear.hessian.sizes(unit, transpose=True)
         resistance = resistance if sub.shift is None else resistance + sub.shift * unit.square()
         reach = ((left * unit).abs() / resistance).nan_to_num(torch.inf, torch.inf)
-        noise = torch.maximum(scales.length(wanted), _LEAST_SCALE * largest(rooms).clamp(max=1))
+        noise = torch.maximum(
+            scales.length(extent(wanted)), _LEAST_SCALE * largest(rooms).clamp(max=1)
+        )
         room = geometric_mean(rooms * (rooms > _LEAST_SCALE * noise[:, None]))
         reach = torch.where(
             room.isnan(), largest(finite_or(reach)), torch.minimum(largest(reach), room)
         )
-        length = torch.maximum(scales.length(wanted), largest(finite_or(-rooms)))
+        length = torch.maximum(scales.length(extent(wanted)), largest(finite_or(-rooms)))
         self._length = length = first_positive(
             torch.maximum(length, finite_or(reach)), scales.length(unit.new_ones(1, 1))
         )
         self._push = push = first_positive(torch.maximum(push, (scales.stiffness + pull) * length))
+        self._typical_push = torch.fmin(push, geometric_mean((force * unit).abs()))
         margin = torch.minimum(length[:, None] * unit, (sub.upper - sub.lower) / 2)
         margin = margin if model.structure.is_affine else margin / 2
         wanted = wanted.clamp(sub.lower + margin, sub.upper - margin)
@@ -138,12 +142,12 @@ class InteriorPoint:
 
     def advance(self, todo: Tensor, level: float) -> Point:
         """Step until the products of slacks and multipliers are `level` times their scale."""
-        sub, live = self._sub, todo & self.alive
+        sub, live, extent = self._sub, todo & self.alive, self._model.structure.bounds.extent
         while True:
             scales = self.scales
-            length = torch.maximum(scales.length(self.at.x), _LEAST_SCALE * self._length)
+            length = torch.maximum(scales.length(extent(self.at.x)), _LEAST_SCALE * self._length)
             push = torch.maximum(scales.pressure(self.weights), scales.stiffness * length)
-            push = torch.maximum(push, _LEAST_SCALE * self._push)
+            push = torch.maximum(push, _LEAST_SCALE * self._typical_push)
             gap = dot(self.slack, self.dual) / self._count
             top, bottom = self._misses(self.at, self.force, self.slack, self.dual)
             # A large force that a bound holds back leaves rounding errors of its own size.

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
-from .._linalg.vectors import concatenate, first_positive, norm, probes, ratio
+from .._linalg.vectors import concatenate, first_positive, probes, ratio
 from .._problem.autodiff import leaf, pull, value_and_pull
 from .._problem.graph import read_graph
 from .._problem.structure import Bounds, Map, Side, Structure
@@ -132,7 +132,7 @@ class Lifting:
             [x, *(kind.support(arguments[site]) for site, kind in self._kinds.items())], -1
         )
 
-    def lowered(self, point: Point, widths: dict[str, Tensor]) -> Point:
+    def lowered(self, point: Point, widths: dict[str, Tensor], span: Tensor) -> Point:
         """The point of the problem itself, with a subgradient for each kink and prox."""
         n, first = self.n, self._original.inequalities
         last = first + sum(self._row_counts)
@@ -157,7 +157,7 @@ class Lifting:
             with torch.enable_grad():
                 value = potential(z := leaf(x), Treatment(selection))
             subgradient = selection.duals[site] = pull([value], z, [torch.ones_like(value)])
-            selection.widths[site] = first_positive(norm(x) / norm(subgradient))
+            selection.widths[site] = span[:, 0] / first_positive(subgradient.abs().amax(-1))
 
         def kept(rows: Tensor) -> Tensor:
             return torch.cat([rows[:, :first], rows[:, last:]], -1)

@@ -35,11 +35,7 @@ class SmoothSolver:
         """Sets with no interior need the rows met slowly, and ill-conditioned rows quickly."""
         point = self._follow(sub, start, todo, _SPARED)
         left = todo & ~(point.error <= sub.acceptable)
-        if (
-            not (start.weights.shape[-1] and left.any())
-            or sub.watch.out_of_time()
-            or sub.is_weakly_pulled
-        ):
+        if not left.any() or sub.watch.out_of_time() or sub.is_weakly_pulled:
             return point
         return point.or_better(self._follow(sub, start, left, 0), left)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kinks.treatments import Selection, Smoothed
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
-from .._linalg.vectors import choose, finite_or, first_positive, largest, ratio
+from .._linalg.vectors import choose, finite_or, first_positive, geometric_mean, largest, ratio
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._systems.linear import Linear
@@ -92,10 +92,10 @@ class Subproblem:
 
     def scales(self, linear: Linear, x: Tensor, earlier: "Scales | None" = None) -> "Scales":
         """Near a singular bound the slope is a logarithm's, so the room to it sets the unit."""
+        if self.is_open is None and earlier is not None:
+            return Scales.of(linear, earlier.units.columns)
         if self.is_open is None:
-            return Scales.of(
-                linear, torch.ones_like(x) if earlier is None else earlier.units.columns
-            )
+            return self._with_ranges(Scales.of(linear, torch.ones_like(x)), linear)
         room = torch.minimum(x - self.lower, self.upper - x).clamp(
             min=self.model.data.least_distance
         )
@@ -103,6 +103,16 @@ class Subproblem:
         return Scales.of(
             linear, ratio(room, room.amax(-1, True)).sqrt().masked_fill(~self.is_open, 1)
         )
+
+    def _with_ranges(self, scales: "Scales", linear: Linear) -> "Scales":
+        """A variable that is in neither matrix takes its unit from its range."""
+        if linear.is_implicit or len(self.model.structure.bounds.sides) < 2:
+            return scales
+        unit, rows = scales.units.columns, scales.units.rows
+        is_alone = linear.hessian.sizes(unit) + linear.rows.sizes(rows, transpose=True) == 0
+        width = (self.upper - self.lower).expand_as(unit)
+        own = width / first_positive(geometric_mean(width / unit * ~is_alone))[:, None]
+        return replace(scales, units=Units(first_positive(own * is_alone, unit), rows))
 
     def own_force(self, at: Evaluation) -> Tensor:
         force = at.force if self.offset is None else at.force + self.offset
@@ -170,7 +180,7 @@ class Sizes:
         data = sub.model.data
         floor = LEAST_LENGTH * size.clamp(data.eps**0.5 * LEAST_LENGTH, 1)
         floor = torch.maximum(floor, SOLVER_NOISE / data.tol * size)
-        reach = length + floor
+        reach = sub.model.structure.bounds.extent(at.x) + floor
         if (
             sub.is_open is not None
         ):  # near a singularity, the slope holds only over the distance to it

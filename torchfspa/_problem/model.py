@@ -39,7 +39,15 @@ class Evaluation:
 class Model:
     """It works in the type of `start`, which may be wider than that of the data."""
 
-    def __init__(self, structure: Structure, start: Tensor, data: Precision, form: Form) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        start: Tensor,
+        data: Precision,
+        form: Form,
+        is_benign: bool = False,
+    ) -> None:
+        self.is_benign = is_benign  # first-order steps converge, in the variables' own units
         self.structure, self.start, self.data, self.form = structure, start, data, form
         self.eps = torch.finfo(start.dtype).eps
         self._counts = [part.count for part in structure.rows]

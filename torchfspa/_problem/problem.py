@@ -52,7 +52,7 @@ class Problem:
     given_slater: Tensor | None = None
     known_interior: Interior | None = None
     notes: list[str] = field(default_factory=list)
-    models: dict[tuple[Form, torch.dtype], Model] = field(
+    models: dict[tuple[Form, torch.dtype, bool], Model] = field(
         default_factory=dict
     )  # the last one is in use
 
@@ -75,12 +75,15 @@ class Problem:
     def failing(self, mask: Tensor, status: int) -> None:
         self.status = self.status.masked_fill(mask & (self.status == 0), status)
 
-    def model(self, form: Form, wide: bool = True) -> Model:
+    def model(self, form: Form, wide: bool = True, is_benign: bool = False) -> Model:
         """Kept, so that the gradient finds the matrices that the solve has worked out."""
         dtype = widest_dtype(self.start.device) if wide else self.start.dtype
-        model = self.models.pop((form, dtype), None)
-        model = model or Model(self.structure, self.start.to(dtype), self.precision, form)
-        self.models[form, dtype] = model
+        key = form, dtype, is_benign
+        model = self.models.pop(key, None)
+        model = model or Model(
+            self.structure, self.start.to(dtype), self.precision, form, is_benign
+        )
+        self.models[key] = model
         return model
 
     @property

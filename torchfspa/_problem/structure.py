@@ -15,6 +15,7 @@ from torch import Tensor
 from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.forms import Matrix
+from .._linalg.precision import precision_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,14 @@ class Bounds:
             for sign, side in ((-1, self.lower), (1, self.upper))
         )
         return lower, upper
+
+    def extent(self, x: Tensor) -> Tensor:
+        """|x|, except that an offset far beyond a variable's range counts only for its rounding."""
+        size = x.abs()
+        if self.lower is None or self.upper is None:
+            return size
+        share = precision_of(self.lower.limit.dtype).rounding_share
+        return size.minimum((self.upper.limit - self.lower.limit).abs() + share * size)
 
     def touching(self, x: Tensor) -> Tensor:
         lower, upper = self.limits(x)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._kinks.treatments import Selection
-from .._linalg.precision import widest_dtype
+from .._linalg.precision import LEAST_LENGTH, widest_dtype
 from .._linalg.vectors import all_finite, choose, first_positive, largest, norm
 from .._newton.lifting import Lifting
 from .._newton.multiplier import Multipliers
@@ -59,7 +59,10 @@ class Engine:
             self.sub = replace(self.sub, widths=model.widths(model.start, self._span(x)))
 
     def _span(self, x: Tensor) -> Tensor:
-        return first_positive(norm(x) / x.shape[-1] ** 0.5)[:, None]
+        """A typical coordinate. At the origin, x holds only rounding errors."""
+        root = x.shape[-1] ** 0.5
+        given = first_positive(norm(self._attempt.problem.anchor) / root).clamp(max=1)
+        return torch.maximum(norm(x) / root, LEAST_LENGTH**2 * given)[:, None]
 
     def _open_singular_bounds(self) -> None:
         """Where the operator is not finite on a bound, as a logarithm is not, stay just off it."""
@@ -91,7 +94,7 @@ class Engine:
     def lowered(self, point: Point) -> Point:
         x = point.x[:, : self._x.shape[-1]]
         if self._lifting is not None:
-            return self._lifting.lowered(point, self._whole.widths(x, self._span(x)))
+            return self._lifting.lowered(point, self._whole.widths(x, span := self._span(x)), span)
         if self.sub.widths:  # those of the start say little about the end
             widths = self._whole.widths(x, self._span(x))
             return replace(point, selection=Selection(point.selection.duals, widths))

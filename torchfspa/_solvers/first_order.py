@@ -73,12 +73,11 @@ class FirstOrder:
             todo = todo & (start.error == 0)
             if not todo.any():
                 return None
-        if problem.structure.is_differentiable:
-            problem.model(Form.IMPLICIT, wide=False)  # the form that suits the gradient as well
         y = problem.start if start is None else finite_or(start.x.to(problem.start.dtype))
         value = self._field(y)
-        if self._length is None:
+        if is_first := self._length is None:
             self._length = self._first_length(y, value)
+        assert self._length is not None
         state = resolvent.state(y, start, self._length)
         state, solved = self._iterate(self._field, state, value, todo, self._aim)
         near = solved | (self._fall < _NEAR)
@@ -94,6 +93,9 @@ class FirstOrder:
             solved = unique if self._falls_back else solved
         # A Newton method may start from the points that came near a solution.
         error = point.error.masked_fill(~solved, 1).masked_fill(~near, torch.inf)
+        if problem.structure.is_differentiable and is_first and (solved | ~todo).all():
+            # The gradient takes the last model in use.
+            problem.model(Form.IMPLICIT, wide=False, is_benign=True)
         return Outcome(replace(point, error=error), solved, unique, unique)
 
     def _is_a_projection(self) -> bool:
@@ -120,6 +122,7 @@ class FirstOrder:
             self._problem.start.shape[-1],
         )
         mixer, solved, todo = Anderson(state, pace.depth), torch.zeros_like(live), live
+        bounds = problem.structure.bounds
         best, lowest, allowed, count = state, None, None, 0
         assert self._length is not None
         while True:
@@ -138,7 +141,9 @@ class FirstOrder:
                 scale = torch.maximum(scale, problem.eps * first)
                 enough = size <= aim * scale
                 if home is None and (not size.is_cpu or (live & enough).any()):
-                    enough = size <= aim * torch.maximum(typical_norm(image), _SPREAD * scale)
+                    enough = size <= aim * torch.maximum(
+                        typical_norm(bounds.extent(image[:, :n])), _SPREAD * scale
+                    )
                 # In a narrow type rounding stops the residual first.
                 stopped = (size <= 64 * problem.eps * scale) & (size > 0.7 * lowest)
                 stopped = (

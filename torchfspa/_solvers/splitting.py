@@ -105,5 +105,5 @@ def peaceman_rachford(attempt: Attempt, start: Point | None, todo: Tensor) -> Ou
     for dtype, level in dict.fromkeys([(torch.float32, max(aim, _NARROW_AIM)), (v.dtype, aim)]):
         reflect = _reflection(problem, dtype)
         v, solved = splitting.settle(at.force, reflect, v.to(dtype), level, after_step=report)
-    linear.shortcut = splitting.for_terms
+    linear.shortcut = splitting.for_terms if (solved | ~todo).all() else None
     return Outcome(point(v), solved, solved, solved)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
 from .._linalg.sparse import Sparse
-from .._linalg.vectors import ratio
+from .._linalg.vectors import finite_or, ratio
 from .dense import DenseSystem, DiagonalSystem
 from .krylov import KrylovSystem
 from .sparse import Analysis, SparseMatrices, SparseSystem
@@ -48,7 +48,7 @@ class Linear:
         for sweep in range(_MOST_SWEEPS):
             slopes = self.rows.sizes(unit)
             row_unit = torch.where(slopes > 0, 1 / slopes, 0)
-            own = unit * self.hessian.sizes(unit, transpose=True)
+            own = finite_or(unit * self.hessian.sizes(unit, transpose=True))
             stiffness = own.amax(-1)
             share = ratio(own, stiffness[:, None])
             if slopes.shape[-1]:
