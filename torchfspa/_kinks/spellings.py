@@ -77,6 +77,14 @@ def _min(kinks: Kinks, input: Tensor, dim: Any = None, keepdim: bool = False) ->
     return values if dim is None else torch.return_types.min((values, input.argmin(dim, keepdim)))
 
 
+def _topk(
+    kinks: Kinks, input: Tensor, k: int, dim: int = -1, largest: bool = True, sorted: bool = True
+) -> Any:
+    if k != 1:
+        return None
+    return torch.return_types.topk((_max if largest else _min)(kinks, input, dim, True))
+
+
 def _vector_norm(
     kinks: Kinks, x: Tensor, ord: Any = 2, dim: Dims = None, keepdim: bool = False
 ) -> Any:
@@ -120,6 +128,7 @@ _FAMILIES: list[tuple[Callable[..., Any], list[Any]]] = [
     (_amin, _both("amin")),
     (_max, _both("max")),
     (_min, _both("min")),
+    (_topk, _both("topk")),
     (_norm, _both("norm")),
     (_hypot, _both("hypot")),
     (_vector_norm, [torch.linalg.vector_norm]),

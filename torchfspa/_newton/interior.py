@@ -7,6 +7,7 @@ It assumes no symmetry. Its job is to find the active set, on which `active_set.
 import torch
 from torch import Tensor
 
+from .._linalg.sparse import Sparse
 from .._linalg.vectors import (
     all_finite,
     choose,
@@ -93,6 +94,13 @@ class InteriorPoint:
         resistance = unit * linear.hessian.sizes(unit, transpose=True)
         resistance = resistance if sub.shift is None else resistance + sub.shift * unit.square()
         reach = ((left * unit).abs() / resistance).nan_to_num(torch.inf, torch.inf)
+        if isinstance(linear.hessian, Sparse):
+            # In a chain, such as a Laplacian, neighbours give way together, and so very much more.
+            diagonal = torch.zeros_like(x).masked_fill(self._is_fixed, torch.inf)
+            compliance = torch.full_like(zeros, torch.inf).masked_fill(is_equality, 0)
+            system = linear.factor(sub.terms(diagonal, compliance, units, self._row_softness, todo))
+            free_step = finite_or(system.solve(-left, zeros, accuracy=1e-3)[0])
+            reach = torch.maximum(reach, (free_step / unit).abs() * (resistance > 0))
         noise = torch.maximum(
             scales.length(extent(wanted)), _LEAST_SCALE * largest(rooms).clamp(max=1)
         )

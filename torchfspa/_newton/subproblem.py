@@ -180,7 +180,7 @@ class Sizes:
         data = sub.model.data
         floor = LEAST_LENGTH * size.clamp(data.eps**0.5 * LEAST_LENGTH, 1)
         floor = torch.maximum(floor, SOLVER_NOISE / data.tol * size)
-        reach = sub.model.structure.bounds.extent(at.x) + floor
+        reach = sub.model.structure.bounds.extent(length + floor)
         if (
             sub.is_open is not None
         ):  # near a singularity, the slope holds only over the distance to it

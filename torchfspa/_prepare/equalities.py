@@ -69,8 +69,11 @@ def _of_simplex(simplex: Simplex, frame: Frame, x: Tensor) -> Map:
 
 
 def _of_pair(pair: Any, frame: Frame, x: Tensor) -> Map:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise TypeError("equality must be a pair (A, b), meaning A x = b, or an affine function.")
+    if not isinstance(pair, tuple | list) or len(pair) != 2 or any(map(callable, pair)):
+        raise TypeError(
+            "equality must be a pair (A, b), meaning A x = b, or one affine function. Join the "
+            "results of several with torch.cat."
+        )
     for name, data in zip("Ab", pair, strict=True):
         if isinstance(data, Tensor) and data.device != x.device and data.dim():
             raise ValueError(

@@ -62,6 +62,8 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
         if function.is_affine and declared.bounds_of(function, 0, x):
             return Map(function.pieces, function.count, True)
         hessian, learns = declared.hessian_of(function), declared.learns_slopes(function)
+        if function.may_be_infinite and function(x).isneginf().any():
+            jacobian = None  # it lists slopes for the pieces that an infinite bound has removed
         return Map(
             function.pieces,
             function.count,
@@ -82,6 +84,8 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
             "subgradients. Write it in torch operations, without detach(), no_grad(), item() or "
             "NumPy."
         )
+    if function.kinks:  # the graph of an eigenvalue shows only its slope at one point
+        finding = replace(finding, is_affine=False)
     parts.note(finding)
     reading = finding.reading
 

@@ -189,6 +189,11 @@ class UserFunction:
                 f"The {self.name} returned a {type(value).__name__}, not a tensor. Return one "
                 "tensor; use torch.as_tensor or torch.cat, or pass several constraints as a list."
             )
+        if value.dtype == torch.bool:
+            raise TypeError(
+                f"The {self.name} returned booleans. Return the difference of the two sides: "
+                "f(x) - b stands for f(x) <= b in a constraint, and for f(x) == b in an equality."
+            )
         if value.dtype != x.dtype:
             raise TypeError(
                 f"The {self.name} returned dtype {value.dtype} for an input of {x.dtype}. Give x0 "

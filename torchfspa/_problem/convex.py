@@ -35,7 +35,7 @@ class ConvexFunction(UserFunction):
         self.outputs = value.numel() // frame.size
         self.owner, self.opened = pieces.owner, pieces.opened
         self.kinks = {site: trace.kinds[site] for site in pieces.sites}
-        self.has_infinite_bounds = not x.is_cpu or bool(pieces.values.isneginf().any())
+        self.may_be_infinite = not x.is_cpu or bool(pieces.values.isneginf().any())
         self._is_rewritten = bool(trace.kinds)  # a kink under a square is no longer in `kinks`
         self.count = len(self.owner)
 
@@ -47,7 +47,7 @@ class ConvexFunction(UserFunction):
             values = self.each(lambda one: self._traced(one, treatment), x)
         else:
             values = self(x)
-        return values.masked_fill(values.isneginf(), -1) if self.has_infinite_bounds else values
+        return values.masked_fill(values.isneginf(), -1) if self.may_be_infinite else values
 
     def _traced(self, x: Tensor, treatment: Treatment | None) -> Tensor:
         def replace(site: int, kind: DualSet, z: Tensor) -> Tensor | None:

@@ -77,6 +77,7 @@ class Layout:
                 self.is_tensor and _broadcasts(data, (*self.batch, *self.shapes[0]))
             ):
                 return data
+        _check_keys(data, self._paths, name)
         flat = []
         for path, shape, size in zip(self._paths, self.shapes, self.sizes, strict=True):
             part = self._part(data, path, name, missing)
@@ -105,6 +106,17 @@ class Layout:
                 f"The {name} has no entry for x{''.join(f'[{key!r}]' for key in path)}."
             )
         return missing if value is None else value
+
+
+def _check_keys(data: Any, paths: list[list[Any]], name: str) -> None:
+    """A part may be left out, so a mistyped name would otherwise lose its data silently."""
+    if not isinstance(data, Mapping | Tree):
+        return
+    known = list(dict.fromkeys(path[0] for path in paths if path))
+    for key in data.keys if isinstance(data, Tree) else data:
+        if key not in known:
+            raise ValueError(f"{name} has an entry {key!r}, but the parts of x0 are {known}.")
+        _check_keys(data.get(key), [path[1:] for path in paths if path[:1] == [key]], name)
 
 
 def _key(step: Any) -> Any:

@@ -170,7 +170,7 @@ class Plan:
             self._outcome = replace(old, point=spare, is_nearest=old.is_unique, spare=None)
             if (running & old.solved & ~old.is_unique).any():
                 return attempt.proposal(self._outcome)
-        left, index = running, 0
+        left, index, is_refuted = running, 0, False
         while (step := self._step(index)) is not None:
             index += 1
             todo = left if self._next is None else left & (self._next < index)
@@ -184,10 +184,12 @@ class Plan:
             if not left.any() or attempt.out_of_time():
                 break
         else:
+            # Every method claims what the verdict denies, so they may have had the wrong problem.
+            is_refuted = self._outcome is not None and bool((left & self._outcome.solved).any())
             if self._repeated is not None:
                 self._run(self._repeated, left)
         assert self._outcome is not None
-        if problem.structure.is_inferred and not self._is_confirmed(running):
+        if problem.structure.is_inferred and (is_refuted or not self._is_confirmed(running)):
             problem.structure, problem.models = problem.structure.cautious(), {}
             vars(self).pop("_engines", None)
             self._begin()
