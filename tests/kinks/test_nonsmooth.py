@@ -154,3 +154,13 @@ def test_a_selection_that_is_cut_short_does_not_claim_convergence():
 def test_tikhonov_regularisation():
     operator = fspa.Tikhonov(fspa.Sum(lambda x: -A.expand_as(x), fspa.L1(1.0)), 0.5)
     assert error(fspa.solve(operator, None, zeros(4)).x, 2 * SHRUNK) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "largest",
+    [lambda x: torch.linalg.eigvalsh(x.diag_embed())[..., -1], lambda x: x.topk(1).values],
+)
+def test_roundabout_ways_to_the_largest_entry(largest):
+    z = torch.tensor([0.5, 3, 0.1], dtype=torch.float64)
+    result = fspa.project(z, lambda x: largest(x) - 0.25)
+    torch.testing.assert_close(result.x, z.clamp(max=0.25))

@@ -171,3 +171,19 @@ def test_inputs_and_global_state_are_left_alone():
     assert all(torch.equal(before[name], value) for name, value in vars(case).items())
     assert torch.equal(random_state, torch.get_rng_state()) and torch.is_grad_enabled()
     assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.mark.parametrize("rows", [torch.eye(3), torch.eye(3) + 0.1, torch.eye(3).to_sparse()])
+def test_an_infinite_right_hand_side_removes_its_row(rows):
+    z, b = torch.tensor([[-3.0, 5, -3], [-3, 5, -3]]), torch.tensor([[0, torch.inf, 0], [0, 9, 0]])
+    result = fspa.project(z, fspa.Polyhedron(rows, b))
+    assert result.converged.all()
+    torch.testing.assert_close(result.x, z)
+
+
+def test_comparisons_and_lists_of_equalities_are_refused_with_the_remedy():
+    z = torch.ones(2, 3)
+    with pytest.raises(TypeError, match=r"f\(x\) - b stands for"):
+        fspa.project(z, lambda x: x.sum(-1) <= 1)
+    with pytest.raises(TypeError, match=r"torch\.cat"):
+        fspa.project(z, None, equality=[lambda x: x.sum(-1), lambda x: x[..., 0]])

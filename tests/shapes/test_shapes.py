@@ -129,3 +129,10 @@ def test_the_sum_of_the_largest_entries(top_two):
     assert torch.autograd.grad(x[0, 0] + x[0, 3], z)[0][0].tolist() == pytest.approx(
         [0, 0, 0, 1], abs=1e-5
     )
+
+
+def test_a_bound_for_a_part_that_does_not_exist_is_refused():
+    z = {"flow": torch.ones(2), "more": {"price": torch.ones(3)}}
+    for lower in ({"flows": 0.0}, {"more": {"prices": 0.0}}):
+        with pytest.raises(ValueError, match=r"has an entry '\w+s', but the parts of x0 are"):
+            fspa.project(z, fspa.Box(lower), batch_dims=0)

@@ -6,7 +6,7 @@ from planted import f64, zeros
 from torch.autograd import gradcheck
 
 import torchfspa as fspa
-from torchfspa._solvers import engines
+from torchfspa._newton.nearest import Nearest
 
 
 def nothing(x):
@@ -76,10 +76,30 @@ def test_a_unique_solution_gives_x0_no_graph():
 
 
 def test_the_result_says_when_the_nearest_was_not_reached(monkeypatch):
-    def gives_up(solution, solver, todo, *_):
-        return solution.point, todo & False
+    def gives_up(search, todo):
+        return search._solution.point, todo & False
 
-    monkeypatch.setattr(engines, "nearest_solution", gives_up)
+    monkeypatch.setattr(Nearest, "find", gives_up)
     with pytest.warns(fspa.ConvergenceWarning, match="nearest"):
         result = fspa.solve(lambda x: x.sum(-1, True).expand(2) - 1, None, f64([5, 0]))
     assert result.converged and not result.nearest
+
+
+@pytest.mark.filterwarnings("error::torchfspa.ConvergenceWarning")
+@pytest.mark.parametrize("distance", [1, 1e4])
+@pytest.mark.parametrize("decades", [0, 2])
+@pytest.mark.parametrize("is_rounded", [False, True])
+def test_float32_with_uneven_weights_and_a_matrix_singular_but_for_rounding(
+    is_rounded, decades, distance
+):
+    A, b = torch.randn(3, 7), torch.randn(3, requires_grad=True)
+    x0, W = (distance * torch.randn(2, 7)).requires_grad_(), torch.logspace(-decades, decades, 7)
+    M, q = A.T @ A, -b @ A
+    operator = (lambda x: (x @ M + q) / W) if is_rounded else (lambda x: (x @ A.T - b) @ A / W)
+    x = fspa.solve(operator, None, x0, inner_product=W).x
+    rows, z = A.double() / W, x0.double()
+    expected = z - torch.linalg.solve(rows @ A.double().T, (z @ A.double().T - b).T).T @ rows
+    assert (x - expected).norm() < 3e-4 * expected.norm()
+    gradients = (torch.autograd.grad(y[:, 3].sum(), (x0, b)) for y in (x, expected))
+    for found, wanted in zip(*gradients, strict=True):
+        assert (found - wanted).norm() < 1e-2 * wanted.norm()

@@ -139,3 +139,13 @@ def test_factors_that_would_not_fit_are_avoided(monkeypatch):
     )
     assert error(result.x, zeros(450) + 1) < 1e-7 and "factors would hold" in result.explain()
     torch.testing.assert_close(torch.autograd.grad(result.x.sum(), z)[0], zeros(450) + 1)
+
+
+@pytest.mark.parametrize("n", [3000, 30_000])
+def test_an_obstacle_under_a_long_string(n):
+    laplacian = sp.diags([-1.0, 2, -1], [-1, 0, 1], (n, n)).tocsr() * (n + 1) ** 2
+    load = torch.full((n,), 8.0, dtype=torch.float64)
+    result = fspa.solve(fspa.Affine(laplacian, load), fspa.Box(-0.25), 0 * load)
+    t = torch.arange(1, n + 1, dtype=torch.float64) / (n + 1)
+    expected = 4 * (0.25 - t.minimum(1 - t)).relu().square() - 0.25
+    assert result.converged and (result.x - expected).abs().max() < 10 / n**2

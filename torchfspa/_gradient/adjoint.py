@@ -17,6 +17,7 @@ from .._systems.linear import Linear
 from .._systems.system import System, Terms, Units
 
 _MOST_REFINEMENTS = 20
+_SPLITS = 3
 _AIM = 3e-2  # of the tolerance
 _LEAST_AIM = 1e-5  # float32's own tolerance would leave errors that the conditioning can magnify
 _PULL = 1e-7  # the weight that makes a singular system regular, as a share of T's curvature
@@ -45,11 +46,12 @@ class Adjoint:
         several: Tensor | None,
         tol: float,
         point: tuple[Tensor, Tensor],
+        data_eps: float,
     ) -> None:
         """`smooth` lacks the kinks' stiffness. `several` marks solutions that are not unique."""
         self.linear, self._smooth, self._fixed, self._compliance = linear, smooth, fixed, compliance
         self._metric, self._ok, self._several, self.tol = metric, ok, several, tol
-        self._point = point
+        self._point, self._data_eps = point, data_eps
         self._eps = torch.finfo(compliance.dtype).eps
         self._zeros = compliance.new_zeros(fixed.shape)
         self._diagonal = self._zeros.masked_fill(fixed, torch.inf)
@@ -84,7 +86,7 @@ class Adjoint:
     def pull(self) -> Tensor:
         """(batch, 1): the weight e."""
         unknown = torch.zeros_like(self._scales.stiffness)
-        level = max(_PULL, 1e3 * self._eps)
+        level = max(_PULL, 1e3 * self._data_eps)
         return level * pull_scale(self._smooth, self._scales, self._metric, unknown, unknown)
 
     def _factor(self, linear: Linear, shift: Tensor | None) -> System:
@@ -185,13 +187,16 @@ class Adjoint:
     def _split(self, top: Tensor, bottom: Tensor, transpose: bool, live: Tensor) -> Solved:
         """What refinement cannot remove lies along the set of solutions. It is solved apart."""
         first, left = self._refine(self.regular, top, bottom, transpose, live, self._units)
-        stuck = live & ~(first.error <= self.tol)
+        stuck = live & ~((first.error <= self.tol) & self._is_lone)
         if not stuck.any():
             return first
         left = choose(stuck, left, 0)
         flat = self.pull * self.regular.solve(left, torch.zeros_like(bottom), transpose)[0]
         size = norm(top * self._units.columns) + norm(bottom * self._units.rows)
-        rest, _ = self._refine(self.regular, top - left, bottom, transpose, live, self._units, size)
+        # Rounding leaves a little of that part, which the solve magnifies, so it is removed again.
+        for _ in range(_SPLITS):
+            top = top - choose(stuck, left, 0)
+            rest, left = self._refine(self.regular, top, bottom, transpose, live, self._units, size)
         # If T does change along that direction, the system was merely ill-conditioned.
         bend = (flat * self._smooth.hessian.apply(flat)).sum(-1).abs()
         doubt = ratio(bend, (self.pull * self._metric * flat.square()).sum(-1))

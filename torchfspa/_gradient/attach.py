@@ -11,6 +11,7 @@ from .._kinks.sets import EIGENVALUE
 from .._linalg.vectors import concatenate, finite_or
 from .._method.monitor import Monitor
 from .._method.options import Options
+from .._method.oracle import PATH_RULE
 from .._method.record import Record
 from .._problem.autodiff import value_and_pull
 from .._problem.jacobians import weighted_gradient
@@ -46,36 +47,51 @@ def attach_gradient(
     """The result with its graph, or as it is if nothing in the problem asks for a derivative."""
     problem, ok = record.problem, record.status == Status.CONVERGED
     parts, shaped = problem.parts, problem.frame.unflatten
-    point = Linearised(record, options, ok)
+    path = record.best.path
+    rule = [weight for _, weight in PATH_RULE] if path else [1]
+    points = [Linearised(record, options, ok, pulled) for pulled in path or [None]]
+    anchor, is_wanted = problem.anchor, False
     # A failed instance gets a zero seed, but zero times its NaN would reach shared parameters.
     cleans = not (record.all_converged or modes.is_transformed)
     cleaning = torch.autograd.graph.saved_tensors_hooks(_without_nan, lambda tensor: tensor)
     with cleaning if cleans else nullcontext():
         with modes.differentiating():
-            equations = _Equations(point, modes.has_tangents)
-            anchor = (
-                x0.reshape(point.x.shape).to(point.x.dtype)
-                if isinstance(x0, Tensor) and point.several is not None
-                else None
-            )
-            if not (equations.depend_on_data or (anchor is not None and anchor.requires_grad)):
+            systems = [_Equations(point, modes.has_tangents) for point in points]
+            if isinstance(x0, Tensor) and points[0].has_several:
+                anchor, is_wanted = x0.reshape(anchor.shape).to(anchor.dtype), x0.requires_grad
+            if not (systems[0].depend_on_data or is_wanted):
                 return result
             if parts.is_selection or not problem.structure.is_differentiable:
-                source = sum(value.sum() for value in equations.values)
+                source = sum(value.sum() for value in systems[0].values) + anchor.sum()
                 return replace(result, x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
-        inverse = Inverse(
-            point.adjoint(), point.several, options.on_failure, monitor, modes.has_tangents
-        )
+        inverses = [
+            Inverse(point.adjoint(), point.several, options.on_failure, monitor, modes.has_tangents)
+            for point in points
+        ]
         with modes.differentiating():
-            x, weights = equations.solution(inverse, anchor)
+            found = [
+                system.solution(inverse, anchor)
+                for system, inverse in zip(systems, inverses, strict=True)
+            ]
+            x = _with_derivatives(record.y, [x for x, _ in found], rule)
             result = replace(result, x=shaped(x))
             if not options.multiplier_gradient:
                 return result
+            weights = torch.cat([record.weights, record.equality_weights], -1)
+            weights = _with_derivatives(weights, [weights for _, weights in found], rule)
             count = problem.constraint.count
             pieces = shaped(problem.constraint.by_output(weights[:, :count]))
             return replace(
                 result, multipliers=pieces, equality_multipliers=shaped(weights[:, count:])
             )
+
+
+def _with_derivatives(value: Tensor, points: list[Tensor], rule: list[int]) -> Tensor:
+    """The value, with the derivatives of a weighted sum of the points."""
+    total = points[0]
+    if len(points) > 1:
+        total = torch.stack([w * point for w, point in zip(rule, points, strict=True)]).sum(0)
+    return value + (total - total.detach()).to(value.dtype)
 
 
 def _without_nan(tensor: Tensor) -> Tensor:
@@ -90,12 +106,10 @@ class _Equations:
 
     def __init__(self, point: Linearised, has_tangents: bool) -> None:
         self._point, self._problem, self._structure = point, point.record.problem, point.structure
-        problem, x = self._problem, point.x.to(point.dtype)
-        self._nudge = None
+        problem, x = self._problem, point.x
         if point.structure.bounds and not point.structure.is_affine:
             # A root's derivative is infinite on a bound at zero, and a zero seed would make it NaN.
-            self._nudge = point.side * (x == 0) * torch.finfo(point.x.dtype).tiny ** 0.4
-            x = x - self._nudge
+            x = x - point.side * (x == 0) * torch.finfo(problem.anchor.dtype).tiny ** 0.4
         self._start = x
         parts = problem.parts
         self._fields = [parts.field(part, x) for part in parts.fields]
@@ -151,11 +165,7 @@ class _Equations:
         """The lowest order of derivative that would be wrong. None if one step gets all right."""
         point, structure = self._point, self._structure
         parts = (*structure.fields, *structure.rows)
-        if (
-            point.several is not None
-            or point.options.gradient != "exact"
-            or EIGENVALUE in structure.kinks
-        ):
+        if point.has_several or point.options.gradient != "exact" or EIGENVALUE in structure.kinks:
             return 2
         if any(part.order() < 2 for part in structure.rows if not part.is_affine):
             return 2
@@ -167,15 +177,18 @@ class _Equations:
         )
         return None if structure.is_affine and not learns else 3
 
-    def solution(self, inverse: Inverse, anchor: Tensor | None) -> tuple[Tensor, Tensor]:
+    def solution(self, inverse: Inverse, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        """x and the rows' multipliers, with their derivatives."""
         point, order = self._point, self._order()
-        x, weights = self._start, point.weights.to(point.dtype)
+        x, weights = self._start, point.weights
         for is_last in (False, True) if order == 3 else (True,):
             start, x = x, self._on_bounds(x)
             is_first = order != 3 or not is_last
             if is_first and x is not start:
                 self._fields, is_first = [], False
             force, rows = self._at(x, weights, is_first)
+            if point.shift is not None:
+                force = force + point.pull * self._away(x, anchor)
             third = x.new_zeros(0) if point.several is None else self._nearest(x, weights, anchor)
             step, dual, _ = newton_step(force, rows, third, inverse, is_last)
             x, weights = x + step, weights + dual
@@ -187,17 +200,16 @@ class _Equations:
                 if both.shape != x.shape
                 else (both, weights)
             )
-        x = (x if self._nudge is None else x + self._nudge).to(point.x.dtype)
-        return x if point.record.all_converged else x + (point.record.y - point.x), weights.to(
-            x.dtype
-        )
+        return x, weights
 
-    def _nearest(self, x: Tensor, weights: Tensor, anchor: Tensor | None) -> Tensor:
+    def _away(self, x: Tensor, anchor: Tensor) -> Tensor:
+        away, weigh = x - anchor.to(x.dtype), self._problem.parts.weigh
+        return away if weigh is None else weigh(away)
+
+    def _nearest(self, x: Tensor, weights: Tensor, anchor: Tensor) -> Tensor:
         """W (x - x0) plus the change of stationarity along the Tikhonov path, which is zero."""
-        point, weigh = self._point, self._problem.parts.weigh
+        point, total = self._point, self._away(x, anchor)
         step, dual = (part.to(x.dtype) for part in point.path)
-        away = x - (self._problem.anchor if anchor is None else anchor).to(x.dtype)
-        total = away if weigh is None else weigh(away)
         treatment = point.treatment()
         for part, share in zip(
             self._structure.rows,

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from .._kinks.sets import EIGENVALUE
 from .._kinks.treatments import Pinned, Selection, Treatment
+from .._linalg.combine import add
 from .._linalg.forms import Diagonal, Implicit
 from .._linalg.precision import widest_dtype
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
 from .._method.options import Options
+from .._method.oracle import KKTPoint
 from .._method.record import Record
 from .._newton.forms import ALWAYS_DENSE, choose_forms
 from .._problem.jacobians import Form
@@ -23,8 +25,8 @@ from .._problem.structure import Structure
 from .._systems.linear import Linear
 from .._systems.richardson import RichardsonSystem
 from .adjoint import Adjoint
+from .ties import sharpness_of_ties
 
-_SHARPNESS = 1e9  # how much stiffer a kink's tie is than its surroundings; rounding grows with it
 _ORDINARY = 1e-8  # of a kink's width: so narrow a one yields the ordinary subgradient
 
 
@@ -33,6 +35,7 @@ class Linearised:
     record: Record
     options: Options
     ok: Tensor
+    pulled: KKTPoint | None = None  # takes the place of the nearest of many solutions
 
     def __post_init__(self) -> None:
         record, options, problem = self.record, self.options, self.record.problem
@@ -43,29 +46,39 @@ class Linearised:
             structure.cautious() if as_rows and structure.bounds else structure
         )
         self.has_kinks = bool(structure.kinks or structure.has_prox)
-        self.x = choose(self.ok, record.y, problem.start)
+        # A tie's stiffness, or a weak pull, would magnify the rounding of a narrow type.
+        is_wide = self.has_kinks or self.pulled is not None
+        self.dtype = widest_dtype(record.y.device) if is_wide else record.y.dtype
+        parts = record.y, record.weights, record.equality_weights
+        x, weights, equality_weights = (part.to(self.dtype) for part in parts)
+        chosen = best.selection.map(lambda part: part.to(self.dtype))
+        point = KKTPoint(x, weights, equality_weights, best.held, x.new_zeros(len(x), 1), chosen)
+        self.several = self.shift = None
+        if self.pulled is not None:
+            point = self.pulled.where(self.pulled.pull[:, 0] > 0, point)
+            self.shift = point.pull * (1 if problem.metric is None else problem.metric)
+        elif record.has_several and best.is_nearest is not None and best.is_unique is not None:
+            self.several = self.ok & best.is_nearest & ~best.is_unique
+        self._chosen, self.pull = point.selection, point.pull
+        self.x = choose(self.ok, point.x, problem.start)
         self.weights = choose(
-            self.ok, self.structure.by_row(record.weights, record.equality_weights), 0
+            self.ok, self.structure.by_row(point.weights, point.equality_weights), 0
         )
         self.held = self.structure.by_row(
-            best.held, torch.ones_like(record.equality_weights, dtype=torch.bool)
+            point.held, torch.ones_like(equality_weights, dtype=torch.bool)
         )
-        self.side = self.structure.sides_held(best.held, self.x)
-        self.several = None
-        if record.has_several and best.is_nearest is not None and best.is_unique is not None:
-            self.several = self.ok & best.is_nearest & ~best.is_unique
+        self.side = self.structure.sides_held(point.held, self.x)
 
-    @cached_property
-    def dtype(self) -> torch.dtype:
-        """In which the equations are evaluated: a tie's stiffness would magnify narrow rounding."""
-        return widest_dtype(self.x.device) if self.has_kinks else self.x.dtype
+    @property
+    def has_several(self) -> bool:
+        return self.several is not None or self.shift is not None
 
     @cached_property
     def _turns(self) -> bool:
         """On the semidefinite cone, the ties' stiffness is diagonal in the solution's eigenbasis."""
         problem, structure = self.record.problem, self.structure
         is_cone = structure.simple_set is not None and EIGENVALUE in structure.kinks
-        is_plain = self.several is None and problem.metric is None and not problem.parts.potentials
+        is_plain = not self.has_several and problem.metric is None and not problem.parts.potentials
         return is_cone and is_plain and self.x.shape[-1] > ALWAYS_DENSE
 
     def _eigenbasis(self, x: Tensor) -> Eigenbasis:
@@ -80,27 +93,31 @@ class Linearised:
         )
         if self._turns:
             forms = [Form.IMPLICIT]
-        elif self.has_kinks and Form.DENSE in forms:  # ties are too stiff for GMRES
+        elif (
+            self.has_kinks or self.shift is not None
+        ) and Form.DENSE in forms:  # ties are too stiff for GMRES
             forms = [form for form in forms if form is not Form.IMPLICIT]
         models = [Model(self.structure, wide, problem.precision, form) for form in forms]
         if problem.models and self.structure is problem.structure:
             used = next(reversed(problem.models.values()))
-            if not self.has_kinks and (self.several is None or used.start.dtype == wide.dtype):
+            is_plain = not self.has_kinks and self.shift is None
+            if is_plain and (self.several is None or used.start.dtype == wide.dtype):
                 models.insert(0, used)
         return models
 
     def treatment(self) -> Treatment | None:
-        if not self.has_kinks:
-            return None
-        sharpness = torch.full_like(
-            self.x[:, 0], _SHARPNESS if self.dtype == torch.float64 else 1e3, dtype=self.dtype
-        )
-        return Pinned(self._selection, sharpness)
+        return Pinned(self._selection, self._sharpness) if self.has_kinks else None
+
+    @cached_property
+    def _sharpness(self) -> dict[str, Tensor]:
+        problem, x = self.record.problem, self.x
+        model = Model(self.structure, x, problem.precision, Form.IMPLICIT)
+        potentials = problem.parts.potentials
+        return sharpness_of_ties(model, potentials, x, self.weights, self._selection, self.shift)
 
     @cached_property
     def _selection(self) -> Selection:
-        problem, x = self.record.problem, self.x.to(self.dtype)
-        chosen = self.record.best.selection.map(lambda part: part.to(self.dtype))
+        problem, x, chosen = self.record.problem, self.x, self._chosen
         widths = dict(chosen.widths)
         if len(widths) < problem.kink_count:
             span = first_positive(norm(x) / x.shape[-1] ** 0.5)
@@ -143,6 +160,11 @@ class Linearised:
             linear.shortcut = partial(RichardsonSystem, linear.hessian)
         if self.has_kinks:
             smooth = Linear(surrogate or model.smooth_jacobian(at), linear.rows)
+        if self.shift is not None:
+            pull = Diagonal(self.shift.expand_as(x))
+            linear, smooth = (
+                Linear(add([one.hessian, pull]), one.rows) for one in (linear, smooth)
+            )
         basis = self._eigenbasis(x) if self._turns and len(self._selection.duals) == 1 else None
         if basis is not None:
             linear, smooth = (_turned(part, basis) for part in (linear, smooth))
@@ -151,7 +173,7 @@ class Linearised:
         if self.structure.bounds.lower and self.structure.bounds.upper:
             fixed = fixed | (self.structure.bounds.lower.limit >= self.structure.bounds.upper.limit)
         metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(dtype)
-        tol = options.backward_tolerance(self.x.dtype)
+        tol = options.backward_tolerance(self.record.y.dtype)
         adjoint = Adjoint(
             linear,
             smooth,
@@ -162,6 +184,7 @@ class Linearised:
             self.several,
             tol,
             (self.structure.bounds.extent(x), weights),
+            problem.eps,
         )
         self.fixed, adjoint.basis = fixed, basis
         if self.several is not None:
@@ -170,7 +193,7 @@ class Linearised:
             solved = adjoint.solve(towards, torch.zeros_like(weights), transpose=False)
             self.path = solved.step, solved.dual
             if not self.structure.is_affine:
-                moved = at if self.has_kinks else model.evaluate(x + adjoint.pull * solved.step)
+                moved = model.evaluate(x + adjoint.pull * solved.step, self.treatment())
                 adjoint.shift(
                     model.linearise(moved, weights + adjoint.pull * solved.dual, surrogate)
                 )

@@ -109,12 +109,17 @@ class Smoothed(Treatment):
         return super()._subgradient(site, prox, x, dual, step / self._sharpness[:, None])
 
 
-class Pinned(Smoothed):
+class Pinned(Treatment):
     """Very sharp envelopes, whose derivatives are those of the kinks with their ties held.
 
     The sharpness would magnify any error in the argument. So the argument is first replaced by the
     nearest one that is exactly complementary to the selection.
     """
+
+    def __init__(self, selection: Selection, sharpness: dict[str, Tensor]) -> None:
+        """By site: (batch, groups, 1) for a kink, and (batch,) for a prox."""
+        super().__init__(selection)
+        self.sharpness = sharpness
 
     def _support(
         self, site: str, kind: DualSet, z: Tensor, dual: Tensor | float, width: Tensor
@@ -125,16 +130,16 @@ class Pinned(Smoothed):
         exact = exact.masked_fill(exact.abs() < _TIE * torch.finfo(z.dtype).eps, 0)
         # Radau's rule: p at two thirds of the way makes the third derivative exact as well.
         change = (z - z.detach()) * (2 / 3) / width
-        p = kind.project(chosen + (exact + change) * self._sharpness[:, None, None])
+        p = kind.project(chosen + (exact + change) * self.sharpness[site])
         return dot(chosen, z) + 1.5 * _curvature(p, z)
 
     def _subgradient(
         self, site: str, prox: ProxMap, x: Tensor, dual: Tensor | float, step: Tensor
     ) -> Tensor:
         with torch.no_grad():
-            chosen = Treatment._subgradient(self, site, prox, x, dual, step)
+            chosen = super()._subgradient(site, prox, x, dual, step)
         exact = self.resolved[site] + (x - x.detach())
-        return super()._subgradient(site, prox, exact, chosen, step)
+        return super()._subgradient(site, prox, exact, chosen, step / self.sharpness[site][:, None])
 
 
 def _curvature(p: Tensor, z: Tensor) -> Tensor:

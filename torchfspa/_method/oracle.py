@@ -3,12 +3,13 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from .._kinks.treatments import Selection
+from .._linalg.vectors import choose
 
 if TYPE_CHECKING:
     from .._problem.problem import Problem
@@ -16,16 +17,45 @@ if TYPE_CHECKING:
 
 
 @dataclass
+class KKTPoint:
+    """A solution for T + pull (x - x0) with its active set, of which a gradient can be taken."""
+
+    x: Tensor
+    weights: Tensor
+    equality_weights: Tensor
+    held: Tensor  # (batch, m)
+    pull: Tensor  # (batch, 1)
+    selection: Selection
+
+    def where(self, mask: Tensor, other: "KKTPoint") -> "KKTPoint":
+        names = [item.name for item in fields(self)][:-1]
+        parts = [choose(mask, getattr(self, name), getattr(other, name)) for name in names]
+        return KKTPoint(*parts, self.selection.where(mask, other.selection))  # type: ignore[call-arg,arg-type]
+
+
+# Points on the way to the nearest solution, for the instances with a pull above zero.
+Path = tuple[KKTPoint, ...]
+# Their pulls, as multiples of the first, and the weights that cancel terms in pull and 1 / pull.
+PATH_RULE = ((1, -2), (2, 5), (4, -2))
+
+
+def merge_paths(mask: Tensor, new: Path, old: Path) -> Path:
+    if new and old:
+        return tuple(one.where(mask, other) for one, other in zip(new, old, strict=True))
+    kept = mask if new else ~mask
+    return tuple(replace(point, pull=point.pull * kept[:, None]) for point in new or old)
+
+
+@dataclass
 class Finish:
     """What an oracle adds when it has solved the KKT conditions on an active set."""
 
     equality_weights: Tensor
-    held: Callable[
-        [], Tensor
-    ]  # (batch, m): the pieces in the active set, some perhaps with zero weight
+    held: Callable[[], Tensor]  # (batch, m): the active set, some of it perhaps with zero weight
     is_nearest: Tensor  # per instance: the only solution, or the one nearest to x0
     is_unique: Tensor
     may_move: bool = True  # False leaves a violation of rounding size uncorrected
+    path: Path = ()
 
 
 @dataclass

@@ -13,7 +13,7 @@ from .certificates import distance_bound, gap_bound
 from .cuts import Cut
 from .monitor import Monitor
 from .options import Options
-from .oracle import Iterate, Oracle, Proposal, WarmStart
+from .oracle import Iterate, Oracle, Path, Proposal, WarmStart, merge_paths
 from .residual import Verdict
 from .steps import Steps
 
@@ -54,6 +54,7 @@ class Best:
     held: Tensor
     is_nearest: Tensor | None  # None if the oracle does not say
     is_unique: Tensor | None
+    path: Path = ()
 
     def where(self, mask: Tensor, old: "Best") -> "Best":
         def merged(new: Tensor | None, other: Tensor | None) -> Tensor | None:
@@ -70,6 +71,7 @@ class Best:
             choose(mask, self.held, old.held),
             merged(self.is_nearest, old.is_nearest),
             merged(self.is_unique, old.is_unique),
+            merge_paths(mask, self.path, old.path),
         )
 
 
@@ -155,7 +157,7 @@ class Record:
         """Take in one iteration, tell the listeners, and return the state for the next."""
         problem, ran, finish = self.problem, state.running, proposal.finish
         y, residual = choose(ran, cut.y, state.y), choose(ran, verdict.residual, state.residual)
-        flags = (finish.is_nearest, finish.is_unique) if finish else (None, None)
+        flags = (finish.is_nearest, finish.is_unique, finish.path) if finish else (None, None, ())
         new, old = Best(replace(cut, y=y), selection, residual, verdict.held, *flags), self._best
         self._best = new if old is None else new.where(ran & (residual < old.residual), old)
         self._evaluations = problem.parts.evaluations

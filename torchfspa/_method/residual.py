@@ -82,6 +82,8 @@ class _Terms:
         self._found: dict[str, Tensor] = {}
         self._share = problem.precision.rounding_share
         self._own = cut.value.abs()
+        if problem.parts.proxes or problem.parts.potentials:  # the parts may cancel
+            self._own = self._own.maximum(cut.smooth.abs())
         self._least_force: Tensor | None = None
 
     def _treatment(self) -> Treatment | None:
@@ -99,7 +101,8 @@ class _Terms:
         if move == 1:
             # One whole step of the least length. Unlike a derivative, it stays small under a log.
             self._floor = self._least_length()
-            offset, step = self._floor * signs, 1
+            # It goes against the first move, since the operator may be flat on one side.
+            offset, step = -self._floor * probes(_MOST_MOVES, y.shape[-1], y)[0], 1
         else:
             offset = (-signs.abs() * y if move == 2 else signs * self._lengths).mul_(step)
         moved = inside = y + offset

@@ -150,17 +150,26 @@ class Lifting:
             # A kink without weight keeps its ordinary subgradient.
             unused = share.unflatten(-1, (groups, -1)).sum(-1, keepdim=True) == 0
             if unused.any():
-                steep = arguments[site] / (torch.finfo(x.dtype).eps * widths[site][:, None, None])
+                width = widths.get(site, span[:, 0])[:, None, None]
+                steep = arguments[site] / (torch.finfo(x.dtype).eps * width)
                 duals[site] = torch.where(unused, kind.project(steep), duals[site])
         selection = Selection(point.selection.duals | duals, dict(widths))
+        as_given = Selection(duals, dict.fromkeys(duals, torch.full_like(x[:, 0], torch.inf)))
+        move = span * probes(1, n, x)[0]
         for site, potential in self._proxes.items():
-            with torch.enable_grad():
-                value = potential(z := leaf(x), Treatment(selection))
-            subgradient = selection.duals[site] = pull([value], z, [torch.ones_like(value)])
-            selection.widths[site] = span[:, 0] / first_positive(subgradient.abs().amax(-1))
+            selection.duals[site] = _slope(potential, x, Treatment(as_given))
+            # The subgradient itself may be zero, so its size is taken from either side.
+            size = torch.cat([_slope(potential, x + sign * move, None) for sign in (-1, 1)], -1)
+            selection.widths[site] = span[:, 0] / first_positive(size.abs().amax(-1))
 
         def kept(rows: Tensor) -> Tensor:
             return torch.cat([rows[:, :first], rows[:, last:]], -1)
 
         parts = x, kept(point.weights), kept(point.held), point.side[:, :n], point.force[:, :n]
         return Point(*parts, point.error, selection)
+
+
+def _slope(potential: Function, x: Tensor, treatment: Treatment | None) -> Tensor:
+    with torch.enable_grad():
+        value = potential(z := leaf(x), treatment)
+    return pull([value], z, [torch.ones_like(value)])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._kinks.treatments import Selection, Smoothed
+from .._kinks.treatments import Selection, Smoothed, Treatment
 from .._linalg.vectors import (
     choose,
     dot,
@@ -104,6 +104,7 @@ class _Round:
         closeness = (10 * centre.error).clamp(max=1)
         self.damping = 0.1 * closeness / penalty * ratio(gauge.push, gauge.span)
         self.radius = 10 * gauge.span
+        self.terms = self.penalty * gauge.stiffness * gauge.length  # whose rounding ends the steps
 
     def trial(self, x: Tensor) -> _Trial:
         sub, centre, unit = self.sub, self.centre, self.gauge.unit
@@ -147,6 +148,8 @@ class _Round:
         diagonal = damping + self.bound_stiffness * (trial.held_back != 0)
         # A piece that has just let go would take the curvature of its kinks with it.
         linear = sub.model.linearise(trial.at, torch.maximum(trial.weights, self.centre.weights))
+        if not linear.is_implicit:
+            self.terms = self.terms.maximum(norm(unit * linear.hessian.sizes(x)))
         system = linear.factor(sub.terms(diagonal, compliance, self.gauge.units, 1e-15, live))
         accuracy = 1e-2 if linear.is_implicit else 1e-8
         step, _ = system.solve(
@@ -177,7 +180,6 @@ class _Round:
         Returns the last trial, each instance's steps, and which instances rounding stopped.
         """
         sub, gauge, trial = self.sub, self.gauge, self.trial(self.centre.x)
-        noise = 30 * sub.model.eps * self.penalty * gauge.stiffness * gauge.length
         first = size = norm(trial.residual)
         steps, noisy = torch.zeros_like(size), torch.zeros_like(live)
         for _ in range(_MOST_STEPS_IN_A_ROUND):
@@ -188,7 +190,9 @@ class _Round:
                 break
             trial, steps = self.newton_step(trial, live, tolerance), steps + live
             size, before = norm(trial.residual), size
-            noisy = noisy | (live & (size < noise) & (size > 0.5 * before))
+            noisy = noisy | (
+                live & (size < 30 * sub.model.eps * self.terms) & (size > 0.5 * before)
+            )
         return trial, steps, noisy
 
 
@@ -205,8 +209,9 @@ class Multipliers:
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
     ) -> Point:
-        flat = ~sub.model.evaluate(start.x).force.any(-1)
-        point = self.solve(sub, start, todo & ~flat, True)
+        chosen = Treatment(start.selection) if start.selection else None
+        flat = ~sub.model.evaluate(start.x, chosen).force.any(-1)
+        point = self.solve(replace(sub, aim=1e-3 * sub.aim), start, todo & ~flat, True)
         return replace(start, weights=0 * start.weights, force=0 * start.force).where(flat, point)
 
     def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point:

@@ -4,6 +4,7 @@ That one is the limit of the solutions for T + e W (x - x0). On their active set
 such a solution across the solution set depends on e, and steps damped by W remove that part alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
@@ -12,7 +13,8 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Smoothed
-from .._linalg.vectors import dot, finite_or, first_positive, largest, norm, probes, ratio
+from .._linalg.precision import LEAST_LENGTH
+from .._linalg.vectors import choose, dot, finite_or, first_positive, largest, norm, probes, ratio
 from .._problem.jacobians import agree
 from .._problem.model import Evaluation
 from .._systems.linear import Linear
@@ -24,6 +26,7 @@ _REMOVED = 1e-3  # of a typical entry; a random vector has more than this along 
 _ESCAPE_PULL = 1e-8
 _ON_RAY = 1e-6  # the share of a move by which a direction of escape may leave the set
 _APPROACH = (1e-1, 1e-3)
+_STRONG = (1e-2, 1e-3)
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
 
@@ -40,6 +43,7 @@ class Solution:
     """A solution with its derivatives, and the constraints that press on it."""
 
     def __init__(self, sub: Subproblem, point: Point, at: Evaluation) -> None:
+        """`at` may lie a little beside the point."""
         self.sub, self.point, self.at = sub, point, at
         self.linear = linear = sub.model.linearise(at, point.weights)
         self.scales = sub.scales(linear, point.x)
@@ -104,73 +108,168 @@ class Solution:
         return replace(sub, is_equality=strong, offset=linear.rows.pull(point.weights * strong))
 
 
-def evaluate_at(sub: Subproblem, point: Point) -> Evaluation:
-    """With the curvature of the kinks on which the point lies."""
-    if not point.selection:
-        return sub.model.evaluate(point.x)
-    return sub.model.evaluate(point.x, Smoothed(point.selection, torch.ones_like(point.error)))
+def evaluations_around(sub: Subproblem, point: Point, span: Tensor) -> list[Evaluation]:
+    """With the curvature of the kinks on which the point lies.
+
+    A solution may be on the edge of a region where T is flat, and only one side shows that.
+    """
+    x, model = point.x, sub.model
+    points = [x]
+    if not all(part.is_affine for part in model.structure.fields):
+        room = torch.minimum(x - sub.lower, sub.upper - x)
+        reach = torch.minimum(model.structure.bounds.extent(x.abs() + LEAST_LENGTH * span), room)
+        move = model.data.difference * reach * probes(1, x.shape[-1], x)[0]
+        points = [x + move, x - move]
+    ones = torch.ones_like(point.error)
+    return [
+        model.evaluate(y, Smoothed(point.selection, ones) if point.selection else None)
+        for y in points
+    ]
 
 
 def pull_scale(
-    linear: Linear, scales: Scales, metric: Tensor, force: Tensor, length: Tensor
+    linear: Linear,
+    scales: Scales,
+    metric: Tensor,
+    force: Tensor,
+    length: Tensor,
+    spread: float = _SPREAD,
 ) -> Tensor:
     """A weight for the metric, between the least and the largest curvature of T."""
     unit = scales.units.columns
-    curvatures = finite_or(linear.hessian.sizes(unit, transpose=True) / (unit * metric))
+    weight = torch.where(metric > 0, metric, metric.amax(-1, True))  # a lifted variable has none
+    curvatures = finite_or(linear.hessian.sizes(unit, transpose=True) / (unit * weight))
     most = curvatures.amax(-1)
-    least = torch.maximum(
-        curvatures.masked_fill(curvatures == 0, torch.inf).amin(-1), _SPREAD * most
-    )
+    least = curvatures.masked_fill(curvatures == 0, torch.inf).amin(-1).maximum(spread * most)
     typical = ratio(force, length * (metric * unit.square()).amax(-1))
     return first_positive((most * least).sqrt(), typical * (length > 0))[:, None]
 
 
-def nearest_solution(
-    solution: Solution, solver: Solver, todo: Tensor, centre: Tensor, metric: Tensor
-) -> tuple[Point, Tensor]:
-    """The nearest solution where it was found, the given one elsewhere, and which were found."""
-    sub, given, scales = solution.sub, solution.point, solution.scales
-    face, left = replace(solution.restricted(), is_weakly_pulled=True), todo
-    force = torch.maximum(
-        scales.pressure(given.weights), (given.force * scales.units.columns).abs().amax(-1)
-    )
-    # In an unbounded solution set, the given one may lie far beyond the problem's own lengths.
-    inside = centre.clamp(sub.lower, sub.upper)
-    rows = scales.pressure(sub.evaluate(inside).rows * scales.units.rows.square())
-    length = torch.minimum(
-        scales.length(given.x), 10 * first_positive(rows + scales.length(inside))
-    )
-    scale = pull_scale(solution.linear, scales, metric, force, length)
-    # From far away x0 pulls hard. Weakening the pull fully would let rounding take over instead.
-    nearness = ratio(norm(given.x), norm((given.x - centre) * (metric > 0))).clamp(1e-4, 1).sqrt()
-    balanced = given.weights * face.is_equality * (face.offset is not None)
-    start, best = replace(given, weights=given.weights - balanced), given
-    known = Known(solution.is_symmetric, given.weights * solution.strong)
-    # Iterative solvers need the path itself: each of its points is the start for the next.
-    for level in _APPROACH if solver.is_iterative(sub) else ():
-        shift = level * nearness[:, None] * scale * metric
-        start = solver.solve(replace(face, shift=shift, centre=centre), start, left, True)
-    for level in sub.model.data.pulls:
-        shift = level * nearness[:, None] * scale * metric
-        pulled = solver.solve(
-            replace(face, shift=shift, centre=centre, aim=min(face.aim, 1e-14)), start, left, True
+class Nearest:
+    """The search for the solution nearest to `centre`, from a given one."""
+
+    def __init__(self, solution: Solution, solver: Solver, centre: Tensor, metric: Tensor) -> None:
+        self._solution, self._solver, self._centre, self._metric = solution, solver, centre, metric
+        self._face = replace(solution.restricted(), is_weakly_pulled=True, centre=centre)
+        given, face = solution.point, self._face
+        self._balanced = given.weights * face.is_equality * (face.offset is not None)
+        self._pulled = replace(given, weights=given.weights - self._balanced)
+        self._pull = torch.zeros_like(centre[:, :1])
+        self._is_bent = not all(part.is_affine for part in face.model.structure.fields)
+
+    def _scale(self) -> Tensor:
+        sub, given, scales = self._solution.sub, self._solution.point, self._solution.scales
+        centre, metric, unit = self._centre, self._metric, scales.units.columns
+        force = torch.maximum(scales.pressure(given.weights), (given.force * unit).abs().amax(-1))
+        # In an unbounded solution set, the given one may lie far beyond the problem's own lengths.
+        inside = sub.evaluate(centre.clamp(sub.lower, sub.upper))
+        rows = scales.pressure(inside.rows * scales.units.rows.square())
+        length = torch.minimum(
+            scales.length(given.x), 10 * first_positive(rows + scales.length(inside.x))
         )
-        found = left & (pulled.error <= sub.acceptable)
-        if found.any():
-            whole = replace(
-                pulled, weights=pulled.weights + balanced, held=pulled.held | face.is_equality
-            )
-            whole.side = torch.where(face.lower >= face.upper, given.side, pulled.side)
-            settled = solver.settle(sub, whole, found, shift, known)
-            weak = settled.weights.abs() <= _WEAK * pulled.weights.abs() * ~known.mask[:, None]
-            # The kinks' subgradients are ratios of multipliers, which must survive as these vanish.
-            settled.weights = torch.where(weak, pulled.weights * 1e-60, settled.weights)
-            settled.held = settled.held | pulled.held
-            found = found & (settled.error <= sub.acceptable)
-            best, left = settled.where(found, best), left & ~found
-        if not left.any() or sub.watch.out_of_time():
-            break
-    return best, todo & ~left
+        if self._is_bent:  # where T is flat at the solution, only its value elsewhere has a size
+            is_flat = (scales.stiffness == 0) & (force == 0)
+            force = torch.where(is_flat, finite_or(inside.force * unit).abs().amax(-1), force)
+            length = torch.where(is_flat, scales.length(inside.x - given.x), length)
+        # An iterative solver's error is a norm, in which it would not notice a pull far too weak.
+        spread = _SPREAD**0.25 if self._solver.is_iterative(sub) else _SPREAD
+        return pull_scale(self._solution.linear, scales, metric, force, length, spread)
+
+    def _nearness(self, x: Tensor) -> Tensor:
+        """From far away x0 pulls hard. Weakening the pull fully would let rounding take over."""
+        counted = self._metric > 0
+        return ratio(norm(x), norm((x - self._centre) * counted)).clamp(1e-4, 1).sqrt()[:, None]
+
+    def _solve(self, pull: Tensor, start: Point, todo: Tensor) -> Point:
+        face = replace(self._face, shift=pull * self._metric, aim=min(self._face.aim, 1e-14))
+        return self._solver.solve(face, start, todo, True)
+
+    def _whole(self, pulled: Point) -> Point:
+        """A point of the face, as one of the whole problem."""
+        face = self._face
+        return replace(
+            pulled,
+            weights=pulled.weights + self._balanced,
+            held=pulled.held | face.is_equality,
+            side=torch.where(face.lower >= face.upper, self._solution.point.side, pulled.side),
+        )
+
+    def _settled(self, pulled: Point, pull: Tensor, todo: Tensor) -> Point:
+        """The solution that is left when the pull is taken away."""
+        solution = self._solution
+        known = Known(solution.is_symmetric, solution.point.weights * solution.strong)
+        shift = pull * self._metric
+        point = self._solver.settle(solution.sub, self._whole(pulled), todo, shift, known)
+        weak = point.weights.abs() <= _WEAK * pulled.weights.abs() * ~known.mask[:, None]
+        # The kinks' subgradients are ratios of multipliers, which must survive as these vanish.
+        weights = torch.where(weak, pulled.weights * 1e-60, point.weights)
+        return replace(point, weights=weights, held=point.held | pulled.held)
+
+    def _steadied(self, point: Point, scale: Tensor, found: Tensor) -> Point:
+        """Rounding in narrow data drags a weakly pulled point along the set of solutions.
+
+        A strong pull resists that, and ends at the same solution if it keeps the active set.
+        """
+        data, weak, left = self._face.model.data, self._pulled, found
+        for level in _STRONG:
+            pull = level * scale * self._nearness(point.x)
+            pulled = self._solve(pull, weak, left)
+            same = (pulled.side == weak.side).all(-1) & (pulled.held == weak.held).all(-1)
+            same = same & left & (pulled.error <= self._face.acceptable)
+            if same.any():
+                settled = self._settled(pulled, pull, same)
+                same = same & (settled.error <= data.singular)
+                point, left = settled.where(same, point), left & ~same
+            if not left.any():
+                break
+        return point
+
+    def find(self, todo: Tensor) -> tuple[Point, Tensor]:
+        """The nearest solution where it was found, the given one elsewhere, and which were found."""
+        sub, solver, scale = self._solution.sub, self._solver, self._scale()
+        start, best, left = self._pulled, self._solution.point, todo
+        is_iterative, nearness = solver.is_iterative(sub), self._nearness(best.x)
+        # Iterative solvers need the path itself, and so does an operator that is flat in places.
+        for level in _APPROACH if is_iterative or self._is_bent else ():
+            face = replace(self._face, shift=level * nearness * scale * self._metric)
+            start = solver.solve(face, start, left, True)
+        for level in sub.model.data.pulls:
+            pulled = self._solve(pull := level * nearness * scale, start, left)
+            found = left & (pulled.error <= sub.acceptable)
+            # In an unbounded set of solutions, the nearest may be about as far out as x0.
+            if (again := found & (self._nearness(pulled.x) > 3 * nearness)[:, 0]).any():
+                stronger = level * self._nearness(pulled.x) * scale
+                other = self._solve(stronger, pulled, again)
+                again = again & (other.error <= sub.acceptable)
+                pulled, pull = other.where(again, pulled), choose(again, stronger, pull)
+            if found.any():
+                settled = self._settled(pulled, pull, found)
+                found = found & (settled.error <= sub.acceptable)
+                best, left = settled.where(found, best), left & ~found
+                self._pulled = pulled.where(found, self._pulled)
+                self._pull = choose(found, pull, self._pull)
+            if not left.any() or sub.watch.out_of_time():
+                break
+        found = todo & ~left
+        is_rounded = sub.model.data.eps > sub.model.eps and sub.model.structure.is_affine
+        if is_rounded and not is_iterative:
+            curved = found & (self._solution.scales.stiffness > 0)
+            best = self._steadied(best, scale, curved) if curved.any() else best
+        return best, found
+
+    def path(self, multiples: Sequence[float], found: Tensor) -> list[tuple[Point, Tensor]]:
+        """The solutions for multiples of the pull that led to the nearest one, with those pulls.
+
+        An instance for which one of them fails has the first throughout.
+        """
+        first, pull = self._pulled, self._pull
+        points = [first if one == 1 else self._solve(one * pull, first, found) for one in multiples]
+        errors = torch.stack([point.error for point in points]).amax(0)
+        solved = errors <= self._face.acceptable
+        return [
+            (self._whole(point.where(solved, first)), choose(solved, one * pull, pull))
+            for one, point in zip(multiples, points, strict=True)
+        ]
 
 
 def escape_direction(

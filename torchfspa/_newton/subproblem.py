@@ -17,6 +17,7 @@ from .._systems.system import Terms, Units
 
 # The regularisation, in balanced units: without pivoting a factorisation needs more.
 SOFTNESS = {Form.DENSE: 1e-13, Form.SPARSE: 1e-10, Form.IMPLICIT: 1e-13}
+_BELOW_PULL = 1e-3
 _KAPPA_RANGE = 1e3  # by which the ratio of forces to lengths may differ from the size of H
 
 
@@ -132,7 +133,13 @@ class Subproblem:
         live: Tensor,
     ) -> Terms:
         """With the shift, and with the regularisation `softness` in balanced units."""
-        diagonal = diagonal + softness / units.columns.square()
+        added = softness / units.columns.square()
+        if self.is_weakly_pulled and self.shift is not None:  # it must not outweigh the pull
+            most = (_BELOW_PULL * self.shift).maximum(
+                SOFTNESS[self.model.form] / units.columns.square()
+            )
+            added = torch.where(self.shift > 0, added.minimum(most), added)
+        diagonal = diagonal + added
         diagonal = diagonal if self.shift is None else diagonal + self.shift
         return Terms(diagonal, compliance + softness / units.rows.square(), units, live)
 

@@ -27,9 +27,8 @@ class Modes:
 
     def frame(self, start: Tensor, x: Tensor) -> Frame:
         converts = self._inference or bool(self._autocast) or x.dtype != start.dtype
-        return Frame(
-            tuple(start.shape[:-1]), x.dtype, self.wants_gradient, converts, self.is_transformed
-        )
+        flags = self.wants_gradient, converts, self.is_transformed, self.wants_derivatives
+        return Frame(tuple(start.shape[:-1]), x.dtype, *flags)
 
     @contextmanager
     def solving(self) -> Iterator[None]:

@@ -27,6 +27,7 @@ class Frame:
     wants_gradient: bool = False
     converts: bool = False  # the user's tensors may be of half precision, or made for inference
     unwraps: bool = False  # they may be tracked by a transform of torch.func
+    wants_derivatives: bool = False  # in either mode
 
     @property
     def size(self) -> int:

@@ -17,6 +17,7 @@ from .jacobians import Form, agree, diagonal_of, in_form, products, recorded_jac
 from .structure import Map, Structure
 
 _DEFINITE = 1e-8  # with less margin, an explicit inverse would have too few digits
+_DIFFERENCE_NOISE = 1e-7  # of a Jacobian that is found by finite differences
 _CURVATURE = Map(lambda x, treatment: x, 0, is_symmetric=True)
 
 
@@ -48,6 +49,8 @@ class Model:
         is_benign: bool = False,
     ) -> None:
         self.is_benign = is_benign  # first-order steps converge, in the variables' own units
+        if any(part.jacobian is None and part.order() == 0 for part in structure.fields):
+            data = replace(data, singular=max(data.singular, _DIFFERENCE_NOISE))
         self.structure, self.start, self.data, self.form = structure, start, data, form
         self.eps = torch.finfo(start.dtype).eps
         self._counts = [part.count for part in structure.rows]

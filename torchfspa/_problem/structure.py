@@ -115,6 +115,12 @@ class Structure:
     def is_affine(self) -> bool:
         return all(part.is_affine for part in (*self.fields, *self.rows))
 
+    @property
+    def is_piecewise(self) -> bool:
+        """The derivatives at the nearest solution may differ from those on the way to it."""
+        is_bent = bool(self.kinks) or not all(part.is_affine for part in self.fields)
+        return is_bent and self.is_differentiable
+
     @cached_property
     def has_flat_rows(self) -> bool:
         return all(part.is_affine for part in self.rows)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.vectors import all_finite, choose
-from .._method.oracle import Finish, Iterate, Proposal
+from .._method.oracle import Finish, Iterate, KKTPoint, Path, Proposal, merge_paths
 from .._newton.subproblem import Point
 from .._problem.problem import Problem
 
@@ -21,6 +21,7 @@ class Outcome:
     is_nearest: Tensor
     is_sparse: bool = False
     spare: Point | None = None  # another solution, in case the verdict rejects the nearest one
+    path: Path = ()
 
     def where(self, mask: Tensor, other: "Outcome") -> "Outcome":
         dtype = torch.promote_types(self.point.x.dtype, other.point.x.dtype)
@@ -31,6 +32,7 @@ class Outcome:
             torch.where(mask, self.is_nearest, other.is_nearest),
             self.is_sparse or other.is_sparse,
             self.spare and self.spare.to(dtype).where(mask, other.point.to(dtype)),
+            merge_paths(mask, self.path, other.path),
         )
 
 
@@ -67,15 +69,24 @@ class Attempt:
             warm.y, weights, weights > 0, -force.sign(), force, error, Selection(warm.duals)
         )
 
+    def kkt_point(self, point: Point, pull: Tensor) -> KKTPoint:
+        weights, equality_weights, held = self._by_piece(point)
+        return KKTPoint(point.x, weights, equality_weights, held(), pull, _chosen(point))
+
+    def _by_piece(self, point: Point) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
+        """The multipliers of the pieces and of the equalities, and the active set."""
+        structure, count = self.problem.structure, self.problem.constraint.count
+        force = point.force * point.side.abs() if structure.bounds else None
+        return (
+            structure.by_piece(point.weights, force, count),
+            point.weights[:, structure.inequalities :],
+            lambda: structure.by_piece(point.held.to(point.x.dtype), -point.side, count) > 0,
+        )
+
     def proposal(self, outcome: Outcome, may_move: bool = True) -> Proposal:
         problem, structure = self.problem, self.problem.structure
-        point, count = outcome.point.to(problem.anchor.dtype), problem.constraint.count
-        y, selection = point.x, point.selection
-        if selection:
-            selection = Selection(
-                {s: d for s, d in selection.duals.items() if s in selection.widths},
-                selection.widths,
-            )
+        point = outcome.point.to(problem.anchor.dtype)
+        y, selection = point.x, _chosen(point)
         for part in problem.parts.proxes[-1:]:
             # The prox puts the point exactly on its kinks: zeros are zeros.
             part.element(y, treatment := Treatment(selection))
@@ -83,14 +94,16 @@ class Attempt:
                 treatment.resolved.get(part.name, y).where(point.side == 0, y)
             )
         y = choose(all_finite(y), y, problem.start)
-        force = point.force * point.side.abs() if structure.bounds else None
-        weights = structure.by_piece(point.weights, force, count)
-
-        def held() -> Tensor:
-            return structure.by_piece(point.held.to(y.dtype), -point.side, count) > 0
-
-        equality_weights = point.weights[:, structure.inequalities :]
+        weights, equality_weights, held = self._by_piece(point)
         # For a sparse problem, the search for a Slater point would cost as much as the solve.
         may_move &= not outcome.is_sparse or problem.given_slater is not None
-        finish = Finish(equality_weights, held, outcome.is_nearest, outcome.is_unique, may_move)
+        finish = Finish(
+            equality_weights, held, outcome.is_nearest, outcome.is_unique, may_move, outcome.path
+        )
         return Proposal(y, weights, selection=selection, finish=finish)
+
+
+def _chosen(point: Point) -> Selection:
+    """Without the kinks inside a prox's potential, which only lifting has seen."""
+    duals, widths = point.selection.duals, point.selection.widths
+    return Selection({site: dual for site, dual in duals.items() if site in widths}, widths)

@@ -11,9 +11,10 @@ from torch.nn.functional import pad
 from .._kinks.treatments import Selection
 from .._linalg.precision import LEAST_LENGTH, widest_dtype
 from .._linalg.vectors import all_finite, choose, first_positive, largest, norm
+from .._method.oracle import PATH_RULE, KKTPoint, Path
 from .._newton.lifting import Lifting
 from .._newton.multiplier import Multipliers
-from .._newton.nearest import Solution, Solver, escape_direction, evaluate_at, nearest_solution
+from .._newton.nearest import Nearest, Solution, Solver, escape_direction, evaluations_around
 from .._newton.smooth import SmoothSolver
 from .._newton.subproblem import Point, Subproblem
 from .._problem.jacobians import Form
@@ -165,10 +166,11 @@ class Engine:
         start, is_near = self.first_point(given)
         point = solver.solve(sub, start, todo, is_near)
         solved = todo & (point.error <= sub.acceptable)
-        spare = None
+        spare: Point | None = None
+        path: Path = ()
         unique = nearest = solved & bool(problem.parts.modulus)
         if self._attempt.state.nearest and not problem.parts.modulus and solved.any():
-            first, (point, unique, nearest) = point, self._nearest(point, solved)
+            first, (point, unique, nearest, path) = point, self._nearest(point, solved)
             spare = None if point is first else self.lowered(first)
         if (
             isinstance(solver, SmoothSolver)
@@ -183,30 +185,35 @@ class Engine:
         # A force of the wrong sign is rounding, and no multiplier for the opposite bound.
         point.force = point.force * ((point.side * point.force <= 0) | (sub.lower >= sub.upper))
         is_large = self.form is Form.SPARSE and not self.smooths
-        return Outcome(self.lowered(point), solved, unique, nearest, is_large, spare)
+        return Outcome(self.lowered(point), solved, unique, nearest, is_large, spare, path)
 
     def _metric(self) -> Tensor:
         metric = self._attempt.problem.metric
         return self.widened(torch.ones_like(self._x[:1]) if metric is None else metric)
 
-    def _nearest(self, point: Point, solved: Tensor) -> tuple[Point, Tensor, Tensor]:
-        sub, problem = self.sub, self._attempt.problem
-        at = evaluate_at(sub, point)
-        if self._lifting is None:
-            definite = sub.model.definite(at)
-        else:
-            definite = self._whole.definite_if_entrywise(point.x[:, : self._x.shape[-1]])
-        unique = solved & (False if definite is None else definite)
-        if not (solved & ~unique).any():
-            return point, unique, unique
-        solution = Solution(sub, point, at)
-        unique = unique | (solved & solution.is_unique(solved & ~unique, self._x.shape[-1]))
-        if not (several := solved & ~unique).any() or self.out_of_time():
-            return point, unique, unique
-        point, found = nearest_solution(
-            solution, self.solver, several, self.widened(problem.anchor), self._metric()
-        )
-        return point, unique, unique | found
+    def _nearest(self, point: Point, solved: Tensor) -> tuple[Point, Tensor, Tensor, Path]:
+        """With which solutions are unique, and which are the nearest."""
+        sub, problem, n = self.sub, self._attempt.problem, self._x.shape[-1]
+        anchor, unique, solution = self.widened(problem.anchor), solved, None
+        span = torch.maximum(point.x.abs(), anchor.abs().clamp(max=1)).amax(-1, True)
+        for at in evaluations_around(sub, point, span):
+            if self._lifting is None:
+                definite = sub.model.definite(at)
+            else:
+                definite = self._whole.definite_if_entrywise(at.x[:, :n])
+            unknown = unique if definite is None else unique & ~definite
+            if unknown.any():
+                solution = Solution(sub, point, at)
+                unique = unique & (~unknown | solution.is_unique(unknown, n))
+        if solution is None or not (several := solved & ~unique).any() or self.out_of_time():
+            return point, unique, unique, ()
+        search = Nearest(solution, self.solver, anchor, self._metric())
+        point, found = search.find(several)
+        path: list[KKTPoint] = []
+        if problem.frame.wants_derivatives and problem.structure.is_piecewise and found.any():
+            for pulled, pull in search.path([multiple for multiple, _ in PATH_RULE], found):
+                path.append(self._attempt.kkt_point(self.lowered(pulled), pull))
+        return point, unique, unique | found, tuple(path)
 
     def look_for_escape(self, todo: Tensor) -> None:
         """Mark the instances whose operator keeps pushing along a feasible ray."""

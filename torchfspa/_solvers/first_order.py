@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._linalg.anderson import DEPTH, Anderson
 from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio, typical_norm
@@ -18,6 +19,7 @@ _DISPLACEMENT = 0.1  # of the solution's size, for the test of uniqueness
 _RETURNED = 1e-3  # of a typical entry; a random move has more than this along any one direction
 _NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
 _SPREAD = 1e-4  # tiny entries tighten the aim by no more than this
+_BEND = 0.25  # of the first difference; a second difference beyond this shows a kink
 _SETBACK = 4  # growth of the residual at which the steps start again from the best point
 _PULLS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)  # Tikhonov weights, as shares of the inverse step length
 
@@ -85,6 +87,7 @@ class FirstOrder:
         unique = solved & (bool(problem.parts.modulus) or self._is_a_projection())
         unique = unique if self._unique is None else unique | (solved & self._unique)
         if self._attempt.state.nearest and (unknown := solved & ~unique).any():
+            unknown = unknown & self._is_smooth(state, unknown)
             unique = self._unique = unique | self._returns(state, unknown)
             several = solved & ~unique
             if several.any() and not self._falls_back:
@@ -155,7 +158,7 @@ class FirstOrder:
                 lost = live & (size > _SETBACK * lowest)
                 any_live, any_lost = torch.stack([live, lost]).any(-1).tolist()
                 if not any_live or self._attempt.out_of_time():
-                    self._fall = ratio(size, first)
+                    self._fall, self._residual = ratio(size, first), residual
                     return state, solved
                 if any_lost:
                     self._length = choose(lost, self._length / 2, self._length)
@@ -166,6 +169,24 @@ class FirstOrder:
             moved = mixer.next_point(image, residual)
             moved = problem.structure.bounds.clip(moved) if state.shape[-1] == n else moved
             state = choose(live, moved, state)
+
+    def _is_smooth(self, state: Tensor, todo: Tensor) -> Tensor:
+        """Whether a step is differentiable at the solution.
+
+        A corner of the set of solutions is on a kink, and accelerated steps may well come back to it.
+        """
+        problem, n = self._problem, self._problem.start.shape[-1]
+        assert self._length is not None
+        y, share = state[:, :n], max(100 * problem.eps, 0.1 * self._attempt.state.tol)
+        size = first_positive(norm(y), norm(problem.anchor))[:, None] / n**0.5
+        move = pad(share * size * probes(1, n, y)[0], (0, state.shape[-1] - n))
+        ahead, behind = (
+            self._resolvent.step(there, self._field(there[:, :n]), self._length, todo) - there
+            for there in (state + move, state - move)
+        )
+        bend = (ahead + behind - 2 * self._residual).abs()
+        noise = torch.maximum(8 * problem.eps * state.abs(), _BEND * share * size / 4)
+        return (bend <= _BEND * (ahead - behind).abs() + noise).all(-1)
 
     def _returns(self, state: Tensor, todo: Tensor) -> Tensor:
         """Whether the steps come back from a move at random and towards x0."""

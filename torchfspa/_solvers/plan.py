@@ -167,7 +167,7 @@ class Plan:
             return attempt.proposal(outcome, may_move=False)
         if self._outcome is not None and (spare := self._outcome.spare) is not None:
             old = self._outcome
-            self._outcome = replace(old, point=spare, is_nearest=old.is_unique, spare=None)
+            self._outcome = replace(old, point=spare, is_nearest=old.is_unique, spare=None, path=())
             if (running & old.solved & ~old.is_unique).any():
                 return attempt.proposal(self._outcome)
         left, index, is_refuted = running, 0, False
