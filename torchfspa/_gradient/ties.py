@@ -14,6 +14,9 @@ from .._problem.autodiff import gradients, leaf
 from .._problem.convex import ConvexFunction
 from .._problem.model import Model
 
+# A spring's stiffness over the curvature around it. Ties in a chain give way together, so it is
+# above the square root of 1 / eps.
+_EXCESS = {torch.float64: 1e9, torch.float32: 1e3}
 _MOVE = 1e-4  # of the point's size, to measure the slopes of the kinks' arguments
 
 
@@ -49,7 +52,7 @@ def sharpness_of_ties(
     shift: Tensor | None,
 ) -> dict[str, Tensor]:
     """By site. `model` is matrix-free, and `shift` is a diagonal that is added to its Jacobian."""
-    usual = torch.full_like(x[:, 0], model.eps**-0.5)
+    usual = torch.full_like(x[:, 0], _EXCESS[x.dtype])
     at = model.evaluate(x, _Untied(selection, usual))
     curvature = finite_or(model.linearise(at, weights).hessian.sizes(torch.ones_like(x)))
     least = 0 if shift is None else shift.amax(-1)

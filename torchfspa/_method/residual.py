@@ -17,7 +17,7 @@ from .._problem.problem import Problem
 from .cuts import Cut, weighted_pieces
 from .oracle import Finish
 
-_MOST_MOVES = 5
+_MOST_MOVES = 6
 _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
 _SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
 _RUNAWAY = 1e-3  # of the force at the start; rounding beyond this excuses nothing
@@ -96,13 +96,14 @@ class _Terms:
     def measure(self, move: int) -> None:
         problem, cut, y = self._problem, self._cut, self._cut.y
         structure = problem.structure
-        signs = probes(_MOST_MOVES, y.shape[-1], y)[move]
+        signs = probes(_MOST_MOVES, y.shape[-1], y)
+        # Two moves go against the first, since the operator may be flat on one side.
+        signs = -signs[0] if move in (1, 3) else signs[move]
         step = _SELECTION_STEP if problem.parts.is_selection else problem.precision.difference
         if move == 1:
             # One whole step of the least length. Unlike a derivative, it stays small under a log.
             self._floor = self._least_length()
-            # It goes against the first move, since the operator may be flat on one side.
-            offset, step = -self._floor * probes(_MOST_MOVES, y.shape[-1], y)[0], 1
+            offset, step = self._floor * signs, 1
         else:
             offset = (-signs.abs() * y if move == 2 else signs * self._lengths).mul_(step)
         moved = inside = y + offset

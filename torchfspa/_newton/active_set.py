@@ -291,6 +291,7 @@ class ActiveSet:
         limit = torch.where(is_mild, sub.acceptable, 0.1 * sub.acceptable)
         live = live & (norm(step) <= limit * norm(point.x))
         step, dual = choose(live, step, 0), choose(live & is_mild, dual, 0)
+        dual = dual * (dual.abs() < point.weights.abs())  # a weight of zero stays zero
         x = (point.x + step).clamp(sub.lower, sub.upper)
         force = point.force + self.linear.hessian.apply(step) + self.linear.rows.pull(dual)
         return replace(point, x=x, weights=point.weights + dual, force=force)

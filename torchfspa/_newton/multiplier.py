@@ -49,10 +49,12 @@ class _Gauge:
             first_positive(norm(x)) if earlier is None else earlier.span * earlier.unit.amin(-1),
         )
         # Off the kinks, where slopes and subgradients have their full size.
-        nearby = (x + 1e-2 * size[:, None] / root * probes(1, x.shape[-1], x)[0]).clamp(
-            sub.lower, sub.upper
-        )
+        move = 1e-2 * size[:, None] / root * probes(1, x.shape[-1], x)[0]
+        nearby = (x + move).clamp(sub.lower, sub.upper)
         at = model.evaluate(nearby)
+        if (is_flat := ~at.force.any(-1)).any():  # perhaps only on this side
+            nearby = choose(is_flat, (x - move).clamp(sub.lower, sub.upper), nearby)
+            at = model.evaluate(nearby)
         linear = Linear(model.smooth_jacobian(at), model.row_jacobian(at))
         self.unit = sub.scales(linear, nearby).units.columns if earlier is None else earlier.unit
         unit, probe = self.unit, probes(1, x.shape[-1], x)[0]

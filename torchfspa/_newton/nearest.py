@@ -27,6 +27,8 @@ _ESCAPE_PULL = 1e-8
 _ON_RAY = 1e-6  # the share of a move by which a direction of escape may leave the set
 _APPROACH = (1e-1, 1e-3)
 _STRONG = (1e-2, 1e-3)
+_NEAREST = 1e-4  # the least share of its distance from x0 that counts as the size of a solution
+_FELT = 1e-3  # of the pull; a larger error could hide a part of it
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
 
@@ -167,10 +169,12 @@ class Nearest:
         length = torch.minimum(
             scales.length(given.x), 10 * first_positive(rows + scales.length(inside.x))
         )
+        length = length.maximum(_NEAREST * scales.length(inside.x - given.x))
         if self._is_bent:  # where T is flat at the solution, only its value elsewhere has a size
-            is_flat = (scales.stiffness == 0) & (force == 0)
-            force = torch.where(is_flat, finite_or(inside.force * unit).abs().amax(-1), force)
-            length = torch.where(is_flat, scales.length(inside.x - given.x), length)
+            change = finite_or((inside.force - self._solution.at.force) * unit).abs().amax(-1)
+            distance = scales.length(inside.x - given.x)
+            is_flat = (scales.stiffness == 0) & (change * length > force * distance)
+            force, length = change.where(is_flat, force), distance.where(is_flat, length)
         # An iterative solver's error is a norm, in which it would not notice a pull far too weak.
         spread = _SPREAD**0.25 if self._solver.is_iterative(sub) else _SPREAD
         return pull_scale(self._solution.linear, scales, metric, force, length, spread)
@@ -178,11 +182,17 @@ class Nearest:
     def _nearness(self, x: Tensor) -> Tensor:
         """From far away x0 pulls hard. Weakening the pull fully would let rounding take over."""
         counted = self._metric > 0
-        return ratio(norm(x), norm((x - self._centre) * counted)).clamp(1e-4, 1).sqrt()[:, None]
+        return ratio(norm(x), norm((x - self._centre) * counted)).clamp(_NEAREST, 1).sqrt()[:, None]
 
     def _solve(self, pull: Tensor, start: Point, todo: Tensor) -> Point:
         face = replace(self._face, shift=pull * self._metric, aim=min(self._face.aim, 1e-14))
-        return self._solver.solve(face, start, todo, True)
+        point = self._solver.solve(face, start, todo, True)
+        if not self._is_bent or self._solver.is_iterative(face):
+            return point
+        # On the far edge of a flat region, T's slope would excuse an error as large as the pull.
+        felt = norm(pull * self._metric * ((point.x - self._centre).abs() + point.x.abs()))
+        is_lost = norm(point.force * (point.side == 0)) > _FELT * felt
+        return replace(point, error=point.error.masked_fill(is_lost, 1))
 
     def _whole(self, pulled: Point) -> Point:
         """A point of the face, as one of the whole problem."""
@@ -229,6 +239,7 @@ class Nearest:
         sub, solver, scale = self._solution.sub, self._solver, self._scale()
         start, best, left = self._pulled, self._solution.point, todo
         is_iterative, nearness = solver.is_iterative(sub), self._nearness(best.x)
+        is_curved = self._solution.scales.stiffness > 0
         # Iterative solvers need the path itself, and so does an operator that is flat in places.
         for level in _APPROACH if is_iterative or self._is_bent else ():
             face = replace(self._face, shift=level * nearness * scale * self._metric)
@@ -237,7 +248,8 @@ class Nearest:
             pulled = self._solve(pull := level * nearness * scale, start, left)
             found = left & (pulled.error <= sub.acceptable)
             # In an unbounded set of solutions, the nearest may be about as far out as x0.
-            if (again := found & (self._nearness(pulled.x) > 3 * nearness)[:, 0]).any():
+            again = found & is_curved & (self._nearness(pulled.x) > 3 * nearness)[:, 0]
+            if again.any():
                 stronger = level * self._nearness(pulled.x) * scale
                 other = self._solve(stronger, pulled, again)
                 again = again & (other.error <= sub.acceptable)
@@ -252,9 +264,8 @@ class Nearest:
                 break
         found = todo & ~left
         is_rounded = sub.model.data.eps > sub.model.eps and sub.model.structure.is_affine
-        if is_rounded and not is_iterative:
-            curved = found & (self._solution.scales.stiffness > 0)
-            best = self._steadied(best, scale, curved) if curved.any() else best
+        if is_rounded and not is_iterative and (found & is_curved).any():
+            best = self._steadied(best, scale, found & is_curved)
         return best, found
 
     def path(self, multiples: Sequence[float], found: Tensor) -> list[tuple[Point, Tensor]]:

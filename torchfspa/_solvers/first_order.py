@@ -180,13 +180,15 @@ class FirstOrder:
         y, share = state[:, :n], max(100 * problem.eps, 0.1 * self._attempt.state.tol)
         size = first_positive(norm(y), norm(problem.anchor))[:, None] / n**0.5
         move = pad(share * size * probes(1, n, y)[0], (0, state.shape[-1] - n))
+        values = [self._field(y + sign * move[:, :n]) for sign in (1, -1)]
         ahead, behind = (
-            self._resolvent.step(there, self._field(there[:, :n]), self._length, todo) - there
-            for there in (state + move, state - move)
+            self._resolvent.step(there, value, self._length, todo) - there
+            for there, value in zip((state + move, state - move), values, strict=True)
         )
         bend = (ahead + behind - 2 * self._residual).abs()
         noise = torch.maximum(8 * problem.eps * state.abs(), _BEND * share * size / 4)
-        return (bend <= _BEND * (ahead - behind).abs() + noise).all(-1)
+        is_flat = ((values[0] == 0) & (values[1] == 0)).any(-1)  # perhaps just inside an edge
+        return (bend <= _BEND * (ahead - behind).abs() + noise).all(-1) & ~is_flat
 
     def _returns(self, state: Tensor, todo: Tensor) -> Tensor:
         """Whether the steps come back from a move at random and towards x0."""
