@@ -75,7 +75,7 @@ class Linearised:
 
     @cached_property
     def _turns(self) -> bool:
-        """On the semidefinite cone, the ties' stiffness is diagonal in the solution's eigenbasis."""
+        """On the semidefinite cone, the ties' stiffness is diagonal in x's eigenbasis."""
         problem, structure = self.record.problem, self.structure
         is_cone = structure.simple_set is not None and EIGENVALUE in structure.kinks
         is_plain = not self.has_several and problem.metric is None and not problem.parts.potentials

@@ -1,31 +1,22 @@
-"""Whether a solution is the only one, and if not, the one nearest to x0.
+"""Of many solutions, the one nearest to x0.
 
-That one is the limit of the solutions for T + e W (x - x0). On their active set, only the part of
+It is the limit of the solutions for T + e W (x - x0). On their active set, only the part of
 such a solution across the solution set depends on e, and steps damped by W remove that part alone.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._kinks.treatments import Smoothed
-from .._linalg.precision import LEAST_LENGTH
-from .._linalg.vectors import choose, dot, finite_or, first_positive, largest, norm, probes, ratio
-from .._problem.jacobians import agree
-from .._problem.model import Evaluation
+from .._linalg.vectors import choose, finite_or, first_positive, norm, ratio
 from .._systems.linear import Linear
-from .._systems.system import Terms
-from .subproblem import SOFTNESS, Known, Point, Scales, Sizes, Subproblem, relative
+from .subproblem import Known, Point, Scales, Subproblem
+from .uniqueness import Solution
 
-_PASSES = 4
-_REMOVED = 1e-3  # of a typical entry; a random vector has more than this along any one direction
-_ESCAPE_PULL = 1e-8
-_ON_RAY = 1e-6  # the share of a move by which a direction of escape may leave the set
-_APPROACH = (1e-1, 1e-3)
+_APPROACH = (1e-1, 3e-3, 1e-4)
 _STRONG = (1e-2, 1e-3)
 _NEAREST = 1e-4  # the least share of its distance from x0 that counts as the size of a solution
 _FELT = 1e-3  # of the pull; a larger error could hide a part of it
@@ -39,94 +30,6 @@ class Solver(Protocol):
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
     ) -> Point: ...
-
-
-class Solution:
-    """A solution with its derivatives, and the constraints that press on it."""
-
-    def __init__(self, sub: Subproblem, point: Point, at: Evaluation) -> None:
-        """`at` may lie a little beside the point."""
-        self.sub, self.point, self.at = sub, point, at
-        self.linear = linear = sub.model.linearise(at, point.weights)
-        self.scales = sub.scales(linear, point.x)
-        sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
-        # A multiplier that the verdict could do without holds nothing in place.
-        noise = max(sub.acceptable / 10, float(sub.model.data.singular))
-        self.pressed = is_fixed | (
-            (point.side != 0) & (relative(point.force, sizes.force).abs() > noise)
-        )
-        self.strong = sub.is_equality.expand_as(point.held)
-        if point.weights.shape[-1]:
-            self.strong = self.strong | (sizes.pressure(linear, point.weights, ~is_fixed) > noise)
-
-    def is_unique(self, todo: Tensor, counted: int) -> Tensor:
-        """Refinement cannot remove a vector's part along the solution set, and removes the rest.
-
-        Only the first `counted` variables need be unique.
-        """
-        x, linear, scales = self.point.x, self.linear, self.scales
-        units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
-        least = SOFTNESS[self.sub.model.form]
-        softness = max(self.sub.model.data.singular, 10 * least)
-        diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
-        compliance = (least / units.rows.square()).masked_fill(~self.strong, torch.inf)
-        system = linear.factor(Terms(diagonal, compliance, units, todo))
-        mask = ~self.pressed
-        mask[:, counted:] = False
-        left, zeros = (
-            probes(1, x.shape[-1], x)[0] * mask / units.columns,
-            torch.zeros_like(compliance),
-        )
-        size, unique = norm(left * units.columns), torch.zeros_like(todo)
-        for _ in range(1 if linear.is_implicit else _PASSES):
-            step, dual = system.solve(left, zeros, True, accuracy=_REMOVED / x.shape[-1] ** 0.5 / 3)
-            if linear.is_implicit:
-                left = finite_or(left - linear.hessian.pull(step) - linear.rows.pull(dual)) * mask
-            else:
-                left = finite_or(diagonal) * step
-            size, before = norm(left * units.columns * mask), size
-            unique = size <= (10 if linear.is_implicit else 1) * _REMOVED
-            if (unique | ~todo).all():
-                return unique
-        return unique if linear.is_implicit else unique | (size < 0.5 * before)
-
-    @cached_property
-    def is_symmetric(self) -> Tensor:
-        hessian, x = self.linear.hessian, self.point.x
-        probe = probes(1, x.shape[-1], x)[0].expand_as(x)
-        return agree(hessian.apply(probe), hessian.pull(probe), self.sub.model.data.eps)
-
-    def restricted(self) -> Subproblem:
-        """Every solution keeps the pressed constraints. For a gradient field that is enough."""
-        sub, point, linear = self.sub, self.point, self.linear
-        symmetric = self.is_symmetric
-        pressed = self.pressed & symmetric[:, None]
-        sub = replace(
-            sub, lower=point.x.where(pressed, sub.lower), upper=point.x.where(pressed, sub.upper)
-        )
-        if not sub.model.structure.has_flat_rows:
-            return sub
-        strong = (self.strong & symmetric[:, None]) | sub.is_equality
-        return replace(sub, is_equality=strong, offset=linear.rows.pull(point.weights * strong))
-
-
-def evaluations_around(sub: Subproblem, point: Point, span: Tensor) -> list[Evaluation]:
-    """With the curvature of the kinks on which the point lies.
-
-    A solution may be on the edge of a region where T is flat, and only one side shows that.
-    """
-    x, model = point.x, sub.model
-    points = [x]
-    if not all(part.is_affine for part in model.structure.fields):
-        room = torch.minimum(x - sub.lower, sub.upper - x)
-        reach = torch.minimum(model.structure.bounds.extent(x.abs() + LEAST_LENGTH * span), room)
-        move = model.data.difference * reach * probes(1, x.shape[-1], x)[0]
-        points = [x + move, x - move]
-    ones = torch.ones_like(point.error)
-    return [
-        model.evaluate(y, Smoothed(point.selection, ones) if point.selection else None)
-        for y in points
-    ]
 
 
 def pull_scale(
@@ -234,16 +137,27 @@ class Nearest:
                 break
         return point
 
+    def _approach(self, scale: Tensor, todo: Tensor) -> Point:
+        """Iterative solvers need the path itself, as does an operator that is flat in places."""
+        face, solver, given = self._face, self._solver, self._pulled
+        point = given
+        if not solver.is_iterative(face):  # from within a flat region, Newton steps overshoot
+            point = replace(given, x=self._centre.clamp(face.lower, face.upper))
+        for level in (level for level in _APPROACH if level > face.model.data.pulls[0]):
+            pulled = replace(face, shift=level * scale * self._metric)
+            start, point = point, solver.solve(pulled, point, todo, True)
+            if start is not given and (lost := todo & ~(point.error <= face.acceptable)).any():
+                point = point.or_better(solver.solve(pulled, given, lost, True), lost)
+        return point
+
     def find(self, todo: Tensor) -> tuple[Point, Tensor]:
-        """The nearest solution where it was found, the given one elsewhere, and which were found."""
+        """The nearest solution, or the given one where it was not found; and which were found."""
         sub, solver, scale = self._solution.sub, self._solver, self._scale()
         start, best, left = self._pulled, self._solution.point, todo
         is_iterative, nearness = solver.is_iterative(sub), self._nearness(best.x)
         is_curved = self._solution.scales.stiffness > 0
-        # Iterative solvers need the path itself, and so does an operator that is flat in places.
-        for level in _APPROACH if is_iterative or self._is_bent else ():
-            face = replace(self._face, shift=level * nearness * scale * self._metric)
-            start = solver.solve(face, start, left, True)
+        if is_iterative or self._is_bent:
+            start = self._approach(nearness * scale, todo)
         for level in sub.model.data.pulls:
             pulled = self._solve(pull := level * nearness * scale, start, left)
             found = left & (pulled.error <= sub.acceptable)
@@ -281,44 +195,3 @@ class Nearest:
             (self._whole(point.where(solved, first)), choose(solved, one * pull, pull))
             for one, point in zip(multiples, points, strict=True)
         ]
-
-
-def escape_direction(
-    sub: Subproblem, solver: Solver, start: Point, todo: Tensor, metric: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Where a hundredth of the pull lets the point go a hundred times as far, and which way."""
-    at = sub.evaluate(start.x)
-    linear = sub.model.linearise(at, start.weights)
-    scales = sub.scales(linear, start.x)
-    length = torch.maximum(
-        scales.length(start.x), scales.pressure(at.rows * scales.units.rows.square())
-    )
-    scale = pull_scale(
-        linear,
-        scales,
-        metric,
-        (at.force * scales.units.columns).abs().amax(-1),
-        first_positive(length),
-    )
-    points = []
-    weakest = max(_ESCAPE_PULL, sub.model.data.singular)
-    for level in (100 * weakest, weakest):
-        point = solver.solve(
-            replace(sub, shift=level * scale * metric, centre=start.x), start, todo, True
-        )
-        todo = todo & (point.error <= 1e3 * sub.acceptable)
-        points.append(point.x - start.x)
-        if not todo.any():
-            return todo, start.x
-    near, far = points
-    direction = ratio(far - near, norm(far - near)[:, None])
-    # A distant solution looks the same from here, so follow the ray very much farther.
-    here, there = (sub.evaluate(start.x + far + step * (far - near)) for step in (0, 1 / _ON_RAY))
-    pushed = dot(there.force, direction) < 0.5 * dot(here.force, direction).clamp(max=0)
-    move = there.x - here.x
-    leaves = ((move > 0) & sub.upper.isfinite()) | ((move < 0) & sub.lower.isfinite())
-    rise = there.rows - here.rows
-    rise = torch.where(sub.is_equality, rise.abs(), rise) * scales.units.rows
-    drift = torch.maximum(largest(rise), scales.length(move * leaves))
-    stays = drift <= _ON_RAY * scales.length(move)
-    return todo & pushed & stays & (norm(far) > 80 * norm(near)), direction

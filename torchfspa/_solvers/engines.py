@@ -12,11 +12,13 @@ from .._kinks.treatments import Selection
 from .._linalg.precision import LEAST_LENGTH, widest_dtype
 from .._linalg.vectors import all_finite, choose, first_positive, largest, norm
 from .._method.oracle import PATH_RULE, KKTPoint, Path
+from .._newton.escape import escape_direction
 from .._newton.lifting import Lifting
 from .._newton.multiplier import Multipliers
-from .._newton.nearest import Nearest, Solution, Solver, escape_direction, evaluations_around
+from .._newton.nearest import Nearest, Solver
 from .._newton.smooth import SmoothSolver
 from .._newton.subproblem import Point, Subproblem
+from .._newton.uniqueness import Solution, evaluations_around
 from .._problem.jacobians import Form
 from .._problem.model import Model
 from .._problem.structure import Structure

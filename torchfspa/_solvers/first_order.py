@@ -173,7 +173,7 @@ class FirstOrder:
     def _is_smooth(self, state: Tensor, todo: Tensor) -> Tensor:
         """Whether a step is differentiable at the solution.
 
-        A corner of the set of solutions is on a kink, and accelerated steps may well come back to it.
+        A corner of the set of solutions is on a kink, and accelerated steps may come back to it.
         """
         problem, n = self._problem, self._problem.start.shape[-1]
         assert self._length is not None

@@ -1,0 +1,106 @@
+"""Whether a solution is the only one, and which constraints every solution keeps."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Smoothed
+from .._linalg.precision import LEAST_LENGTH
+from .._linalg.vectors import finite_or, norm, probes
+from .._problem.jacobians import agree
+from .._problem.model import Evaluation
+from .._systems.system import Terms
+from .subproblem import SOFTNESS, Point, Sizes, Subproblem, relative
+
+_PASSES = 4
+_REMOVED = 1e-3  # of a typical entry; a random vector has more than this along any one direction
+
+
+class Solution:
+    """A solution with its derivatives, and the constraints that press on it."""
+
+    def __init__(self, sub: Subproblem, point: Point, at: Evaluation) -> None:
+        """`at` may lie a little beside the point."""
+        self.sub, self.point, self.at = sub, point, at
+        self.linear = linear = sub.model.linearise(at, point.weights)
+        self.scales = sub.scales(linear, point.x)
+        sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
+        # A multiplier that the verdict could do without holds nothing in place.
+        noise = max(sub.acceptable / 10, float(sub.model.data.singular))
+        self.pressed = is_fixed | (
+            (point.side != 0) & (relative(point.force, sizes.force).abs() > noise)
+        )
+        self.strong = sub.is_equality.expand_as(point.held)
+        if point.weights.shape[-1]:
+            self.strong = self.strong | (sizes.pressure(linear, point.weights, ~is_fixed) > noise)
+
+    def is_unique(self, todo: Tensor, counted: int) -> Tensor:
+        """Refinement cannot remove a vector's part along the solution set, and removes the rest.
+
+        Only the first `counted` variables need be unique.
+        """
+        x, linear, scales = self.point.x, self.linear, self.scales
+        units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
+        least = SOFTNESS[self.sub.model.form]
+        softness = max(self.sub.model.data.singular, 10 * least)
+        diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
+        compliance = (least / units.rows.square()).masked_fill(~self.strong, torch.inf)
+        system = linear.factor(Terms(diagonal, compliance, units, todo))
+        mask = ~self.pressed
+        mask[:, counted:] = False
+        left, zeros = (
+            probes(1, x.shape[-1], x)[0] * mask / units.columns,
+            torch.zeros_like(compliance),
+        )
+        size, unique = norm(left * units.columns), torch.zeros_like(todo)
+        for _ in range(1 if linear.is_implicit else _PASSES):
+            step, dual = system.solve(left, zeros, True, accuracy=_REMOVED / x.shape[-1] ** 0.5 / 3)
+            if linear.is_implicit:
+                left = finite_or(left - linear.hessian.pull(step) - linear.rows.pull(dual)) * mask
+            else:
+                left = finite_or(diagonal) * step
+            size, before = norm(left * units.columns * mask), size
+            unique = size <= (10 if linear.is_implicit else 1) * _REMOVED
+            if (unique | ~todo).all():
+                return unique
+        return unique if linear.is_implicit else unique | (size < 0.5 * before)
+
+    @cached_property
+    def is_symmetric(self) -> Tensor:
+        hessian, x = self.linear.hessian, self.point.x
+        probe = probes(1, x.shape[-1], x)[0].expand_as(x)
+        return agree(hessian.apply(probe), hessian.pull(probe), self.sub.model.data.eps)
+
+    def restricted(self) -> Subproblem:
+        """Every solution keeps the pressed constraints. For a gradient field that is enough."""
+        sub, point, linear = self.sub, self.point, self.linear
+        symmetric = self.is_symmetric
+        pressed = self.pressed & symmetric[:, None]
+        sub = replace(
+            sub, lower=point.x.where(pressed, sub.lower), upper=point.x.where(pressed, sub.upper)
+        )
+        if not sub.model.structure.has_flat_rows:
+            return sub
+        strong = (self.strong & symmetric[:, None]) | sub.is_equality
+        return replace(sub, is_equality=strong, offset=linear.rows.pull(point.weights * strong))
+
+
+def evaluations_around(sub: Subproblem, point: Point, span: Tensor) -> list[Evaluation]:
+    """With the curvature of the kinks on which the point lies.
+
+    A solution may be on the edge of a region where T is flat, and only one side shows that.
+    """
+    x, model = point.x, sub.model
+    points = [x]
+    if not all(part.is_affine for part in model.structure.fields):
+        room = torch.minimum(x - sub.lower, sub.upper - x)
+        reach = torch.minimum(model.structure.bounds.extent(x.abs() + LEAST_LENGTH * span), room)
+        move = model.data.difference * reach * probes(1, x.shape[-1], x)[0]
+        points = [x + move, x - move]
+    ones = torch.ones_like(point.error)
+    return [
+        model.evaluate(y, Smoothed(point.selection, ones) if point.selection else None)
+        for y in points
+    ]
