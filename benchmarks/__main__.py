@@ -34,7 +34,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--rows", default="", help="only the rows whose titles hold this text")
     parser.add_argument("--seconds", type=float, default=3, help="of timing for each comparison")
-    parser.add_argument("--count", type=int, default=1000, help="of mixed-scale problems")
+    parser.add_argument("--count", type=int, default=5000, help="of mixed-scale problems")
     options = parser.parse_args()
     if unknown := set(options.names) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")

@@ -50,7 +50,7 @@ def main(options: argparse.Namespace) -> bool:
     rows = {
         "Planted, in disguised units": partial(_row, "planted", "random_trial", 20_000, 400),
         "Mixed scales, with gradients": partial(
-            _row, "mixed", "mixed_trial", 100_000, options.count
+            _row, "mixed", "mixed_trial", 200_000, options.count
         ),
     }
     columns = ["Problems", "Seeds", "Solved", "Wrong CONVERGED", "Seeds unsolved", "Seeds wrong"]

@@ -94,7 +94,7 @@ def test_paper_experiments(run):
     rows = [line.split(" | ") for line in run("paper_experiments").splitlines()]
     ours = [r for r in rows if len(r) == 8 and r[1] in ("torchfspa's default", "Candidates")]
     assert len(ours) == 12 and all(float(row[5]) < 1e-6 for row in ours)
-    assert all("CONVERGED" in row[7] for row in ours if row[:2] != ["| Point-to-set", "Candidates"])
+    assert all("CONVERGED" in row[7] for row in ours)
 
 
 PAGES = [

@@ -12,7 +12,8 @@ _SETTINGS: dict[str, Any] = {
     "error_model": "numpy",
 }
 kernel = njit(cache=True, **_SETTINGS)
-inlined = njit(forceinline=True, **_SETTINGS | {"_nrt": False})  # it allocates nothing
+_NO_ALLOCATION: dict[str, Any] = {"_nrt": False}
+inlined = njit(forceinline=True, **_SETTINGS, **_NO_ALLOCATION)
 
 
 @inlined
