@@ -45,6 +45,14 @@ def test_softmax_as_an_entropy_with_masks(dtype):
 
 
 @DTYPES
+@pytest.mark.parametrize("decades", [2, 12])
+def test_proportional_fairness_is_right_in_every_share(decades, dtype):
+    weights = torch.logspace(-decades / 2, decades / 2, 9, dtype=dtype)
+    x = fspa.solve(lambda x: -weights / x, fspa.Simplex(), torch.full_like(weights, 1 / 9)).x
+    torch.testing.assert_close(x, weights / weights.sum(), rtol=1e-5, atol=0)
+
+
+@DTYPES
 def test_an_assignment_with_forbidden_pairs(dtype):
     cost = torch.tensor([[1e9, 0.2, 0.3], [0.1, 0.5, 1e9], [0.4, 0.1, 0.6]], dtype=dtype)
     result = fspa.solve(

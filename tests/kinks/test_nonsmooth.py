@@ -164,3 +164,33 @@ def test_roundabout_ways_to_the_largest_entry(largest):
     z = torch.tensor([0.5, 3, 0.1], dtype=torch.float64)
     result = fspa.project(z, lambda x: largest(x) - 0.25)
     torch.testing.assert_close(result.x, z.clamp(max=0.25))
+
+
+@pytest.mark.parametrize(
+    ("of_spectrum", "lower", "upper"),
+    [
+        (lambda w: -w, 0, None),
+        (lambda w: 0.1 - w, 0.1, None),
+        (lambda w: (-w).amax(-1), 0, None),
+        (lambda w: (w - 0.3).max(-1).values, None, 0.3),
+        (lambda w: torch.cat([-w, w - torch.tensor(0.25)], -1), 0, 0.25),
+    ],
+)
+def test_spellings_of_a_bound_on_the_eigenvalues(of_spectrum, lower, upper):
+    root = torch.randn(2, 4, 4, dtype=torch.float64, requires_grad=True)
+    values, vectors = torch.linalg.eigh(root + root.mT)
+    expected = vectors * values.clamp(lower, upper)[:, None] @ vectors.mT
+    x = fspa.project(
+        root + root.mT, lambda X: of_spectrum(torch.linalg.eigvalsh((X + X.mT) / 2)), batch_dims=1
+    ).x
+    torch.testing.assert_close(x, expected, rtol=0, atol=1e-7)
+    gradients = (torch.autograd.grad(y.sin().sum(), root)[0] for y in (x, expected))
+    torch.testing.assert_close(*gradients, rtol=0, atol=1e-5)
+
+
+def test_a_bound_for_each_eigenvalue_is_not_taken_for_one_on_the_largest():
+    z, limits = torch.tensor([[2.0, 0], [0, 3]]).double(), torch.tensor([1.0, 5]).double()
+    result = fspa.project(
+        z, lambda X: torch.linalg.eigvalsh(X + X.mT) / 2 - limits, batch_dims=0, on_failure="ignore"
+    )
+    assert (torch.linalg.eigvalsh(result.x) <= limits).all()

@@ -8,6 +8,10 @@ import torch
 from torch import Tensor
 
 _SPECTRA = ("linalg_eigvalsh", "linalg_eigh")
+# The signs of an operation's first and second operands.
+_SIGNS = {"neg": (-1, 0), "add": (1, 1), "sub": (1, -1), "rsub": (-1, 1)}
+_SIGNS |= {f"__{name}__": signs for name, signs in _SIGNS.items()} | {"__radd__": (1, 1)}
+ORDERINGS = (*_SPECTRA, "sort", "topk")
 _REDUCTIONS = ("sum", "mean", "amax", "amin", "max", "min")
 
 
@@ -64,6 +68,26 @@ def extremes(
     return Extremes(ordered.source, ordered.is_spectrum, largest, count, factor, tuple(shape))
 
 
+def whole_spectrum(node_of: Callable[[Any], Any], tensor: Tensor) -> tuple[Tensor, int] | None:
+    """If the tensor lists all eigenvalues of a matrix: that matrix, and the largest one's place."""
+    ordered = _ordered(node_of, tensor)
+    if ordered is None or not ordered.is_spectrum or not 1 < len(ordered.ranks) == ordered.size:
+        return None
+    return ordered.source, ordered.ranks.index(ordered.size - 1)
+
+
+def _moved(inner: _Ordered | None, sign: int, shift: Any) -> _Ordered | None:
+    """The same for sign * entries + shift, if the shift is one for all of them."""
+    if inner is None or (isinstance(shift, Tensor) and shift.shape[-1:] not in ((), (1,))):
+        return None
+    source, ranks, last = sign * inner.source, inner.ranks, inner.size - 1
+    if sign < 0:
+        ranks = range(last - ranks.start, last - ranks.stop, -ranks.step)
+    if inner.is_spectrum:
+        shift = (shift + torch.zeros_like(source[..., 0])).diag_embed()
+    return replace(inner, source=source + shift, ranks=ranks)
+
+
 def _indexed(ranks: range, tensor: Tensor, index: Any) -> range | None:
     """The ranks that remain, if the index touches only the last dimension."""
     *before, last = index if isinstance(index, tuple) else (index,)
@@ -77,8 +101,18 @@ def _indexed(ranks: range, tensor: Tensor, index: Any) -> range | None:
 
 def _ordered(node_of: Callable[[Any], Any], tensor: Any) -> _Ordered | None:
     node = node_of(tensor)
-    if node is None or not node.args or not isinstance(source := node.args[0], Tensor):
+    if node is None or not node.is_ordered or node.version != tensor._version:
         return None
+    if not node.args or not isinstance(source := node.args[0], Tensor):
+        return None
+    if node.operation in _SIGNS and not node.kwargs and source.shape == tensor.shape:
+        sign, other = _SIGNS[node.operation]
+        shift = other * node.args[1] if other else 0
+        return (
+            None
+            if other and node_of(node.args[1])
+            else _moved(_ordered(node_of, source), sign, shift)
+        )
     if node.operation == "__getitem__":
         inner = _ordered(node_of, source)
         ranks = inner and _indexed(inner.ranks, source, node.args[1])

@@ -1,5 +1,6 @@
 """Recover the smooth pieces of a constraint whose last step is a max."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from .trace import Node, Trace
 
 _RESHAPES = ("unsqueeze", "squeeze", "view", "reshape", "flatten", "clone", "to")
+_JOINS = ("cat", "concat", "stack")
 _SUMS = {"add": 1, "__add__": 1, "__radd__": 1, "sub": -1, "__sub__": -1}
 _PRODUCTS = ("mul", "__mul__", "__rmul__", "div", "__truediv__")
 
@@ -36,6 +38,24 @@ def recover(trace: Trace, tensor: Tensor, descend: bool = True) -> Pieces:
     return Pieces(values, owner, _sites(trace, tensor), opened=False)
 
 
+def recover_rows(trace: Trace, tensor: Tensor) -> Pieces:
+    """`recover` for a constraint, where all eigenvalues are below zero if the largest is."""
+    node = trace.node(tensor)
+    if node is None or not node.is_ordered or node.version != tensor._version:
+        return recover(trace, tensor)
+    pieces = None
+    if (found := trace.largest_eigenvalue(node)) is not None:
+        value, place, sites = found
+        return Pieces(
+            value.reshape(trace.size, -1), _entries(trace, tensor)[..., place].flatten(), sites
+        )
+    if node.operation in _RESHAPES:
+        pieces = recover_rows(trace, node.args[0])
+    elif node.operation in _JOINS and node.args and not node.kwargs.keys() - {"dim"}:
+        pieces = _open_concatenation(trace, node, recover_rows)
+    return pieces if pieces is not None and pieces.opened else recover(trace, tensor)
+
+
 def _sites(trace: Trace, value: object) -> frozenset[int]:
     node = trace.node(value)
     return node.sites if node else frozenset()
@@ -61,8 +81,8 @@ def _open(trace: Trace, node: Node) -> Pieces | None:
         return _open_sum(trace, args[0], args[1], _SUMS[operation], result)
     if operation in _PRODUCTS and len(args) == 2:
         return _open_product(trace, args[0], args[1], operation, result)
-    if operation in ("cat", "concat", "stack") and args:
-        return _open_concatenation(trace, node)
+    if operation in _JOINS and args:
+        return _open_concatenation(trace, node, recover)
     if operation == "__getitem__":
         index = args[1] if isinstance(args[1], tuple) else (args[1],)
         keeps_all = all(
@@ -150,12 +170,14 @@ def _axis(node: Node) -> int:
     return int(dim) % node.tensor.dim()
 
 
-def _open_concatenation(trace: Trace, node: Node) -> Pieces | None:
+def _open_concatenation(
+    trace: Trace, node: Node, of_part: Callable[[Trace, Tensor], Pieces]
+) -> Pieces | None:
     if _axis(node) != node.tensor.dim() - 1:
         return None
     widths = [1 if node.operation == "stack" else part.shape[-1] for part in node.args[0]]
     places = _entries(trace, node.tensor).split(widths, -1)
-    parts = [recover(trace, part) for part in node.args[0]]
+    parts = [of_part(trace, part) for part in node.args[0]]
     for part, place in zip(parts, places, strict=True):
         part.owner = place.flatten()[part.owner]
     return _join(parts, any(part.opened for part in parts))

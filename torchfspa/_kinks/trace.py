@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import sets
-from .ordered import extremes
+from .ordered import ORDERINGS, extremes, whole_spectrum
 from .spellings import Dims, rewrite
 
 # Given a kink's number, its set and its argument (batch, groups, k): its value, or None to keep it.
@@ -24,6 +24,7 @@ class Node:
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     sites: frozenset[int]  # the kinks that it depends on
+    is_ordered: bool = False  # it depends on sorted entries or on eigenvalues
     version: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -70,13 +71,16 @@ class Trace(TorchFunctionMode):
             result = self._root_of_squares(parents[0])
         if result is None:
             result, operation = func(*args, **kwargs), name
+        is_ordered = operation in ORDERINGS or any(parent.is_ordered for parent in parents)
         written = args[0] if operation == "__setitem__" else result
         for value in written if isinstance(written, list | tuple) else (written,):
             if not (isinstance(value, Tensor) and value.is_floating_point()):
                 continue
             in_place = operation == "__setitem__" or operation.endswith("_")
             if in_place or id(value) not in self._nodes:
-                self._nodes[id(value)] = Node(value, operation, args, kwargs, self._sites)
+                self._nodes[id(value)] = Node(
+                    value, operation, args, kwargs, self._sites, is_ordered
+                )
         return result
 
     def neg(self, z: Tensor) -> Tensor:
@@ -127,8 +131,6 @@ class Trace(TorchFunctionMode):
         found = extremes(self.node, name, args, kwargs)
         if found is None:
             return None
-        source = self.node(found.source)
-        self._sites = source.sites if source else frozenset()
         z = found.source if found.largest else -found.source
         if found.is_spectrum:
             value = self._site(sets.EIGENVALUE, z.flatten(-2))
@@ -139,6 +141,13 @@ class Trace(TorchFunctionMode):
             plain = getattr(torch, name)(*args, **kwargs)
             return type(plain)((value, plain.indices))
         return value
+
+    def largest_eigenvalue(self, node: Node) -> tuple[Tensor, int, frozenset[int]] | None:
+        """Of a list of all eigenvalues, with its place there and the kinks that it depends on."""
+        if (found := whole_spectrum(self.node, node.tensor)) is None:
+            return None
+        self._sites = node.sites
+        return self._site(sets.EIGENVALUE, found[0].flatten(-2)), found[1], self._sites
 
     def _keep(self, operation: str, args: tuple[Any, ...], value: Tensor) -> Tensor:
         self._nodes[id(value)] = Node(value, f"kink {operation}", args, {}, self._sites)

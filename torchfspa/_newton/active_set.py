@@ -9,6 +9,7 @@ from torch import Tensor
 from .._linalg.vectors import choose, dot, finite_or, largest, norm
 from .._systems.krylov import KrylovSystem
 from .._systems.system import System, Units
+from .singular import moved
 from .subproblem import SOFTNESS, Point, Scales, Sizes, Subproblem, relative
 
 _MOST_STEPS = 40
@@ -295,16 +296,3 @@ class ActiveSet:
         x = (point.x + step).clamp(sub.lower, sub.upper)
         force = point.force + self.linear.hessian.apply(step) + self.linear.rows.pull(dual)
         return replace(point, x=x, weights=point.weights + dual, force=force)
-
-
-def moved(sub: Subproblem, x: Tensor, step: Tensor) -> Tensor:
-    """Towards a bound where the operator is singular, the step is taken in the logarithm."""
-    if sub.is_open is None:
-        return x + step
-    limit = torch.where(step < 0, sub.lower, sub.upper)
-    room = x - limit
-    shrunk = limit + room * (step / room).exp()
-    # Once nothing is left of the room, the plain step shows that the bound is reached.
-    return torch.where(
-        sub.is_open & room.isfinite() & (shrunk != limit) & (room != 0), shrunk, x + step
-    )

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kinks.pieces import Pieces, recover
+from .._kinks.pieces import Pieces, recover, recover_rows
 from .._kinks.sets import DualSet
 from .._kinks.trace import Trace
 from .._kinks.treatments import Treatment
@@ -40,7 +40,7 @@ class ConvexFunction(UserFunction):
         self.count = len(self.owner)
 
     def _recover(self, trace: Trace, value: Tensor) -> Pieces:
-        return recover(trace, value, descend=self._opens)
+        return recover_rows(trace, value) if self._opens else recover(trace, value, descend=False)
 
     def pieces(self, x: Tensor, treatment: Treatment | None = None) -> Tensor:
         if self.opened or (self._is_rewritten and (treatment is not None or x.requires_grad)):

@@ -16,6 +16,7 @@ from .._newton.escape import escape_direction
 from .._newton.lifting import Lifting
 from .._newton.multiplier import Multipliers
 from .._newton.nearest import Nearest, Solver
+from .._newton.singular import with_open_bounds
 from .._newton.smooth import SmoothSolver
 from .._newton.subproblem import Point, Subproblem
 from .._newton.uniqueness import Solution, evaluations_around
@@ -57,7 +58,7 @@ class Engine:
         aim = max(aim, 4 * model.eps)
         self.sub = Subproblem(model, lower, upper, model.is_equality[None], self, 0.3 * tol, aim)
         if not all(part.is_affine for part in structure.fields) and structure.bounds:
-            self._open_singular_bounds()
+            self.sub = with_open_bounds(self.sub)
         if model.structure.kinks and not smooths:
             self.sub = replace(self.sub, widths=model.widths(model.start, self._span(x)))
 
@@ -66,23 +67,6 @@ class Engine:
         root = x.shape[-1] ** 0.5
         given = first_positive(norm(self._attempt.problem.anchor) / root).clamp(max=1)
         return torch.maximum(norm(x) / root, LEAST_LENGTH**2 * given)[:, None]
-
-    def _open_singular_bounds(self) -> None:
-        """Where the operator is not finite on a bound, as a logarithm is not, stay just off it."""
-        sub, x = self.sub, self.sub.model.start
-        odd = torch.arange(x.shape[-1], device=x.device) % 2 == 1
-        limits, is_open = [], torch.zeros_like(x, dtype=torch.bool)
-        for sign, limit in ((1, sub.lower), (-1, sub.upper)):
-            singular, usable = torch.zeros_like(is_open), limit.isfinite() & (sub.lower < sub.upper)
-            # Half of the variables at a time, since the origin itself may be singular.
-            for half in (odd, ~odd) if usable.any() else ():
-                force = sub.model.evaluate(limit.where(usable & half, x)).force
-                singular |= usable & half & ~force.isfinite()
-            room = (sub.model.data.eps * limit.abs()).clamp(min=sub.model.data.least_distance)
-            limits.append(torch.where(singular, limit + sign * room, limit))
-            is_open |= singular
-        if is_open.any():
-            self.sub = replace(sub, lower=limits[0], upper=limits[1], is_open=is_open)
 
     def out_of_time(self) -> bool:
         return self._attempt.out_of_time()
