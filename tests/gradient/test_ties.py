@@ -30,3 +30,13 @@ def test_in_the_constraint(radius, dtype):
     x = fspa.project(z, lambda x: x[..., :2].abs().sum(-1) - radius).x
     (gradient,) = torch.autograd.grad(x.sum() + x[1], z)
     torch.testing.assert_close(gradient, z.new_tensor([0, 0, 1]), rtol=0, atol=1e-6)
+
+
+@DTYPES
+@pytest.mark.filterwarnings("error::torchfspa.ConvergenceWarning")
+def test_at_the_tip_of_the_semidefinite_cone_only_the_skew_part_moves(dtype):
+    B, seed = torch.randn(2, 4, 5, 5, dtype=dtype)
+    z = (-B @ B.mT - torch.eye(5)).requires_grad_()
+    x = fspa.project(z, fspa.PSDCone(), batch_dims=1).x
+    (gradient,) = torch.autograd.grad(x, z, seed)
+    torch.testing.assert_close(gradient, (seed - seed.mT) / 2, rtol=0, atol=1e-5)

@@ -164,3 +164,9 @@ def test_each_family_is_seeded_and_solved_to_its_definition(build):
     assert (
         len(others) > 10 and ((weights * case.operator(others) * (others - x)).sum(-1) >= 0).all()
     )
+
+
+def test_an_entropy_known_by_its_values_is_right_in_the_logarithm():
+    z = torch.tensor([20.0, 5, 0, -3, -10, -20], dtype=torch.float64)
+    x = fspa.solve(lambda x: x.detach().log() - z, fspa.Simplex(), torch.full_like(z, 1 / 6)).x
+    torch.testing.assert_close(x.log(), z.log_softmax(-1), rtol=0, atol=1e-6)

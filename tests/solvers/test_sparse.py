@@ -54,6 +54,15 @@ def test_an_empty_set_comes_with_its_conflicting_pieces():
     assert result.status == fspa.Status.INFEASIBLE and "400, 401, 402" in result.explain()
 
 
+def test_a_network_with_a_negative_cycle_diverges():
+    r, nodes, arcs = np.random.default_rng(0), 60, 300
+    tails, heads = r.integers(nodes, size=(2, arcs))
+    incidence = (sp.eye(nodes).tocsc()[:, tails] - sp.eye(nodes).tocsc()[:, heads]).tocsr()
+    cost, supply = r.uniform(-2, 7, arcs) + 9 * (tails == heads), incidence @ r.random(arcs)
+    assert linprog(cost, A_eq=incidence, b_eq=supply).status == 3
+    assert solve_transport(cost, incidence, supply).status == fspa.Status.DIVERGED
+
+
 def test_an_unbounded_problem_comes_with_its_direction():
     steps = sp.diags([1.0, -1.0], [0, 1], (199, 200)).tocsr()
     result = fspa.solve(

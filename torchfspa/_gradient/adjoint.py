@@ -18,6 +18,8 @@ from .._systems.system import System, Terms, Units
 
 _MOST_REFINEMENTS = 20
 _SPLITS = 3
+_ULPS = 4
+_MOST_ROUNDING = 1e-3  # of the right side; beyond this, the matrix itself is mostly rounding
 _AIM = 3e-2  # of the tolerance
 _LEAST_AIM = 1e-5  # float32's own tolerance would leave errors that the conditioning can magnify
 _PULL = 1e-7  # the weight that makes a singular system regular, as a share of T's curvature
@@ -258,4 +260,9 @@ class Adjoint:
             if not live.any():
                 break
         assert error is not None
+        if (asked & (error > self.tol)).any():
+            # A long step, in a nearly singular system, cannot be checked beyond its own rounding.
+            terms = linear.hessian.sizes(step, transpose).masked_fill(self._fixed, 0)
+            rounding = ratio(_ULPS * self._eps * measure(terms, 0 * below), size)
+            error = (error - rounding.clamp(max=_MOST_ROUNDING)).maximum(error.clamp(max=self._eps))
         return Solved(step, dual, None, torch.where(asked, error, torch.inf)), left

@@ -83,7 +83,8 @@ class Linearised:
 
     def _eigenbasis(self, x: Tensor) -> Eigenbasis:
         side, (dual,) = math.isqrt(x.shape[-1]), self._selection.duals.values()
-        return Eigenbasis((ratio(x, norm(x)[:, None]) - dual[:, 0]).unflatten(-1, (side, side)))
+        (width,) = self._selection.widths.values()
+        return Eigenbasis((x / width[:, None] - dual[:, 0]).unflatten(-1, (side, side)))
 
     def _models(self) -> list[Model]:
         problem, x = self.record.problem, self.x

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kinks.sets import EIGENVALUE, NORM, DualSet
-from .._kinks.treatments import Pinned, ProxMap, Selection, Treatment
+from .._kinks.treatments import Pinned, ProxMap, Selection, Treatment, complementary
 from .._linalg.vectors import finite_or, first_positive, probes, ratio
 from .._problem.autodiff import gradients, leaf
 from .._problem.convex import ConvexFunction
@@ -27,13 +27,16 @@ class _Untied(Pinned):
         super().__init__(selection, {})
         self._usual = usual
         self.handles: dict[str, Tensor] = {}
+        self.least: dict[str, Tensor] = {}  # the sharpness that gets a kink's own curvature right
 
     def _support(
         self, site: str, kind: DualSet, z: Tensor, dual: Tensor | float, width: Tensor
     ) -> Tensor:
-        # Away from its tip, a norm has a curvature of its own.
-        is_curved = (kind is NORM) & ((dual + z.detach() / width).norm(dim=-1, keepdim=True) > 1)
-        self.sharpness[site] = self._usual[:, None, None] * is_curved
+        # Away from its tip, a norm or an eigenvalue has a curvature of its own.
+        beyond = complementary(kind, dual + z.detach() / width)[1].abs().amax(-1, True)
+        is_curved = (kind in (NORM, EIGENVALUE)) & (beyond > 0)
+        least = self.least[site] = self._usual[:, None, None] * is_curved / beyond.clamp(min=1)
+        self.sharpness[site] = least * (kind is NORM)
         handle = self.handles[site] = leaf(torch.zeros_like(z[..., 0]))
         return super()._support(site, kind, z, dual, width) + handle
 
@@ -105,10 +108,6 @@ def sharpness_of_ties(
         needed, enough = (
             first_positive(wanted / (count * slope[site]), default) for slope in (yielding, plain)
         )
-        # A curved kink needs the usual sharpness for its own curvature to be right.
-        is_curved = here.kinds[site] in (NORM, EIGENVALUE)
-        default = (
-            default * ratio(excess, usual)[:, None, None] if is_curved else default.minimum(enough)
-        )
-        found[site] = torch.maximum(needed, default)
+        least = here.least[site] * ratio(excess, usual)[:, None, None]
+        found[site] = default.minimum(enough).maximum(needed).maximum(least)
     return found

@@ -124,10 +124,7 @@ class Pinned(Treatment):
     def _support(
         self, site: str, kind: DualSet, z: Tensor, dual: Tensor | float, width: Tensor
     ) -> Tensor:
-        shifted = kind.centre(dual + z.detach() / width)
-        chosen = kind.project(shifted)
-        exact = kind.centre(shifted - chosen)
-        exact = exact.masked_fill(exact.abs() < _TIE * torch.finfo(z.dtype).eps, 0)
+        chosen, exact = complementary(kind, dual + z.detach() / width)
         # Radau's rule: p at two thirds of the way makes the third derivative exact as well.
         change = (z - z.detach()) * (2 / 3) / width
         p = kind.project(chosen + (exact + change) * self.sharpness[site])
@@ -140,6 +137,14 @@ class Pinned(Treatment):
             chosen = super()._subgradient(site, prox, x, dual, step)
         exact = self.resolved[site] + (x - x.detach())
         return super()._subgradient(site, prox, exact, chosen, step / self.sharpness[site][:, None])
+
+
+def complementary(kind: DualSet, point: Tensor) -> tuple[Tensor, Tensor]:
+    """The point as an element of the set plus an argument that selects it, zero along its ties."""
+    point = kind.centre(point)
+    chosen = kind.project(point)
+    exact = kind.centre(point - chosen)
+    return chosen, exact.masked_fill(exact.abs() < _TIE * torch.finfo(point.dtype).eps, 0)
 
 
 def _curvature(p: Tensor, z: Tensor) -> Tensor:

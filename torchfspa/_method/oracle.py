@@ -56,6 +56,7 @@ class Finish:
     is_unique: Tensor
     may_move: bool = True  # False leaves a violation of rounding size uncorrected
     path: Path = ()
+    unrounded: Callable[[], KKTPoint] | None = None  # if it was found in a wider type
 
 
 @dataclass

@@ -14,12 +14,13 @@ from .._kinks.treatments import Selection, Treatment
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.vectors import choose, dot, finite_or, largest, probes, ratio
 from .._problem.problem import Problem
-from .cuts import Cut, weighted_pieces
+from .cuts import Cut, minty_cuts, weighted_pieces
 from .oracle import Finish
 
 _MOST_MOVES = 6
 _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
 _SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
+_ROUNDED = 8  # ulps by which rounding, and its correction, may move a point
 _RUNAWAY = 1e-3  # of the force at the start; rounding beyond this excuses nothing
 
 
@@ -33,6 +34,38 @@ class Verdict:
 
 
 def judge(
+    problem: Problem,
+    cut: Cut,
+    selection: Selection,
+    tol: float,
+    among: Tensor,
+    finish: Finish | None,
+) -> Verdict:
+    """A float32 point also passes if it is the rounding of a wider one that does."""
+    verdict = _judge(problem, cut, selection, tol, among, finish)
+    if verdict.passes or finish is None or finish.unrounded is None:
+        return verdict
+    wide = finish.unrounded()
+    size = wide.x.abs() + problem.eps * wide.x.abs().amax(-1, True)
+    same = ((wide.x - cut.y).abs() <= _ROUNDED * problem.eps * size).all(-1)
+    missed = among & ~(verdict.residual <= tol)
+    if not (missed & same).any():
+        return verdict
+    exact = minty_cuts(problem, wide.x, wide.weights, wide.selection, None, wide.equality_weights)
+    other = _judge(problem, exact, wide.selection, tol, missed & same, finish)
+    residual = other.residual.to(cut.y.dtype).clamp(min=problem.eps)
+    better = missed & same & (residual <= tol)
+    passes = not (missed & ~better).any()
+    return Verdict(
+        residual.where(better, verdict.residual),
+        choose(better, other.held, verdict.held),
+        passes,
+        passes and not (among & ~finish.is_nearest).any(),
+        verdict.has_several,
+    )
+
+
+def _judge(
     problem: Problem,
     cut: Cut,
     selection: Selection,

@@ -58,9 +58,11 @@ class ActiveSet:
         self._measured_at: Tensor | None = None
         self._factored: _Factored | None = None
         # Data that is singular but for its rounding must not send x or the multipliers far away.
-        self._softness = torch.full_like(
-            x[:, :1], max(SOFTNESS[sub.model.form], sub.model.data.singular / 10)
+        # An interior point has come near enough that much more of it costs no accuracy.
+        singular = sub.model.data.singular * (
+            10 if scales is not None and sub.model.is_widened else 0.1
         )
+        self._softness = torch.full_like(x[:, :1], max(SOFTNESS[sub.model.form], singular))
         self._start, self._is_admitting = start, False
 
     def run(self, todo: Tensor, patience: int) -> Point:

@@ -30,17 +30,17 @@ def escape_direction(
         (at.force * scales.units.columns).abs().amax(-1),
         first_positive(length),
     )
-    points = []
+    point, points = start, []
     weakest = max(_ESCAPE_PULL, sub.model.data.singular)
-    for level in (100 * weakest, weakest):
-        point = solver.solve(
-            replace(sub, shift=level * scale * metric, centre=start.x), start, todo, True
-        )
+    # Each point is the start for the next. From the origin, the far ones would be out of reach.
+    for level in (1e6 * weakest, 1e4 * weakest, 100 * weakest, weakest):
+        pulled = replace(sub, shift=level * scale * metric, centre=start.x)
+        point = solver.solve(pulled, point, todo, True)
         todo = todo & (point.error <= 1e3 * sub.acceptable)
         points.append(point.x - start.x)
         if not todo.any():
             return todo, start.x
-    near, far = points
+    near, far = points[-2:]
     direction = ratio(far - near, norm(far - near)[:, None])
     # A distant solution looks the same from here, so follow the ray very much farther.
     here, there = (sub.evaluate(start.x + far + step * (far - near)) for step in (0, 1 / _ON_RAY))

@@ -30,6 +30,7 @@ _FIRST_PENALTY = 2.0
 _MOST_PENALTY = 1e9  # rounding errors grow with it
 _MOST_STEPS = 100
 _MOST_ROUNDS = 40
+_SETTLING_ROUNDS = 3
 _MOST_STEPS_IN_A_ROUND = 20
 _ROUNDING_LEVEL = 4e-10  # an error below this that has stopped falling is as good as it gets
 
@@ -213,7 +214,11 @@ class Multipliers:
     ) -> Point:
         chosen = Treatment(start.selection) if start.selection else None
         flat = ~sub.model.evaluate(start.x, chosen).force.any(-1)
-        point = self.solve(replace(sub, aim=1e-3 * sub.aim), start, todo & ~flat, True)
+        # An anchor keeps x from drifting with the rounding, but would set the width of a kink.
+        point, shift = start, None if start.selection else anchor
+        for _ in range(1 if shift is None else _SETTLING_ROUNDS):
+            held = replace(sub, shift=shift, centre=point.x, aim=1e-3 * sub.aim)
+            point = self.solve(held, point, todo & ~flat, True)
         return replace(start, weights=0 * start.weights, force=0 * start.force).where(flat, point)
 
     def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point:

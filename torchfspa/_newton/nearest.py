@@ -11,15 +11,17 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import choose, finite_or, first_positive, norm, ratio
+from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
 from .._systems.linear import Linear
+from .multiplier import Multipliers
 from .subproblem import Known, Point, Scales, Subproblem
 from .uniqueness import Solution
 
 _APPROACH = (1e-1, 3e-3, 1e-4)
-_STRONG = (1e-2, 1e-3)
+_STRONG = (1e-3, 1e-2)
 _NEAREST = 1e-4  # the least share of its distance from x0 that counts as the size of a solution
 _FELT = 1e-3  # of the pull; a larger error could hide a part of it
+_TURN = 1e-2
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
 
@@ -92,10 +94,17 @@ class Nearest:
         point = self._solver.solve(face, start, todo, True)
         if not self._is_bent or self._solver.is_iterative(face):
             return point
+        if (left := todo & ~(point.error <= face.acceptable)).any():
+            # Across the pieces of an operator, Newton steps need that method's line search.
+            near = Multipliers([]).solve(replace(face, aim=self._face.aim), start, left, True)
+            point = point.or_better(self._solver.solve(face, near, left, True), left)
         # On the far edge of a flat region, T's slope would excuse an error as large as the pull.
         felt = norm(pull * self._metric * ((point.x - self._centre).abs() + point.x.abs()))
         is_lost = norm(point.force * (point.side == 0)) > _FELT * felt
         return replace(point, error=point.error.masked_fill(is_lost, 1))
+
+    def _distance(self, x: Tensor) -> Tensor:
+        return norm(self._metric.sqrt() * (x - self._centre))
 
     def _whole(self, pulled: Point) -> Point:
         """A point of the face, as one of the whole problem."""
@@ -121,39 +130,49 @@ class Nearest:
     def _steadied(self, point: Point, scale: Tensor, found: Tensor) -> Point:
         """Rounding in narrow data drags a weakly pulled point along the set of solutions.
 
-        A strong pull resists that, and ends at the same solution if it keeps the active set.
+        A strong pull resists that, but may miss the active set. Of the solutions, the nearest wins.
         """
-        data, weak, left = self._face.model.data, self._pulled, found
+        face = self._face
         for level in _STRONG:
             pull = level * scale * self._nearness(point.x)
-            pulled = self._solve(pull, weak, left)
-            same = (pulled.side == weak.side).all(-1) & (pulled.held == weak.held).all(-1)
-            same = same & left & (pulled.error <= self._face.acceptable)
-            if same.any():
-                settled = self._settled(pulled, pull, same)
-                same = same & (settled.error <= data.singular)
-                point, left = settled.where(same, point), left & ~same
-            if not left.any():
-                break
+            pulled = self._solve(pull, self._pulled, found)
+            settled = self._settled(pulled, pull, found & (pulled.error <= face.acceptable))
+            is_solution = settled.error <= face.model.data.singular + point.error
+            same = (pulled.side == point.side).all(-1) & (pulled.held == point.held).all(-1)
+            point = settled.where(
+                is_solution & (same | (self._distance(settled.x) < self._distance(point.x))), point
+            )
         return point
 
     def _approach(self, scale: Tensor, todo: Tensor) -> Point:
         """Iterative solvers need the path itself, as does an operator that is flat in places."""
-        face, solver, given = self._face, self._solver, self._pulled
-        point = given
-        if not solver.is_iterative(face):  # from within a flat region, Newton steps overshoot
-            point = replace(given, x=self._centre.clamp(face.lower, face.upper))
+        face, point = self._face, self._pulled
+        is_iterative = self._solver.is_iterative(face)
+        if not is_iterative:  # from within a flat region, Newton steps overshoot
+            x = self._centre.clamp(face.lower, face.upper)
+            point = replace(point, x=choose(all_finite(face.evaluate(x).force), x, point.x))
         for level in (level for level in _APPROACH if level > face.model.data.pulls[0]):
-            pulled = replace(face, shift=level * scale * self._metric)
-            start, point = point, solver.solve(pulled, point, todo, True)
-            if start is not given and (lost := todo & ~(point.error <= face.acceptable)).any():
-                point = point.or_better(solver.solve(pulled, given, lost, True), lost)
+            if is_iterative:
+                pulled = replace(face, shift=level * scale * self._metric)
+                point = self._solver.solve(pulled, point, todo, True)
+            else:
+                point = self._solve(level * scale, point, todo)
         return point
+
+    def _is_straight(self, pulled: Point, pull: Tensor, end: Point, todo: Tensor) -> Tensor:
+        """Whether the path runs on to `end` as it comes in. If it turns, the pull is too strong."""
+        if self._solver.is_iterative(self._face):
+            return todo
+        if not self._is_bent:
+            return (self._whole(pulled).side.abs() >= end.side.abs()).all(-1)
+        earlier, last = self._solve(2 * pull, pulled, todo).x, pulled.x - end.x
+        rounding = self._face.model.data.eps**0.5 * _TURN * _TURN * norm(end.x)
+        return norm(earlier - pulled.x - last) <= _TURN * norm(last) + rounding
 
     def find(self, todo: Tensor) -> tuple[Point, Tensor]:
         """The nearest solution, or the given one where it was not found; and which were found."""
         sub, solver, scale = self._solution.sub, self._solver, self._scale()
-        start, best, left = self._pulled, self._solution.point, todo
+        start, best, left, reached = self._pulled, self._solution.point, todo, todo & False
         is_iterative, nearness = solver.is_iterative(sub), self._nearness(best.x)
         is_curved = self._solution.scales.stiffness > 0
         if is_iterative or self._is_bent:
@@ -171,16 +190,20 @@ class Nearest:
             if found.any():
                 settled = self._settled(pulled, pull, found)
                 found = found & (settled.error <= sub.acceptable)
-                best, left = settled.where(found, best), left & ~found
+                is_last = level == sub.model.data.pulls[-1]
+                is_final = is_last or self._is_straight(pulled, pull, settled, found)
+                left, start = left & ~(found & is_final), pulled.where(found, start)
+                # With a weaker pull, rounding in the data may lead away from x0.
+                found = found & ~(reached & (self._distance(settled.x) > self._distance(best.x)))
+                best, reached = settled.where(found, best), reached | found
                 self._pulled = pulled.where(found, self._pulled)
                 self._pull = choose(found, pull, self._pull)
             if not left.any() or sub.watch.out_of_time():
                 break
-        found = todo & ~left
-        is_rounded = sub.model.data.eps > sub.model.eps and sub.model.structure.is_affine
-        if is_rounded and not is_iterative and (found & is_curved).any():
-            best = self._steadied(best, scale, found & is_curved)
-        return best, found
+        is_rounded = sub.model.is_widened and sub.model.structure.is_affine
+        if is_rounded and not is_iterative and (reached & is_curved).any():
+            best = self._steadied(best, scale, reached & is_curved)
+        return best, reached & ~(left & self._is_bent)
 
     def path(self, multiples: Sequence[float], found: Tensor) -> list[tuple[Point, Tensor]]:
         """The solutions for multiples of the pull that led to the nearest one, with those pulls.

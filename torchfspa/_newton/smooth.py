@@ -45,7 +45,11 @@ class SmoothSolver:
             Point.cold(start.x, start.weights.shape[-1]),
             todo,
         )
-        for level in _LEVELS:
+        # Below the rounding of narrow data, a singular matrix is indefinite.
+        is_rounded = (
+            sub.model.is_widened and sub.shift is None and bool(method.scales.stiffness.any())
+        )
+        for level in (sub.model.data.singular, *_LEVELS) if is_rounded else _LEVELS:
             near = method.advance(left, level)
             worth = left & (near.error < _WORTH_FINISHING)
             if worth.any():

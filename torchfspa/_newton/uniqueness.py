@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._kinks.treatments import Smoothed
 from .._linalg.precision import LEAST_LENGTH
+from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, norm, probes
 from .._problem.jacobians import agree
 from .._problem.model import Evaluation
@@ -15,6 +16,10 @@ from .._systems.system import Terms
 from .subproblem import SOFTNESS, Point, Sizes, Subproblem, relative
 
 _PASSES = 4
+_ULPS = 16
+_NOISY_MULTIPLIER = 100  # times the least curvature that counts; rounded data can cause that much
+_WEAK_MODES = 1e3  # an offset this many times below the terms begins to lower the least curvature
+_LEAST_CURVATURE = 1e-13  # of the largest; what is left of a zero one after a solve in float64
 _REMOVED = 1e-3  # of a typical entry; a random vector has more than this along any one direction
 
 
@@ -28,7 +33,7 @@ class Solution:
         self.scales = sub.scales(linear, point.x)
         sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
         # A multiplier that the verdict could do without holds nothing in place.
-        noise = max(sub.acceptable / 10, float(sub.model.data.singular))
+        noise = max(sub.acceptable / 10, _NOISY_MULTIPLIER * sub.model.data.singular)
         self.pressed = is_fixed | (
             (point.side != 0) & (relative(point.force, sizes.force).abs() > noise)
         )
@@ -45,6 +50,9 @@ class Solution:
         units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
         least = SOFTNESS[self.sub.model.form]
         softness = max(self.sub.model.data.singular, 10 * least)
+        softness = (softness * _WEAK_MODES * forcing(self.sub, self.at)).clamp(
+            _LEAST_CURVATURE, softness
+        )[:, None]
         diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
         compliance = (least / units.rows.square()).masked_fill(~self.strong, torch.inf)
         system = linear.factor(Terms(diagonal, compliance, units, todo))
@@ -85,6 +93,24 @@ class Solution:
             return sub
         strong = (self.strong & symmetric[:, None]) | sub.is_equality
         return replace(sub, is_equality=strong, offset=linear.rows.pull(point.weights * strong))
+
+
+def forcing(sub: Subproblem, at: Evaluation) -> Tensor:
+    """The operator's offset as a share of its terms, or infinity if it has none.
+
+    Where that is small, as on a fine mesh, the solution is made of the weakest modes. They are then
+    the user's intent, and not the rounding of a singular matrix. So are those of a dominant one.
+    """
+    if not sub.model.structure.is_differentiable:  # the error of differences looks like an offset
+        return torch.full_like(at.x[:, 0], torch.inf)
+    hessian = sub.model.smooth_jacobian(at)
+    terms = norm(hessian.sizes(at.x))
+    offset = norm(at.force - hessian.apply(at.x))
+    share = (offset / terms).masked_fill(~(offset > _ULPS * sub.model.eps * terms), torch.inf)
+    if isinstance(hessian, Sparse) and not hessian.hidden:
+        is_dominant = hessian.is_dominant(-_ULPS * sub.model.eps)
+        share = share.masked_fill(torch.from_numpy(is_dominant).to(share.device), 0)
+    return share
 
 
 def evaluations_around(sub: Subproblem, point: Point, span: Tensor) -> list[Evaluation]:

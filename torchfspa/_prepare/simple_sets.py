@@ -105,11 +105,14 @@ class SemidefiniteSet:
         self._site = site
 
     def project(self, z: Tensor) -> Tensor:
-        values, vectors = eigh(z.unflatten(-1, (math.isqrt(z.shape[-1]), -1)))
-        lift = (2 * _ulps(z) * norm(values)[:, None] - values).clamp(min=0)
-        return z + ((vectors * lift[:, None]) @ vectors.mT).flatten(1)
+        matrix = z.unflatten(-1, (math.isqrt(z.shape[-1]), -1))
+        (values, vectors), skew = eigh(matrix), (matrix - matrix.mT) / 2
+        # Built from what is kept, so that a large negative part leaves no rounding behind.
+        least = 2 * _ulps(z) * (norm(values.relu()) + norm(skew.flatten(1)))[:, None]
+        kept = (vectors * values.maximum(least)[:, None]) @ vectors.mT
+        return torch.where(values[:, :1] < least, (skew + (kept + kept.mT) / 2).flatten(1), z)
 
     def multipliers(self, z: Tensor, y: Tensor) -> tuple[Tensor, Selection]:
         trace = (y - z)[:, :: math.isqrt(z.shape[-1]) + 1].sum(-1, True)
-        width = first_positive(norm(y), norm(z))
+        width = first_positive(norm(z))  # at the tip, y is only rounding
         return trace, Selection({self._site: ratio(y - z, trace)[:, None]}, {self._site: width})

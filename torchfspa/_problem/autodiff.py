@@ -88,10 +88,17 @@ def differences(
     size = x.detach().abs()
     size = torch.maximum(size, share**0.5 * size.amax(-1, keepdim=True))
     steps = share * torch.where(size > 0, size, 1)
-    moves = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, None] * steps
-    points = torch.cat([x + moves, x - moves])
-    values = function(points) if at_once else torch.stack([function(point) for point in points])
-    return torch.sub(*values.chunk(2)).permute(1, 2, 0) / (2 * steps[:, None])
+
+    def central(steps: Tensor) -> Tensor:
+        moves = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, None] * steps
+        points = torch.cat([x + moves, x - moves])
+        values = function(points) if at_once else torch.stack([function(y) for y in points])
+        return torch.sub(*values.chunk(2)).permute(1, 2, 0) / (2 * steps[:, None])
+
+    matrix = central(steps)
+    # A step may have crossed zero, where a logarithm ends. One in proportion to x does not.
+    crossed = ~matrix.isfinite().all(1) & (steps >= x.detach().abs()) & (x != 0)
+    return central((share * x.detach().abs()).where(crossed, steps)) if crossed.any() else matrix
 
 
 def has_true_gradient(

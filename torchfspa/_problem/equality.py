@@ -30,8 +30,9 @@ class Equality:
         return concatenate([block.call(x, None) for block in self.blocks], x)
 
     def pull(self, weights: Tensor, y: Tensor) -> Tensor:
-        """A' weights, on y's own device."""
-        if y.is_cpu or isinstance(self.matrix, Dense):
+        """A' weights, on y's own device and in its type."""
+        is_usual = y.dtype == self._like.dtype
+        if is_usual and (y.is_cpu or isinstance(self.matrix, Dense)):
             return self.matrix.pull(weights)
         with torch.enable_grad():
             return pull([self(x := leaf(y))], x, [weights])

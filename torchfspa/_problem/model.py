@@ -1,5 +1,6 @@
 """The KKT equations as Newton methods and the gradient see them."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.combine import add, stack
 from .._linalg.forms import Dense, Diagonal, Matrix
-from .._linalg.precision import Precision
+from .._linalg.precision import Precision, precision_of
 from .._linalg.vectors import concatenate, finite_or, first_positive, norm, probes
 from .._systems.linear import Linear, is_definite
 from .autodiff import differences, leaf, pull
@@ -60,6 +61,17 @@ class Model:
         self._rows: Matrix | None = None
         self._linear: Linear | None = None
         self._definite: tuple[Matrix, Tensor | None] | None = None
+
+    @property
+    def is_widened(self) -> bool:
+        """The data has fewer digits than the model, so its rounding shows."""
+        return self.data.eps > self.eps
+
+    def taken_as_exact(self) -> "Model":
+        """The same, with narrow data trusted to the last digit of the wide type."""
+        model = copy(self)
+        model.data = precision_of(self.start.dtype)
+        return model
 
     @cached_property
     def is_equality(self) -> Tensor:

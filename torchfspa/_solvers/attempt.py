@@ -97,9 +97,10 @@ class Attempt:
         weights, equality_weights, held = self._by_piece(point)
         # For a sparse problem, the search for a Slater point would cost as much as the solve.
         may_move &= not outcome.is_sparse or problem.given_slater is not None
-        finish = Finish(
-            equality_weights, held, outcome.is_nearest, outcome.is_unique, may_move, outcome.path
-        )
+        flags = outcome.is_nearest, outcome.is_unique, may_move
+        finish = Finish(equality_weights, held, *flags, outcome.path)
+        if outcome.point.x.dtype != y.dtype:
+            finish.unrounded = lambda: self.kkt_point(outcome.point, y.new_zeros(len(y), 1))
         return Proposal(y, weights, selection=selection, finish=finish)
 
 

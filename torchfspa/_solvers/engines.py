@@ -19,7 +19,7 @@ from .._newton.nearest import Nearest, Solver
 from .._newton.singular import with_open_bounds
 from .._newton.smooth import SmoothSolver
 from .._newton.subproblem import Point, Subproblem
-from .._newton.uniqueness import Solution, evaluations_around
+from .._newton.uniqueness import Solution, evaluations_around, forcing
 from .._problem.jacobians import Form
 from .._problem.model import Model
 from .._problem.structure import Structure
@@ -30,6 +30,7 @@ _FEW_ROWS = (
     0.05  # of the variables; a sparse problem with more is left to the interior-point method
 )
 _MOST_LISTED = 6
+_SMALL_FORCES = 1e-2  # of the terms that balance them
 
 
 class Engine:
@@ -152,6 +153,8 @@ class Engine:
         start, is_near = self.first_point(given)
         point = solver.solve(sub, start, todo, is_near)
         solved = todo & (point.error <= sub.acceptable)
+        if sub.model.is_widened and not self.smooths and self._lifting is None:
+            point = self._sharpened(point, solved)
         spare: Point | None = None
         path: Path = ()
         unique = nearest = solved & bool(problem.parts.modulus)
@@ -172,6 +175,19 @@ class Engine:
         point.force = point.force * ((point.side * point.force <= 0) | (sub.lower >= sub.upper))
         is_large = self.form is Form.SPARSE and not self.smooths
         return Outcome(self.lowered(point), solved, unique, nearest, is_large, spare, path)
+
+    def _sharpened(self, point: Point, solved: Tensor) -> Point:
+        """Where the forces are far below the terms, float32's tolerance would hide them."""
+        sub = self.sub
+        if self.form is Form.IMPLICIT:
+            return point
+        todo = solved & (forcing(sub, sub.evaluate(point.x)) < _SMALL_FORCES)
+        if not todo.any():
+            return point
+        model = sub.model.taken_as_exact()
+        strict = replace(sub, model=model, acceptable=0.3 * model.data.tol)
+        found = SmoothSolver(lambda: self._cold).solve(strict, point, todo, True)
+        return found.where(todo & (found.error <= strict.acceptable), point)
 
     def _metric(self) -> Tensor:
         metric = self._attempt.problem.metric
