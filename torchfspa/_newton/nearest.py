@@ -167,7 +167,8 @@ class Nearest:
             return (self._whole(pulled).side.abs() >= end.side.abs()).all(-1)
         earlier, last = self._solve(2 * pull, pulled, todo).x, pulled.x - end.x
         rounding = self._face.model.data.eps**0.5 * _TURN * _TURN * norm(end.x)
-        return norm(earlier - pulled.x - last) <= _TURN * norm(last) + rounding
+        turn = norm(earlier - pulled.x - last)
+        return (turn <= _TURN * norm(last) + rounding) | (norm(last) <= rounding)
 
     def find(self, todo: Tensor) -> tuple[Point, Tensor]:
         """The nearest solution, or the given one where it was not found; and which were found."""

@@ -49,10 +49,9 @@ class Solution:
         x, linear, scales = self.point.x, self.linear, self.scales
         units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
         least = SOFTNESS[self.sub.model.form]
-        softness = max(self.sub.model.data.singular, 10 * least)
-        softness = (softness * _WEAK_MODES * forcing(self.sub, self.at)).clamp(
-            _LEAST_CURVATURE, softness
-        )[:, None]
+        usual = max(self.sub.model.data.singular, 10 * least)
+        lowered = usual * _WEAK_MODES * forcing(self.sub, self.at)
+        softness = lowered.clamp(_LEAST_CURVATURE, usual)[:, None]
         diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
         compliance = (least / units.rows.square()).masked_fill(~self.strong, torch.inf)
         system = linear.factor(Terms(diagonal, compliance, units, todo))
