@@ -31,7 +31,41 @@ def add(target: Array, weight: float, source: Array, count: int) -> None:
 
 
 @inlined
-def factor(matrix: Array) -> None:
+def _dots(rows: Array, i: int, x: Array, first: int, last: int) -> tuple[float, ...]:
+    """Of four rows from the i-th. Short loops cost mostly their start, so they are shared."""
+    s, t = rows[i, first:], rows[i + 1, first:]
+    u, v, y = rows[i + 2, first:], rows[i + 3, first:], x[first:]
+    a = b = c = d = 0.0
+    for j in range(last - first):
+        a, b, c, d = a + s[j] * y[j], b + t[j] * y[j], c + u[j] * y[j], d + v[j] * y[j]
+    return a, b, c, d
+
+
+@inlined
+def multiply(rows: Array, count: int, x: Array, length: int, out: Array) -> None:
+    """out = rows[:count, :length] @ x."""
+    for i in range(0, count - 3, 4):
+        out[i], out[i + 1], out[i + 2], out[i + 3] = _dots(rows, i, x, 0, length)
+    for i in range(count - count % 4, count):
+        out[i] = dot(rows[i], x, length)
+
+
+@inlined
+def add_rows(
+    target: Array, scale: float, weights: Array, rows: Array, index: Array, count: int, length: int
+) -> None:
+    """target += scale * weights[:count] @ rows[index, :length]."""
+    for i in range(0, count - 3, 4):
+        s, t, u, v = rows[index[i]], rows[index[i + 1]], rows[index[i + 2]], rows[index[i + 3]]
+        a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        for j in range(length):
+            target[j] += scale * (a * s[j] + b * t[j] + c * u[j] + d * v[j])
+    for i in range(count - count % 4, count):
+        add(target, scale * weights[i], rows[index[i]], length)
+
+
+@inlined
+def factor(matrix: Array, is_symmetric: bool) -> None:
     """LU in place, without pivoting. Four rows are subtracted at once, which saves most stores."""
     n = len(matrix)
     for i in range(1, n):
@@ -39,37 +73,52 @@ def factor(matrix: Array) -> None:
         for first in range(0, i, 4):
             last = min(first + 4, i)
             for k in range(first, last):
+                if is_symmetric:  # L is then a scaled transpose of U
+                    row[k] = matrix[k, i] / matrix[k, k]
+                    continue
                 row[k] /= matrix[k, k]
                 for j in range(k + 1, last):
                     row[j] -= row[k] * matrix[k, j]
-            rest = row[last:]
+            begin = i if is_symmetric else last
+            rest = row[begin:]
             if last - first < 4:
                 for k in range(first, last):
-                    add(rest, -row[k], matrix[k, last:], n - last)
+                    add(rest, -row[k], matrix[k, begin:], n - begin)
                 continue
             a, b, c, d = row[first], row[first + 1], row[first + 2], row[first + 3]
-            u, v = matrix[first, last:], matrix[first + 1, last:]
-            w, z = matrix[first + 2, last:], matrix[first + 3, last:]
-            for j in range(n - last):
+            u, v = matrix[first, begin:], matrix[first + 1, begin:]
+            w, z = matrix[first + 2, begin:], matrix[first + 3, begin:]
+            for j in range(n - begin):
                 rest[j] -= a * u[j] + b * v[j] + c * w[j] + d * z[j]
 
 
 @inlined
-def solve_factored(factors: Array, vector: Array, transpose: bool) -> None:
-    n = len(vector)
-    for i in range(n):
-        if transpose:
-            vector[i] /= factors[i, i]
-            add(vector[i + 1 :], -vector[i], factors[i, i + 1 :], n - i - 1)
-        else:
-            vector[i] -= dot(factors[i], vector, i)
-    for i in range(n - 1, -1, -1):
-        if transpose:
-            add(vector, -vector[i], factors[i], i)
-        else:
-            vector[i] = (
-                vector[i] - dot(factors[i, i + 1 :], vector[i + 1 :], n - i - 1)
-            ) / factors[i, i]
+def solve_factored(factors: Array, x: Array, transpose: bool) -> None:
+    n = len(x)
+    if transpose:
+        for i in range(n):
+            x[i] /= factors[i, i]
+            add(x[i + 1 :], -x[i], factors[i, i + 1 :], n - i - 1)
+        for i in range(n - 1, -1, -1):
+            add(x, -x[i], factors[i], i)
+        return
+    F, odd = factors, n % 4
+    for i in range(odd):
+        x[i] -= dot(F[i], x, i)
+    for i in range(odd, n, 4):
+        (a, b, c, d), j, k, m = _dots(F, i, x, 0, i), i + 1, i + 2, i + 3
+        x[i] -= a
+        x[j] -= b + F[j, i] * x[i]
+        x[k] -= c + F[k, i] * x[i] + F[k, j] * x[j]
+        x[m] -= d + F[m, i] * x[i] + F[m, j] * x[j] + F[m, k] * x[k]
+    for i in range(n - 4, -1, -4):
+        (a, b, c, d), j, k, m = _dots(F, i, x, i + 4, n), i + 1, i + 2, i + 3
+        x[m] = (x[m] - d) / F[m, m]
+        x[k] = (x[k] - c - F[k, m] * x[m]) / F[k, k]
+        x[j] = (x[j] - b - F[j, m] * x[m] - F[j, k] * x[k]) / F[j, j]
+        x[i] = (x[i] - a - F[i, m] * x[m] - F[i, k] * x[k] - F[i, j] * x[j]) / F[i, i]
+    for i in range(odd - 1, -1, -1):
+        x[i] = (x[i] - dot(F[i, i + 1 :], x[i + 1 :], n - i - 1)) / F[i, i]
 
 
 @kernel
@@ -91,7 +140,7 @@ def anderson_step(
         for i in range(used):
             for j in range(used):
                 system[i, j] = own[i, j]
-        factor(system)
+        factor(system, True)
         solve_factored(system, shares, False)
         for i in range(used if np.isfinite(shares.sum()) else 0):
             add(point[b], -shares[i], moves[i], n)

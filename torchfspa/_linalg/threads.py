@@ -1,10 +1,12 @@
 """Running the compiled kernels, which the `fast` extra provides.
 
-They release the GIL and run from ordinary threads, because a parallel runtime would not survive the
-fork of a DataLoader's worker.
+They release the GIL, and need no parallel runtime of Numba's, which would not survive the fork of a
+DataLoader's worker.
 """
 
+import ctypes
 import importlib.util
+import os
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -14,8 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_RANGES_PER_THREAD = 8
-_WORK_PER_THREAD = 4e6  # multiplications; less is not worth starting a thread
+_RANGES_PER_THREAD = 4
+_WORK_TO_WAKE, _WORK_TO_START = 2e5, 4e6  # multiplications that pay for one more thread
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_FIRST_PROCESS = os.getpid()
 
 
 @cache
@@ -40,23 +44,43 @@ def in_threads(
 ) -> None:
     """The kernel takes the arrays, a thread's scratch space, and a range of instances.
 
-    `work` is that of one instance. Ranges are taken as threads come free, because torch's idle
-    threads keep spinning for a while and slow down whichever thread shares their core.
+    `work` is that of one instance. Ranges are taken as threads come free.
     """
-    count = min(torch.get_num_threads(), batch, int(batch * work / _WORK_PER_THREAD))
-    if count < 2:
+    count, total = torch.get_num_threads(), batch * work
+    parallel = _torch_parallel() if os.getpid() == _FIRST_PROCESS else None
+    # Torch's threads are woken all together, since a smaller team would end the others.
+    if parallel is None or total < count * _WORK_TO_WAKE:
+        count, parallel = min(count, int(total / _WORK_TO_START)), None
+    if min(count, batch) < 2:
         return kernel(*arrays, *scratch(), 0, batch)
     size = -(-batch // (_RANGES_PER_THREAD * count))
-    starts = iter(range(0, batch, size))
+    starts, errors = iter(range(0, batch, size)), []
 
-    def work_through() -> None:
-        own = scratch()
-        for start in starts:
-            kernel(*arrays, *own, start, min(start + size, batch))
+    def work_through(_: object = None) -> None:
+        try:
+            own = scratch()
+            for start in starts:
+                kernel(*arrays, *own, start, min(start + size, batch))
+        except BaseException as error:  # neither kind of thread would pass it on
+            errors.append(error)
 
-    threads = [threading.Thread(target=work_through) for _ in range(count - 1)]
-    for thread in threads:
-        thread.start()
-    work_through()
-    for thread in threads:
-        thread.join()
+    if parallel is not None:
+        parallel(_TASK(work_through), None, count, 0)
+    else:
+        threads = [threading.Thread(target=work_through) for _ in range(count - 1)]
+        for thread in threads:
+            thread.start()
+        work_through()
+        for thread in threads:
+            thread.join()
+    if errors:
+        raise errors[0]
+
+
+@cache
+def _torch_parallel() -> Callable[..., None] | None:
+    """Runs a task on each of torch's OpenMP threads, which a forked process has lost.
+
+    After any operation they spin for milliseconds, so a new thread would find no free core.
+    """
+    return getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)

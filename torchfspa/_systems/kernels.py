@@ -6,7 +6,17 @@ dimension of 1 are shared by the batch. A column of G is computed when its row f
 
 import numpy as np
 
-from .._linalg.compiled import Array, add, dot, factor, inlined, kernel, solve_factored
+from .._linalg.compiled import (
+    Array,
+    add,
+    add_rows,
+    dot,
+    factor,
+    inlined,
+    kernel,
+    multiply,
+    solve_factored,
+)
 
 _DEPENDENT = 1e-11  # a pivot below this share of its diagonal entry means a dependent row
 _SATISFIED = 1e-14  # a violation below this share of a row's terms is rounding
@@ -15,6 +25,13 @@ _SATISFIED = 1e-14  # a violation below this share of a row's terms is rounding
 @inlined
 def _row(rows: Array, index: int, x: Array) -> float:
     return dot(rows[index], x, len(x)) if index < len(rows) else x[index - len(rows)]
+
+
+@inlined
+def _every_row(rows: Array, x: Array, out: Array) -> None:
+    multiply(rows, len(rows), x, len(x), out)
+    for i in range(len(rows), len(out)):
+        out[i] = x[i - len(rows)]
 
 
 @inlined
@@ -30,17 +47,15 @@ def _border(columns: Array, core: Array, active: Array, k: int, p: int, work: Ar
     """For adding row p: puts core @ G[active, p] in work[0], and returns the pivot."""
     for i in range(k):
         work[2, i], work[3, i] = columns[p, active[i]], columns[active[i], p]
-    for i in range(k):
-        work[0, i] = dot(core[i], work[2], k)
+    multiply(core, k, work[2], k, work[0])
     return columns[p, p] - dot(work[3], work[0], k)
 
 
 @inlined
-def _grow(core: Array, k: int, pivot: float, work: Array) -> None:
+def _grow(core: Array, k: int, pivot: float, work: Array, order: Array) -> None:
     """`core` is the inverse of G on the active rows."""
     work[1, :k] = 0
-    for i in range(k):
-        add(work[1], work[3, i] / pivot, core[i], k)
+    add_rows(work[1], 1 / pivot, work[3], core, order, k, k)
     for i in range(k):
         add(core[i], work[0, i], work[1], k)
         core[i, k], core[k, i] = -work[0, i] / pivot, -work[1, i]
@@ -66,6 +81,7 @@ def _pivot(
 ) -> int:  # fmt: skip
     """Goldfarb and Idnani's dual method, which needs no symmetry. Returns the rows held, or -1."""
     m, k, size, move = len(value), 0, np.abs(value), np.empty(len(factors))
+    order = np.arange(len(core))
     for _ in range(8 * m + 8):
         p, worst = -1, 0.0
         for i in range(m):
@@ -78,8 +94,7 @@ def _pivot(
             move[:], known[p] = 0, True
             _push(rows, p, 1.0, move)
             solve_factored(factors, move, False)
-            for i in range(m):
-                columns[p, i] = _row(rows, i, move)
+            _every_row(rows, move, columns[p])
         sign = 1.0 if value[p] > high[p] else -1.0
         while True:
             pivot = _border(columns, core, active, k, p, work)
@@ -97,13 +112,13 @@ def _pivot(
             add(value, -sign * length, columns[p], m)
             for i in range(k):
                 weight[active[i]] -= sign * length * work[0, i]
-                add(value, sign * length * work[0, i], columns[active[i]], m)
+            add_rows(value, sign * length, work[0], columns, active, k, m)
             if out < 0:
                 break
             weight[active[out]], side[active[out]] = 0, 0
             _shrink(core, active, k, out)
             k -= 1
-        _grow(core, k, pivot, work)
+        _grow(core, k, pivot, work, order)
         active[k], side[p] = p, sign
         k += 1
         for i in range(m):
@@ -148,7 +163,7 @@ def factor_matrices(
             for i in range(n):
                 for j in range(n):
                     own[i, j] = H[i, j] if is_last or symmetric else (H[i, j] + H[j, i]) / 2
-            factor(own)
+            factor(own, symmetric or not is_last)
             for i in range(0 if is_last else n):
                 # A pivot bounds the least eigenvalue only loosely, hence the root.
                 definite[b] &= own[i, i] > np.sqrt(margin) * abs(H[i, i])
@@ -180,8 +195,7 @@ def solve_problems(
                 scale[i] = 1 / np.sqrt(total)
         add(y, -1.0, offset[b], n)
         solve_factored(LU, y, False)
-        for i in range(m):
-            value[i] = _row(J, i, y)
+        _every_row(J, y, value)
         k = counts[b] = -1
         if definite[b % len(definite)]:
             limits = low[b], high[b]
@@ -190,8 +204,9 @@ def solve_problems(
             )
         # Refine against H itself, and end inside the inequalities by their rounding error.
         for refinement in range(2 if k > 0 else 1 + k):
+            multiply(H, n, y, n, top)
             for i in range(n):
-                top[i] = -offset[b, i] - dot(H[i], y, n)
+                top[i] = -offset[b, i] - top[i]
             for i in range(k):
                 row = active[i]
                 _push(J, row, -weight[row], top)
