@@ -19,6 +19,8 @@ class Anderson:
             like.new_zeros(batch, depth, n),
         )
         self._gram = like.new_zeros(batch, depth, depth)
+        kept = self._residuals, self._images, self._gram
+        self._arrays = tuple(map(array, kept)) if can_compile_for(like) else ()
         self._last: Tensor | None = None
         self._count, self._finfo = 0, torch.finfo(like.dtype)
 
@@ -30,11 +32,11 @@ class Anderson:
             return image
         slot, self._count = self._count % depth, self._count + 1
         used = min(self._count, depth)
-        if can_compile_for(image):
+        if self._arrays:
             from .compiled import anderson_step
 
             point = image.new_empty(image.shape)
-            arrays = map(array, (image, residual, last, history, self._images, self._gram))
+            arrays = *map(array, (image, residual, last)), *self._arrays
             anderson_step(*arrays, slot, used, _RIDGE * self._finfo.eps, point.numpy())
             return point
         torch.sub(residual, history[:, -1], out=history[:, slot])

@@ -128,19 +128,23 @@ def anderson_step(
 ) -> None:  # fmt: skip
     """`Anderson.next_point`, in one pass over each instance."""
     n, shares, system = image.shape[1], np.empty(used), np.empty((used, used))
+    order = np.arange(used)
     for b in range(len(image)):
         history, moves, own, g, f = residuals[b], images[b], gram[b], image[b], residual[b]
+        change, before, move, old, new = history[slot], history[-1], moves[slot], last[b], point[b]
         for j in range(n):
-            history[slot, j], moves[slot, j] = f[j] - history[-1, j], g[j] - last[b, j]
-            history[-1, j], point[b, j] = f[j], g[j]
+            change[j], before[j] = f[j] - before[j], f[j]
+        for j in range(n):
+            move[j], new[j] = g[j] - old[j], g[j]
+        multiply(history, used, change, n, own[slot])
+        multiply(history, used, f, n, shares)
         for i in range(used):
-            own[slot, i] = own[i, slot] = dot(history[slot], history[i], n)
-            shares[i] = dot(f, history[i], n)
+            own[i, slot] = own[slot, i]
         own[slot, slot] = own[slot, slot] * (1 + ridge) + 1e-37 * (own[slot, slot] == 0)
         for i in range(used):
             for j in range(used):
                 system[i, j] = own[i, j]
         factor(system, True)
         solve_factored(system, shares, False)
-        for i in range(used if np.isfinite(shares.sum()) else 0):
-            add(point[b], -shares[i], moves[i], n)
+        if np.isfinite(shares.sum()):
+            add_rows(new, -1.0, shares, moves, order, used, n)

@@ -18,6 +18,7 @@ from .cuts import Cut, minty_cuts, weighted_pieces
 from .oracle import Finish
 
 _MOST_MOVES = 6
+_REDRAWS = (4, 5)  # the moves that differ from the first only by chance; a near miss tries them first
 _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
 _SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
 _ROUNDED = 8  # ulps by which rounding, and its correction, may move a point
@@ -74,11 +75,13 @@ def _judge(
     finish: Finish | None,
 ) -> Verdict:
     terms = _Terms(problem, cut, selection, is_exact=finish is not None)
-    for move in range(_MOST_MOVES):
-        terms.measure(move)
+    redraws, later = list(_REDRAWS if finish else ()), list(range(1, _MOST_MOVES))
+    move, is_thorough = 0, False
+    while True:
+        terms.measure(move, is_thorough)
         held = cut.weights > 0
         residual = terms.residual(cut.normal, held)
-        may_drop = move and problem.constraint.count
+        may_drop = is_thorough and problem.constraint.count
         if may_drop and (not among.is_cpu or (among & (residual > tol)).any()):
             # A multiplier on a slack piece is an error. Count the smaller: the slack, or what the
             # stationarity loses without the multiplier.
@@ -86,16 +89,20 @@ def _judge(
             other = terms.residual(normal, kept)
             residual, held = torch.minimum(residual, other), choose(other < residual, kept, held)
         missed = among & ~(residual <= tol)
-        doubtful = missed if move == 0 else missed & (residual < _NEAR_MISS * tol)
+        is_near = residual < _NEAR_MISS * tol
         unproven = among if finish is None else among & ~finish.is_nearest
         several = unproven if finish is None else finish.is_nearest & ~finish.is_unique
-        flags = torch.stack([missed, doubtful, unproven, several]).any(-1).tolist()
-        if not flags[1]:
+        flags = torch.stack([missed & is_near, missed & ~is_near, unproven, several])
+        has_near, has_far, has_unproven, has_several = flags.any(-1).tolist()
+        if not (later and (has_near or (has_far and not is_thorough))):
             break
-    if finish is not None and flags[3]:
-        held = held | (finish.held() & (finish.is_nearest & ~finish.is_unique)[:, None])
+        is_thorough = is_thorough or has_far or not redraws
+        move = (later if is_thorough else redraws).pop(0)
+    if finish is not None and has_several:
+        held = held | (finish.held() & several[:, None])
+    passes = not (has_near or has_far)
     return Verdict(
-        residual, held, not flags[0], not flags[0] and not flags[2], finish is not None and flags[3]
+        residual, held, passes, passes and not has_unproven, finish is not None and has_several
     )
 
 
@@ -126,7 +133,8 @@ class _Terms:
         size = finite_or(change).abs_().div_(step)
         self._found[name] = torch.maximum(self._found[name], size) if name in self._found else size
 
-    def measure(self, move: int) -> None:
+    def measure(self, move: int, is_thorough: bool) -> None:
+        """A thorough move also measures the terms of the multipliers."""
         problem, cut, y = self._problem, self._cut, self._cut.y
         structure = problem.structure
         signs = probes(_MOST_MOVES, y.shape[-1], y)
@@ -165,7 +173,7 @@ class _Terms:
         self._keep("pieces", pieces - cut.pieces, step)
         if problem.equality is not None and self._excess is not None:
             self._keep("equalities", problem.equality(moved) - self._excess, step)
-        if move:
+        if is_thorough:
             self._measure_multipliers(move)
         elif cut.equality_force is not None:
             self._found["multipliers"] = cut.equality_force.abs().clamp_(
