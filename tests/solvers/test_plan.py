@@ -1,5 +1,7 @@
 """Each method runs where it should, and gives the planted answer with and without Numba."""
 
+import multiprocessing
+import os
 import threading
 
 import pytest
@@ -8,6 +10,7 @@ from planted import error, f64, planted, zeros
 
 import torchfspa as fspa
 from torchfspa._linalg import threads
+from torchfspa._systems.pivoting import Pivoting
 
 
 @pytest.fixture(params=["compiled", "torch"])
@@ -75,11 +78,59 @@ def test_the_kernel_is_safe_in_a_data_loaders_workers():
     assert max(loader) < 1e-8
 
 
-def test_work_shared_among_threads_covers_every_instance(monkeypatch):
+@pytest.fixture(params=["_WORK_TO_WAKE", "_WORK_TO_START"])
+def three_threads(request, monkeypatch):
+    """Torch's own, or new ones."""
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(threads, request.param, 1)
+
+
+def test_work_shared_among_threads_covers_every_instance(three_threads):
     case = affine_case()
-    assert error(solve_affine(case).x, case.solution) < 1e-9
+    result = solve_affine(case)
+    assert error(result.x, case.solution) < 1e-9 and len(result.steps) == 1
+
+
+def test_an_error_in_any_thread_reaches_the_caller(three_threads):
+    all_arrived, caller = threading.Barrier(3, timeout=60), threading.get_ident()
+
+    def kernel(start, stop):
+        all_arrived.wait()
+        if threading.get_ident() != caller:
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        threads.in_threads(kernel, (), 3, 1)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_does_not_wait_for_the_threads_that_it_has_lost(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+
+    def share_work():
+        done = []
+        threads.in_threads(lambda start, stop: done.extend(range(start, stop)), (), 8, 1e7)
+        assert sorted(done) == list(range(8))
+
+    share_work()
+    child = multiprocessing.get_context("fork").Process(target=share_work, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+
+
+@pytest.mark.parametrize("n", range(1, 10))
+@pytest.mark.parametrize("skew", [0, 1])
+def test_the_kernels_blocks_of_four_fit_every_size(n, skew):
+    pytest.importorskip("numba")
+    root, turn = torch.randn(2, 3, n, n).double()
+    M, rows = root.mT @ root + torch.eye(n) + skew * (turn - turn.mT), zeros(1, 0, n)
+    solver, top, none = Pivoting(M, rows, 1e-12), torch.randn(3, n).double(), zeros(3, 0)
+    x = solver.solve_problem(-top, none, none, 1e-16)[0]
+    torch.testing.assert_close(x, torch.linalg.solve(M, top))
+    for transpose, matrix in ((False, M), (True, M.mT)):  # unlike x, these are not refined
+        step = solver.solve(top, none, transpose)[0]
+        torch.testing.assert_close(step, torch.linalg.solve(matrix, top))
 
 
 def rectified(n, batch):

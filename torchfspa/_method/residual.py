@@ -18,7 +18,10 @@ from .cuts import Cut, minty_cuts, weighted_pieces
 from .oracle import Finish
 
 _MOST_MOVES = 6
-_REDRAWS = (4, 5)  # the moves that differ from the first only by chance; a near miss tries them first
+_REDRAWS = (
+    4,
+    5,
+)  # the moves that differ from the first only by chance; a near miss tries them first
 _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
 _SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
 _ROUNDED = 8  # ulps by which rounding, and its correction, may move a point
