@@ -6,7 +6,7 @@ from planted import f64, zeros
 
 import torchfspa as fspa
 from torchfspa._kinks.treatments import Selection
-from torchfspa._method.oracle import Finish
+from torchfspa._method.oracle import Finish, KKTPoint
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 
@@ -16,20 +16,28 @@ class Claims(fspa.Oracle):
 
     max_iter, _starts_feasible = 1, False
 
-    def __init__(self, *values, selection=None):
-        self.values, self.selection = values, selection
+    def __init__(self, *values, selection=None, unrounded=None):
+        self.values, self.selection, self.unrounded = values, selection, unrounded
 
     def propose(self, problem, state, memory):
-        y, weights, of_equalities = (state.x.new_tensor(part)[None] for part in self.values)
+        y, weights, of_equalities = (
+            state.x.new_tensor(part).expand(len(state.x), -1).clone() for part in self.values
+        )
         finish = Finish(of_equalities, lambda: weights > 0, state.running, state.running, False)
+        if self.unrounded is not None:
+            rest = weights.double(), of_equalities.double(), weights > 0, 0 * y[:, :1], Selection()
+            finish.unrounded = lambda: KKTPoint(f64(self.unrounded), *rest)
         return fspa.Proposal(y, weights, selection=self.selection, finish=finish), memory
 
 
-def accepts(operator, constraint, y, weights=(), of_equalities=(), dtype=torch.float64, **options):
-    oracle = Claims(y, weights, of_equalities, selection=options.pop("selection", None))
-    x0 = torch.zeros(len(y), dtype=dtype)
-    result = fspa.solve(operator, constraint, x0, oracle=oracle, on_failure="ignore", **options)
-    return bool(result.converged)
+def judged(operator, constraint, y, weights=(), of_equalities=(), dtype=torch.float64, **options):
+    more = {name: options.pop(name, None) for name in ("selection", "unrounded")}
+    oracle, x0 = Claims(y, weights, of_equalities, **more), torch.zeros(f64(y).shape, dtype=dtype)
+    return fspa.solve(operator, constraint, x0, oracle=oracle, on_failure="ignore", **options)
+
+
+def accepts(*claim, **options):
+    return judged(*claim, **options).converged.tolist()
 
 
 def shifted(*target):
@@ -152,3 +160,51 @@ def test_a_coordinate_without_terms_allows_for_noise_in_multipliers():
 
 def test_a_value_that_is_not_finite_is_never_accepted():
     assert not accepts(lambda x: (1 - x).sqrt() * 0, None, [2])
+
+
+def is_about(result, ratio):
+    """The moves that measure the terms have random sizes, from 0.7 to 1.3."""
+    return ratio / 1.35 < result.residual < ratio / 0.65
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_the_residual_is_each_equations_error_over_its_terms(unit):
+    y, limit = 2 * unit, 2.002 * unit
+    assert is_about(judged(shifted(limit), None, [y]), 1e-3)
+    assert is_about(judged(shifted(y), None, [y], [], [0], equality=([[5.0]], [5 * limit])), 1e-3)
+    assert is_about(judged(shifted(y), fspa.Box(limit, limit), [y], [0, 0]), 1e-3)
+    assert is_about(judged(shifted(y + unit), fspa.Box(upper=limit), [y], [unit]), 1e-3)
+
+
+def test_curvature_is_a_term():
+    """At x = 1 on x^2 <= 1 the multiplier 100 bends by 200, and the operator not at all."""
+    result = judged(lambda x: 0 * x - 200.2, lambda x: x.square() - 1, [1], [100])
+    assert is_about(result, 1e-3)
+
+
+def test_an_offset_far_beyond_a_variables_range_is_no_term():
+    problem = shifted(1e6), fspa.Box(1e6 - 1, 1e6 + 1)
+    assert accepts(*problem, [1e6 + 1e-7], [0, 0])
+    assert not accepts(*problem, [1e6 + 1e-5], [0, 0])
+
+
+@pytest.mark.parametrize("neighbour", [2.001, 1e30, torch.nan])
+def test_each_instance_has_its_own_verdict(neighbour):
+    assert accepts(shifted(1, 2), None, [[1, 2], [1, neighbour], [1, 2]]) == [True, False, True]
+
+
+def test_a_float32_point_passes_as_the_rounding_of_a_wider_one_and_no_other_way():
+    def steep(x):  # flat but for a ramp, whose root no float32 number is near
+        return ((x - 1) * 2.0**30 - 3).clamp(-8, 8)
+
+    root = 1 + 3 * 2.0**-30
+    claims = [[1], [1], [1.0001]]
+    assert accepts(steep, None, claims, dtype=torch.float32) == [False] * 3
+    result = judged(steep, None, claims, dtype=torch.float32, unrounded=[[root], [1], [root]])
+    assert result.converged.tolist() == [True, False, False]
+    assert result.residual.dtype == torch.float32 and result.residual[0] == 2.0**-23
+
+
+def test_a_near_miss_takes_the_cheap_moves_first_and_a_far_one_is_given_up_early():
+    counts = [judged(shifted(1), None, [y]).evaluations for y in (1, 2, 1 + 1e-6)]
+    assert [count - counts[0] for count in counts[1:]] == [1, 7]
