@@ -40,3 +40,14 @@ def test_at_the_tip_of_the_semidefinite_cone_only_the_skew_part_moves(dtype):
     x = fspa.project(z, fspa.PSDCone(), batch_dims=1).x
     (gradient,) = torch.autograd.grad(x, z, seed)
     torch.testing.assert_close(gradient, (seed - seed.mT) / 2, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-3)])
+def test_a_large_semidefinite_projection_has_the_gradient_of_clipped_eigenvalues(dtype, tolerance):
+    raw, seed = torch.randn(2, 2, 10, 10, dtype=torch.float64)
+    raw.requires_grad_()
+    values, vectors = torch.linalg.eigh(raw + raw.mT)
+    clipped = (vectors * values.relu()[:, None]) @ vectors.mT
+    x = fspa.project((raw + raw.mT).to(dtype), fspa.PSDCone(), batch_dims=1).x
+    found, expected = (torch.autograd.grad((y * seed).sum(), raw)[0] for y in (x, clipped))
+    assert (found - expected).norm() <= tolerance * expected.norm()
