@@ -5,6 +5,7 @@ import torch
 from planted import f64, planted, zeros
 
 import torchfspa as fspa
+from torchfspa._systems.krylov import KrylovSystem
 
 TARGET = f64([[2.0, -1.3, 0.2], [0.6, 1.9, -1.1]])
 MIX = f64([[1.0, 0.4, 0.0], [-0.3, 1.2, 0.2], [0.1, -0.2, 0.9]])
@@ -193,3 +194,78 @@ def test_only_the_smoothed_gradient_moves_a_linear_programme():
         return int(x.argmax())
 
     assert (learned_choice("exact"), learned_choice("smoothed")) == (0, 2)
+
+
+@pytest.mark.parametrize(("length", "force", "row"), [(1e3, 1, 1), (1, 1e3, 1), (1, 1, 1e3)])
+def test_the_smoothed_gradient_has_no_units_and_keeps_equalities(length, force, row):
+    def jacobian(length, force, row, **options):
+        def solution(target):
+            return fspa.solve(
+                lambda x: force * (x / length - target) @ MIX,
+                fspa.Polyhedron(row * f64([[1, 0, 0], [0, 1, -1]]), row * length * f64([1, 0.2])),
+                zeros(3),
+                equality=(f64([[1, 1, 1]]), f64([length])),
+                **options,
+            ).x
+
+        return torch.autograd.functional.jacobian(solution, TARGET[0]) / length
+
+    smoothed = jacobian(length, force, row, gradient="smoothed", smoothing=0.3)
+    plain = jacobian(1, 1, 1, gradient="smoothed", smoothing=0.3)
+    torch.testing.assert_close(smoothed, plain, rtol=0, atol=1e-6)
+    torch.testing.assert_close(smoothed.sum(0), zeros(3), rtol=0, atol=1e-8)
+    assert smoothed[0, 0] > 1e-3  # the first row holds x[0], so its exact derivative is zero
+
+
+def test_slight_smoothing_gives_the_exact_gradient():
+    target = f64([2.0, 0.3]).requires_grad_()
+    x = fspa.solve(
+        lambda x: x - target, fspa.Box(-1, 1), zeros(2), gradient="smoothed", smoothing=1e-4
+    ).x
+    x.sum().backward()
+    torch.testing.assert_close(target.grad, f64([0, 1]), rtol=0, atol=1e-6)
+
+
+def test_a_failed_krylov_solve_is_redone_with_matrices(monkeypatch):
+    case = planted(batch=(2,))
+    tensors = leaves(case)
+    expected = reference(case)
+    x = case.solve(oracle=fspa.NewtonOracle(False)).x
+    monkeypatch.setattr(KrylovSystem, "solve", lambda _, top, bottom, *rest: (0 * top, 0 * bottom))
+    assert_same_gradients(x, expected, tensors)
+
+
+def test_an_incoming_nan_reaches_its_own_instance_alone():
+    target = TARGET.clone().requires_grad_()
+    x = fspa.solve(lambda x: 2 * x - target, None, zeros(2, 3)).x
+    x.backward(f64([[torch.nan, 1, 1], [1, 1, 1]]))
+    assert target.grad[0].isnan().all()
+    torch.testing.assert_close(target.grad[1], f64([0.5, 0.5, 0.5]))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-3)])
+def test_a_large_bilinear_game_on_which_gmres_stalls(dtype, tolerance):
+    left, right = torch.linalg.qr(torch.randn(2, 300, 300, dtype=torch.float64)).Q
+    payoff = left * torch.cat([1 + torch.rand(280), torch.logspace(-1, -3, 20)]) @ right
+    skew = torch.kron(f64([[0, 1], [0, 0]]), payoff)
+    skew = (skew - skew.T).to(dtype)
+    solution, seed = torch.randn(2, 600, dtype=dtype)
+    q = (skew @ solution).requires_grad_()
+    fspa.solve(lambda x: x @ skew.T - q, None, solution, nearest=False).x.backward(seed)
+    expected = torch.linalg.solve(skew.T.double(), seed.double())
+    assert (q.grad - expected).norm() <= tolerance * expected.norm()
+
+
+def test_a_large_singular_problem_with_weights_has_the_gradient_of_the_pseudoinverse():
+    A = torch.randn(300, 600, dtype=torch.float64) / 600**0.5
+    b = torch.randn(300, dtype=torch.float64, requires_grad=True)
+    weights, seed = 1 + 9 * torch.rand_like(A[0]), torch.randn_like(A[0])
+    fspa.solve(
+        lambda x: (x @ A.T - b) @ A / weights,
+        None,
+        zeros(600),
+        inner_product=weights,
+        nearest=False,
+    ).x.backward(seed)
+    expected = torch.linalg.solve(A / weights @ A.T, A / weights @ seed)
+    assert (b.grad - expected).norm() <= 1e-5 * expected.norm()

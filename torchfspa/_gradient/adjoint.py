@@ -194,14 +194,14 @@ class Adjoint:
             return first
         left = choose(stuck, left, 0)
         flat = self.pull * self.regular.solve(left, torch.zeros_like(bottom), transpose)[0]
-        size = norm(top * self._units.columns) + norm(bottom * self._units.rows)
+        # Along the set of solutions only the pull resists. If more does, the solve merely failed.
+        unit = self._units.columns
+        doubt = ratio(norm((left - self._metric * flat) * unit), norm(left * unit))
+        size = norm(top * unit) + norm(bottom * self._units.rows)
         # Rounding leaves a little of that part, which the solve magnifies, so it is removed again.
         for _ in range(_SPLITS):
             top = top - choose(stuck, left, 0)
             rest, left = self._refine(self.regular, top, bottom, transpose, live, self._units, size)
-        # If T does change along that direction, the system was merely ill-conditioned.
-        bend = (flat * self._smooth.hessian.apply(flat)).sum(-1).abs()
-        doubt = ratio(bend, (self.pull * self._metric * flat.square()).sum(-1))
         rest.error = torch.where(stuck & (doubt > 1e-2) & self._is_lone, first.error, rest.error)
         return Solved(rest.step, rest.dual, flat, rest.error)
 
