@@ -21,6 +21,8 @@ _APPROACH = (1e-1, 3e-3, 1e-4)
 _STRONG = (1e-3, 1e-2)
 _NEAREST = 1e-4  # the least share of its distance from x0 that counts as the size of a solution
 _FELT = 1e-3  # of the pull; a larger error could hide a part of it
+_MOST_ERROR = 1e-2  # of the pull; with an error as large as the pull, any solution would pass
+_ULPS = 100
 _TURN = 1e-2
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
@@ -179,14 +181,16 @@ class Nearest:
         if is_iterative or self._is_bent:
             start = self._approach(nearness * scale, todo)
         for level in sub.model.data.pulls:
+            felt = min(sub.acceptable, max(_MOST_ERROR * level, _ULPS * sub.model.eps))
+            self._face = replace(self._face, acceptable=felt)
             pulled = self._solve(pull := level * nearness * scale, start, left)
-            found = left & (pulled.error <= sub.acceptable)
+            found = left & (pulled.error <= felt)
             # In an unbounded set of solutions, the nearest may be about as far out as x0.
             again = found & is_curved & (self._nearness(pulled.x) > 3 * nearness)[:, 0]
             if again.any():
                 stronger = level * self._nearness(pulled.x) * scale
                 other = self._solve(stronger, pulled, again)
-                again = again & (other.error <= sub.acceptable)
+                again = again & (other.error <= felt)
                 pulled, pull = other.where(again, pulled), choose(again, stronger, pull)
             if found.any():
                 settled = self._settled(pulled, pull, found)
