@@ -65,7 +65,14 @@ def attach_gradient(
                 source = sum(value.sum() for value in systems[0].values) + anchor.sum()
                 return replace(result, x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
         inverses = [
-            Inverse(point.adjoint(), point.several, options.on_failure, monitor, modes.has_tangents)
+            Inverse(
+                point.adjoint(),
+                point.several,
+                point.path_error,
+                options.on_failure,
+                monitor,
+                modes.has_tangents,
+            )
             for point in points
         ]
         with modes.differentiating():

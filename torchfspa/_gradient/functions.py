@@ -26,6 +26,7 @@ class Inverse:
 
     adjoint: Adjoint
     nearest: Tensor | None
+    path_error: Tensor | None  # of the solve that the third equation rests on
     on_failure: str
     monitor: Monitor
     is_nested: bool  # a derivative is being differentiated
@@ -36,15 +37,20 @@ class Inverse:
             solved = adjoint.solve(adjoint.cast(top), adjoint.cast(bottom), transpose)
             step, flat, error = solved.step, solved.flat, solved.error
             if self.nearest is not None and not transpose:
-                flat = adjoint.solve(adjoint.cast(third), torch.zeros_like(solved.dual), False).flat
+                along = adjoint.solve(adjoint.cast(third), torch.zeros_like(solved.dual), False)
+                flat, error = along.flat, error.maximum(along.error)
                 step = step if flat is None else step + choose(self.nearest, flat, 0)
             if self.nearest is None or flat is None or not transpose:
                 flat = torch.zeros_like(third)
             else:
                 flat = choose(self.nearest, flat, 0)
+        is_accurate = solved.is_accurate
+        if self.path_error is not None:
+            error = error.maximum(self.path_error)
+            is_accurate = bool((error <= adjoint.tol).all())
         if transpose:
             self.monitor.backward(error)
-        if self.on_failure != "ignore" and not solved.is_accurate:
+        if self.on_failure != "ignore" and not is_accurate:
             self._complain(float(error.max()))
         return -step.to(given), -solved.dual.to(given), -flat.to(given)
 

@@ -18,6 +18,7 @@ from .._method.options import Options
 from .._method.oracle import KKTPoint
 from .._method.record import Record
 from .._newton.forms import ALWAYS_DENSE, choose_forms
+from .._newton.uniqueness import least_curvature
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
@@ -54,6 +55,7 @@ class Linearised:
         chosen = best.selection.map(lambda part: part.to(self.dtype))
         point = KKTPoint(x, weights, equality_weights, best.held, x.new_zeros(len(x), 1), chosen)
         self.several = self.shift = None
+        self.path_error: Tensor | None = None
         if self.pulled is not None:
             point = self.pulled.where(self.pulled.pull[:, 0] > 0, point)
             self.shift = point.pull * (1 if problem.metric is None else problem.metric)
@@ -140,6 +142,17 @@ class Linearised:
                 continue
         return self._adjoint(last)
 
+    def _may_hide_flatness(self) -> Tensor | None:
+        """The instances with rounded data whose solution was not tested for being the only one."""
+        record, is_unique = self.record, self.record.best.is_unique
+        if record.y.dtype == torch.float64 or self.shift is not None:
+            return None
+        if is_unique is None:
+            return None if record.problem.parts.modulus else self.ok
+        if self.options.nearest and not record.misses_nearest:
+            return None
+        return unknown if (unknown := self.ok & ~is_unique).any() else None
+
     def _adjoint(self, model: Model) -> Adjoint:
         problem, options, dtype = self.record.problem, self.options, model.start.dtype
         x, weights = self.x.to(dtype), self.weights.to(dtype)
@@ -188,11 +201,14 @@ class Linearised:
             problem.eps,
         )
         self.fixed, adjoint.basis = fixed, basis
+        if (unknown := self._may_hide_flatness()) is not None:
+            here = at if at.x is x else model.evaluate(x, self.treatment())
+            adjoint.least_curvature = least_curvature(model, here) * unknown
         if self.several is not None:
             # How the Tikhonov path leaves the solution: these are the multipliers of "nearest".
             towards = choose(self.several, metric * (problem.anchor.to(dtype) - x), 0)
             solved = adjoint.solve(towards, torch.zeros_like(weights), transpose=False)
-            self.path = solved.step, solved.dual
+            self.path, self.path_error = (solved.step, solved.dual), solved.error
             if not self.structure.is_affine:
                 moved = model.evaluate(x + adjoint.pull * solved.step, self.treatment())
                 adjoint.shift(

@@ -181,6 +181,8 @@ class ActiveSet:
         compliance = torch.full_like(self.weights, torch.inf).masked_fill_(held, 0)
         diagonal = diagonal.masked_fill(side != 0, torch.inf)
         terms = self._sub.terms(diagonal, compliance, units, self._softness, live)
+        if self._anchor is not None or self._sub.is_weakly_pulled:
+            terms = replace(terms, metric=self._sub.shift if self._anchor is None else self._anchor)
         self._factored = _Factored(self.linear.factor(terms), side, held, live)
         return self._factored.system
 
@@ -260,7 +262,7 @@ class ActiveSet:
         rows, slope = self.at.rows, self.linear.rows.apply(step)
         bend = self._sub.evaluate(self.at.x + step).rows - rows - slope
         rate = (slope.square() - 4 * bend * rows).sqrt()  # at the root of the fitted parabola
-        curved = (rows < 0) & (bend > slope.abs())
+        curved = (rows < 0) & (bend > slope.abs()) & ~self.held
         share, piece = (
             finite_or(-2 * rows / (slope + rate), 1).masked_fill(~curved, 1).min(-1, True)
         )

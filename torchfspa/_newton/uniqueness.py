@@ -11,7 +11,7 @@ from .._linalg.precision import LEAST_LENGTH
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, norm, probes
 from .._problem.jacobians import agree
-from .._problem.model import Evaluation
+from .._problem.model import Evaluation, Model
 from .._systems.system import Terms
 from .subproblem import SOFTNESS, Point, Sizes, Subproblem, relative
 
@@ -32,7 +32,7 @@ class Solution:
         self.linear = linear = sub.model.linearise(at, point.weights)
         self.scales = sub.scales(linear, point.x)
         sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
-        # A multiplier that the verdict could do without holds nothing in place.
+        # A multiplier that the verdict could do without holds nothing in place, nor bends H.
         noise = max(sub.acceptable / 10, _NOISY_MULTIPLIER * sub.model.data.singular)
         self.pressed = is_fixed | (
             (point.side != 0) & (relative(point.force, sizes.force).abs() > noise)
@@ -40,6 +40,9 @@ class Solution:
         self.strong = sub.is_equality.expand_as(point.held)
         if point.weights.shape[-1]:
             self.strong = self.strong | (sizes.pressure(linear, point.weights, ~is_fixed) > noise)
+            if not sub.model.structure.has_flat_rows and (point.weights * ~self.strong).any():
+                self.linear = sub.model.linearise(at, point.weights * self.strong)
+                self.scales = sub.scales(self.linear, point.x)
 
     def is_unique(self, todo: Tensor, counted: int) -> Tensor:
         """Refinement cannot remove a vector's part along the solution set, and removes the rest.
@@ -49,9 +52,7 @@ class Solution:
         x, linear, scales = self.point.x, self.linear, self.scales
         units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
         least = SOFTNESS[self.sub.model.form]
-        usual = max(self.sub.model.data.singular, 10 * least)
-        lowered = usual * _WEAK_MODES * forcing(self.sub, self.at)
-        softness = lowered.clamp(_LEAST_CURVATURE, usual)[:, None]
+        softness = least_curvature(self.sub.model, self.at)[:, None]
         diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
         compliance = (least / units.rows.square()).masked_fill(~self.strong, torch.inf)
         system = linear.factor(Terms(diagonal, compliance, units, todo))
@@ -62,7 +63,7 @@ class Solution:
             torch.zeros_like(compliance),
         )
         size, unique = norm(left * units.columns), torch.zeros_like(todo)
-        for _ in range(1 if linear.is_implicit else _PASSES):
+        for _ in range(_PASSES):
             step, dual = system.solve(left, zeros, True, accuracy=_REMOVED / x.shape[-1] ** 0.5 / 3)
             if linear.is_implicit:
                 left = finite_or(left - linear.hessian.pull(step) - linear.rows.pull(dual)) * mask
@@ -70,9 +71,11 @@ class Solution:
                 left = finite_or(diagonal) * step
             size, before = norm(left * units.columns * mask), size
             unique = size <= (10 if linear.is_implicit else 1) * _REMOVED
-            if (unique | ~todo).all():
+            is_falling = size < 0.5 * before
+            # Each pass of GMRES costs as much as the first, so it ends once nothing is gained.
+            if (unique | ~todo | (~is_falling & linear.is_implicit)).all():
                 return unique
-        return unique if linear.is_implicit else unique | (size < 0.5 * before)
+        return unique if linear.is_implicit else unique | is_falling
 
     @cached_property
     def is_symmetric(self) -> Tensor:
@@ -94,20 +97,26 @@ class Solution:
         return replace(sub, is_equality=strong, offset=linear.rows.pull(point.weights * strong))
 
 
-def forcing(sub: Subproblem, at: Evaluation) -> Tensor:
+def least_curvature(model: Model, at: Evaluation) -> Tensor:
+    """The share of the largest curvature below which a direction counts as flat."""
+    usual = max(model.data.singular, 10 * SOFTNESS[model.form])
+    return (usual * _WEAK_MODES * forcing(model, at)).clamp(_LEAST_CURVATURE, usual)
+
+
+def forcing(model: Model, at: Evaluation) -> Tensor:
     """The operator's offset as a share of its terms, or infinity if it has none.
 
     Where that is small, as on a fine mesh, the solution is made of the weakest modes. They are then
     the user's intent, and not the rounding of a singular matrix. So are those of a dominant one.
     """
-    if not sub.model.structure.is_differentiable:  # the error of differences looks like an offset
+    if not model.structure.is_differentiable:  # the error of differences looks like an offset
         return torch.full_like(at.x[:, 0], torch.inf)
-    hessian = sub.model.smooth_jacobian(at)
+    hessian = model.smooth_jacobian(at)
     terms = norm(hessian.sizes(at.x))
     offset = norm(at.force - hessian.apply(at.x))
-    share = (offset / terms).masked_fill(~(offset > _ULPS * sub.model.eps * terms), torch.inf)
+    share = (offset / terms).masked_fill(~(offset > _ULPS * model.eps * terms), torch.inf)
     if isinstance(hessian, Sparse) and not hessian.hidden:
-        is_dominant = hessian.is_dominant(-_ULPS * sub.model.eps)
+        is_dominant = hessian.is_dominant(-_ULPS * model.eps)
         share = share.masked_fill(torch.from_numpy(is_dominant).to(share.device), 0)
     return share
 

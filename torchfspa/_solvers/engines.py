@@ -41,9 +41,13 @@ class Engine:
         form: Form,
         lifting: Lifting | None,
         smooths: bool,
+        defers: bool,
     ) -> None:
-        """With `smooths` it is the method of multipliers. `structure` is the one before lifting."""
-        problem = attempt.problem
+        """With `smooths` it is the method of multipliers. `structure` is the one before lifting.
+
+        With `defers`, a solution that may be one of many is left to the next engine.
+        """
+        problem, self._defers = attempt.problem, defers
         self._attempt, self._lifting, self.form, self.smooths = attempt, lifting, form, smooths
         self._x = x = problem.start.to(widest_dtype(problem.start.device))
         self._whole = Model(structure, x, problem.precision, form)
@@ -161,6 +165,7 @@ class Engine:
         if self._attempt.state.nearest and not problem.parts.modulus and solved.any():
             first, (point, unique, nearest, path) = point, self._nearest(point, solved)
             spare = None if point is first else self.lowered(first)
+            solved = unique if self._defers else solved
         if (
             isinstance(solver, SmoothSolver)
             and solver.last is not None
@@ -181,7 +186,7 @@ class Engine:
         sub = self.sub
         if self.form is Form.IMPLICIT:
             return point
-        todo = solved & (forcing(sub, sub.evaluate(point.x)) < _SMALL_FORCES)
+        todo = solved & (forcing(sub.model, sub.evaluate(point.x)) < _SMALL_FORCES)
         if not todo.any():
             return point
         model = sub.model.taken_as_exact()
@@ -207,7 +212,8 @@ class Engine:
             if unknown.any():
                 solution = Solution(sub, point, at)
                 unique = unique & (~unknown | solution.is_unique(unknown, n))
-        if solution is None or not (several := solved & ~unique).any() or self.out_of_time():
+        several = solved & ~unique
+        if solution is None or self._defers or not several.any() or self.out_of_time():
             return point, unique, unique, ()
         search = Nearest(solution, self.solver, anchor, self._metric())
         point, found = search.find(several)

@@ -73,8 +73,10 @@ class Engines:
     def engine(self, choice: Choice) -> Engine:
         if choice not in self._built:
             lifting = self._lifting if choice.lifts else None
+            # A factorisation tells weak curvature from none far better and faster than GMRES.
+            defers = choice == Choice(Form.IMPLICIT) and Choice(Form.DENSE) in self.choices
             self._built[choice] = Engine(
-                self._attempt, self._structure, choice.form, lifting, choice.smooths
+                self._attempt, self._structure, choice.form, lifting, choice.smooths, defers
             )
         return self._built[choice]
 

@@ -9,7 +9,7 @@ from .._linalg.dense import pack, take_rows
 from .._linalg.forms import Diagonal, Implicit, Matrix
 from .._linalg.krylov import gmres
 from .._linalg.sparse import Sparse
-from .._linalg.vectors import choose, finite_or, for_each, norm, probes
+from .._linalg.vectors import choose, finite_or, first_positive, for_each, norm, probes
 from .dense import DiagonalSystem
 from .sparse import SparseMatrices, SparseSystem
 from .system import System, Terms
@@ -18,6 +18,8 @@ MOST_ROW_ENTRIES = 2**26  # in the rows that the preconditioner holds
 _MOST_SCREENED = 500  # rows; the screen's cost grows with their cube
 _LEAST_ACCURACY = 1e-11  # of one solve; the caller's next step makes up the rest
 _LEAST_DIAGONAL = 1e-4  # in balanced units
+_DOMINATED = 1.2  # the most by which probes of a row differ, if its diagonal entry dominates it
+_ALONE = 1 + 1e-6  # and if that is its only entry
 
 
 class KrylovSystem:
@@ -28,9 +30,7 @@ class KrylovSystem:
     def __init__(self, hessian: Matrix, rows: Matrix, terms: Terms) -> None:
         self._hessian, self._rows, self._terms = hessian, rows, terms
         self._free = (terms.diagonal < torch.inf) & terms.live[:, None]
-        unit = terms.units.columns
-        diagonal = _dominant_diagonal(hessian, self._free, unit).clamp(min=_LEAST_DIAGONAL)
-        self._diagonal = diagonal / unit.square()
+        self._diagonal = _stand_in(hessian, self._free, terms.units.columns, terms.metric)
         self._weight = self._free * (self._diagonal + terms.diagonal).rsqrt()
         self._inner, self.is_exact_on_rows = _preconditioner(self._diagonal, rows, terms)
         self.products = 0
@@ -99,18 +99,26 @@ class KrylovSystem:
         return both[:, :n] * self._weight, both[:, n:] * row_weight
 
 
-def _dominant_diagonal(hessian: Matrix, free: Tensor, unit: Tensor) -> Tensor:
-    """In balanced units: H's diagonal where a row is dominated by it, else H's typical size."""
+def _stand_in(hessian: Matrix, free: Tensor, unit: Tensor, metric: Tensor | None) -> Tensor:
+    """H's diagonal where a row is dominated by it, else H's typical size.
+
+    With a metric, it is a multiple of that wherever H can be singular. GMRES barely sees its error
+    along the set of solutions, and only then do its steps keep at right angles to that set.
+    """
     if isinstance(hessian, Diagonal):
-        return (hessian.values * unit.square()).expand(free.shape)
-    vectors = probes(3, free.shape[-1], unit)
-    ratios = finite_or(torch.stack([unit * hessian.pull(free * unit * v) / v for v in vectors]))
+        ratios = (hessian.values * unit.square()).expand(1, *free.shape)
+        if metric is None:
+            return ratios[0].clamp(min=_LEAST_DIAGONAL) / unit.square()
+    else:
+        vectors = probes(3, free.shape[-1], unit)
+        ratios = finite_or(torch.stack([unit * hessian.pull(free * unit * v) / v for v in vectors]))
     low, high = ratios.aminmax(dim=0)
-    dominated = (low > 0) & (high < 1.2 * low)
+    dominated = (low > 0) & (high < (_DOMINATED if metric is None else _ALONE) * low)
     others = free & ~dominated
-    logs = (ratios.square().mean(0).clamp(min=_LEAST_DIAGONAL**2).log() / 2) * others
-    typical = (logs.sum(-1, True) / others.sum(-1, True).clamp(min=1)).exp()
-    return torch.where(dominated, low, typical)
+    shape = torch.ones_like(unit) if metric is None else first_positive(metric * unit.square())
+    logs = (ratios.square().mean(0).clamp(min=_LEAST_DIAGONAL**2).sqrt() / shape).log() * others
+    typical = (logs.sum(-1, True) / others.sum(-1, True).clamp(min=1)).exp() * shape
+    return torch.where(dominated, low.clamp(min=_LEAST_DIAGONAL), typical) / unit.square()
 
 
 def _preconditioner(diagonal: Tensor, rows: Matrix, terms: Terms) -> tuple[System, bool]:

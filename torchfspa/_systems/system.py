@@ -27,6 +27,7 @@ class Terms:
     compliance: Tensor  # (batch, rows)
     units: Units
     live: Tensor  # the instances that need an answer; the others get zeros
+    metric: Tensor | None = None  # up to a factor; given where the diagonal is a weak pull
 
 
 class System(Protocol):
