@@ -9,7 +9,15 @@ from torch import Tensor
 
 from .._linalg.forms import Dense, Diagonal, Implicit
 from .._linalg.projections import Eigenbasis
-from .._linalg.vectors import all_finite, choose, finite_or, first_positive, for_each, norm
+from .._linalg.vectors import (
+    all_finite,
+    choose,
+    finite_or,
+    first_positive,
+    for_each,
+    geometric_mean,
+    norm,
+)
 from .._newton.forms import MOST_DENSE_ENTRIES
 from .._newton.nearest import pull_scale
 from .._newton.subproblem import SOFTNESS, Scales
@@ -35,10 +43,13 @@ class Adjoint:
         ok: Tensor,
         several: Tensor | None,
         tol: float,
-        point: tuple[Tensor, Tensor],
+        point: tuple[Tensor, Tensor, Tensor],
         data_eps: float,
     ) -> None:
-        """`smooth` lacks the kinks' stiffness. `several` marks solutions that are not unique."""
+        """`smooth` lacks the kinks' stiffness. `several` marks solutions that are not unique.
+
+        `point` holds the sizes of x, of the multipliers and of T.
+        """
         self._equations = Equations(linear, fixed, compliance, tol)
         self._smooth, self._fixed, self._compliance = smooth, fixed, compliance
         self._metric, self._ok, self._several, self.tol = metric, ok, several, tol
@@ -69,15 +80,20 @@ class Adjoint:
         return Scales(Units(first_positive(units.columns), units.rows), stiffness)
 
     @cached_property
+    def _force_and_length(self) -> tuple[Tensor, Tensor]:
+        """Their ratio stands in for a curvature of zero. The multipliers alone may be noise."""
+        scales, (x, weights, force) = self._scales, self._point
+        terms = (force.abs() + self._smooth.hessian.sizes(x)) * scales.units.columns
+        force = torch.fmax(scales.pressure(weights), geometric_mean(terms))
+        return force * (scales.stiffness == 0), scales.length(x * ~self._fixed)
+
+    @cached_property
     def _units(self) -> Units:
-        scales, (x, weights) = self._scales, self._point
-        is_flat = scales.stiffness == 0
-        return scales.for_ratio(scales.pressure(weights) * is_flat, scales.length(x * ~self._fixed))
+        return self._scales.for_ratio(*self._force_and_length)
 
     @cached_property
     def _pull_scale(self) -> Tensor:
-        unknown = torch.zeros_like(self._scales.stiffness)
-        return pull_scale(self._smooth, self._scales, self._metric, unknown, unknown)
+        return pull_scale(self._smooth, self._scales, self._metric, *self._force_and_length)
 
     @property
     def pull(self) -> Tensor:

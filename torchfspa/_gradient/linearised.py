@@ -197,7 +197,7 @@ class Linearised:
             self.ok,
             self.several,
             tol,
-            (self.structure.bounds.extent(x), weights),
+            (self.structure.bounds.extent(x), weights, at.force),
             problem.eps,
         )
         self.fixed, adjoint.basis = fixed, basis

@@ -47,6 +47,9 @@ class Split:
             # A flat part of the step leaves no residual, and only a factorisation rules it out.
             length = norm(rest.step / units.columns) + norm(flat / (self.scale * units.columns))
             doubt = doubt.maximum(ratio(dot(whole - top, rest.step).abs(), size * length))
+        elif bottom.shape[-1]:  # the set of solutions lies within the active rows
+            off = self.equations.rows(flat) * units.rows * (self.equations.compliance == 0)
+            doubt = doubt.maximum(ratio(norm(off), norm(whole / (self.metric * units.columns))))
         return Solved(rest.step, rest.dual, flat, rest.error.maximum(doubt))
 
     def _flat_part(

@@ -53,8 +53,8 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
-def for_each(function: Callable[[Tensor], Tensor], seeds: Tensor) -> Tensor:
-    if len(seeds) > 4:
+def for_each(function: Callable[[Tensor], Tensor], seeds: Tensor, in_turn: bool = False) -> Tensor:
+    if len(seeds) > 4 and not in_turn:
         chunk = max(1, _ELEMENTS_PER_CHUNK // max(1, seeds[0].numel()))
         try:
             with warnings.catch_warnings():

@@ -206,9 +206,8 @@ class _Terms:
         most = self._most_from_multipliers()
         self._keep("multipliers", terms.clamp(-most, most), 1)
         # A coordinate with no terms of its own meets only the noise in multipliers that are zero.
-        free = (own + self._found["multipliers"]).masked_fill(
-            self._problem.structure.bounds.touching(cut.y), 0
-        )
+        free = own + self._found["multipliers"] + self._found.get("curvature", 0)
+        free = free.masked_fill(self._problem.structure.bounds.touching(cut.y), 0)
         least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1))
         self._least_force = torch.maximum(largest(free), least)[:, None] * (own == 0)
 

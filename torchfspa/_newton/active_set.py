@@ -18,6 +18,7 @@ _EARLY = 0.3  # a step that meets a curved piece within this share of its length
 _BLOW_UP = 1e3  # growth of the error that shows an active set to be inconsistent
 _CHORD = 1e-6  # below this error, the last Jacobian is as good as a new one
 _SIGN_NOISE = 1e-10  # an error below this is no reason to change the active set
+_ROUNDING = 1e-12  # an error that a factorisation in float64 may leave
 _MARGIN = 2  # ulps of its terms by which a held row ends inside, to be feasible as computed
 _ADMITTED_SHARE = 5  # of more rows than variables, a fifth of the variables enter at a time
 _LEAST_ADMITTED = 48  # where each row costs a backward pass, the active set grows gradually
@@ -86,11 +87,19 @@ class ActiveSet:
             reach = error * norm(self.at.x)
             closing = (reach < 0.7 * last_reach) & (error < 2 * before) & (before < 2 * error)
             progress = (error < 0.9 * best.error) | ((changes > 0) & (changes < fewest))
+            if (
+                sub.is_weakly_pulled
+            ):  # any solution starts with a small error, which is hard to beat
+                progress = progress | ((error < 0.5 * before) & (changes == 0))
             idle, last_reach = torch.where(progress, 0, idle + ~closing), reach
             fewest = torch.where(changes > 0, torch.minimum(fewest, changes), fewest)
             best = best.or_better(self._point(error), live)
             slow = (error > 0.2 * before) & (changes == 0)
-            done = (error <= sub.aim) | ((best.error <= sub.acceptable) & (error > 0.5 * before))
+            stalled = (best.error <= sub.acceptable) & (error > 0.5 * before)
+            if sub.is_weakly_pulled:  # an error far below T's terms may still be all of the pull
+                is_exact = (error <= _ROUNDING) | self.linear.is_implicit
+                stalled = stalled & (changes == 0) & is_exact
+            done = (error <= sub.aim) | stalled
             live, before = live & ~done & (idle < patience) & (error < ceiling), error
             if count and self._factored:
                 name = f"active set, {self._factored.system.name}"
@@ -218,9 +227,13 @@ class ActiveSet:
                 accuracy = min(accuracy, _SIGN_NOISE)
         step, dual = system.solve(top, finite_or(-self.at.rows), accuracy=accuracy)
         step, dual = choose(live, finite_or(step), 0), choose(live, finite_or(dual), 0)
-        if not model.structure.has_flat_rows and not self.weights.any():
-            step, dual = self._landed(top, step, dual)
-        return self._move(top, step, dual, live)
+        if model.structure.has_flat_rows or self.weights.any():
+            return self._move(top, step, dual, live)
+        predicted = self._move(top, *self._landed(top, step, dual), live)
+        if (self.at.rows > 0).any() or self.weights.any():
+            # The slopes from deep inside, which may be zero, cannot measure the error out here.
+            self.linear, self._linearised_at = model.linearise(self.at, self.weights), self.at
+        return predicted
 
     def _move(
         self, top: Tensor, step: Tensor, dual: Tensor, live: Tensor

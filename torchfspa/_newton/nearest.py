@@ -6,12 +6,14 @@ such a solution across the solution set depends on e, and steps damped by W remo
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
+from .._problem.jacobians import Form
 from .._systems.linear import Linear
 from .multiplier import Multipliers
 from .subproblem import Known, Point, Scales, Subproblem
@@ -24,6 +26,8 @@ _FELT = 1e-3  # of the pull; a larger error could hide a part of it
 _MOST_ERROR = 1e-2  # of the pull; with an error as large as the pull, any solution would pass
 _ULPS = 100
 _TURN = 1e-2
+_FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
+_MOST_WEAKENINGS = 3  # tenfold each, which takes the pull well below that curvature
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
 
@@ -65,6 +69,7 @@ class Nearest:
         self._pulled = replace(given, weights=given.weights - self._balanced)
         self._pull = torch.zeros_like(centre[:, :1])
         self._is_bent = not all(part.is_affine for part in face.model.structure.fields)
+        self._is_lifted = bool((metric == 0).any())
 
     def _scale(self) -> Tensor:
         sub, given, scales = self._solution.sub, self._solution.point, self._solution.scales
@@ -91,12 +96,18 @@ class Nearest:
         counted = self._metric > 0
         return ratio(norm(x), norm((x - self._centre) * counted)).clamp(_NEAREST, 1).sqrt()[:, None]
 
+    def _pulled_face(self, pull: Tensor) -> Subproblem:
+        return replace(self._face, shift=pull * self._metric, aim=min(self._face.aim, 1e-14))
+
     def _solve(self, pull: Tensor, start: Point, todo: Tensor) -> Point:
-        face = replace(self._face, shift=pull * self._metric, aim=min(self._face.aim, 1e-14))
+        face = self._pulled_face(pull)
+        if face.watch.out_of_time():
+            return replace(start, error=start.error + torch.inf)
         point = self._solver.solve(face, start, todo, True)
         if not self._is_bent or self._solver.is_iterative(face):
             return point
-        if (left := todo & ~(point.error <= face.acceptable)).any():
+        left = todo & ~(point.error <= face.acceptable)
+        if left.any() and not face.watch.out_of_time():
             # Across the pieces of an operator, Newton steps need that method's line search.
             near = Multipliers([]).solve(replace(face, aim=self._face.aim), start, left, True)
             point = point.or_better(self._solver.solve(face, near, left, True), left)
@@ -124,10 +135,43 @@ class Nearest:
         known = Known(solution.is_symmetric, solution.point.weights * solution.strong)
         shift = pull * self._metric
         point = self._solver.settle(solution.sub, self._whole(pulled), todo, shift, known)
-        weak = point.weights.abs() <= _WEAK * pulled.weights.abs() * ~known.mask[:, None]
-        # The kinks' subgradients are ratios of multipliers, which must survive as these vanish.
-        weights = torch.where(weak, pulled.weights * 1e-60, point.weights)
+        may_vanish = ~known.mask[:, None] | (known.weights == 0)
+        weak = point.weights.abs() <= _WEAK * pulled.weights.abs() * may_vanish
+        # Lifted kinks' subgradients are ratios of multipliers, which must survive as these vanish.
+        weights = torch.where(weak, pulled.weights * 1e-60 * self._is_lifted, point.weights)
         return replace(point, weights=weights, held=point.held | pulled.held)
+
+    def _is_creeping(
+        self, settled: Point, pulled: Point, pull: Tensor, least: Tensor, todo: Tensor
+    ) -> Tensor:
+        """Whether damped steps still move along a direction whose curvature counts beside `least`.
+
+        They gain so little there that they seem to have stopped at the rounding. Unlike a drift
+        with the rounding, though, each is shorter than the last.
+        """
+        sub, points = self._solution.sub, [replace(pulled, x=settled.x)]
+        todo = todo & (settled.error > sub.aim)
+        if not todo.any() or self._solver.is_iterative(sub):
+            return todo & False
+        for _ in range(2):
+            face = replace(self._pulled_face(pull), centre=points[-1].x)
+            points.append(self._solver.solve(face, points[-1], todo, True))
+            todo = todo & (points[-1].error <= face.acceptable)
+        first, second = (self._metric.sqrt() * (b.x - a.x) for a, b in pairwise(points))
+        moves = norm(first) > _FLAT * sub.acceptable * norm(self._metric.sqrt() * settled.x)
+        return todo & moves & (norm(first - second) > _FLAT * norm(least / pull * second))
+
+    def _weakened(self, pulled: Point, pull: Tensor, todo: Tensor) -> tuple[Point, Tensor, Point]:
+        """The pulled point, the pull and the solution, for a pull that all curvature outweighs."""
+        first, settled = pull, self._settled(pulled, pull, todo)
+        for _ in range(_MOST_WEAKENINGS):
+            if not (todo := self._is_creeping(settled, pulled, pull, first, todo)).any():
+                break
+            pull = choose(todo, pull / 10, pull)
+            weaker = self._solve(pull, pulled, todo)
+            pulled = weaker.where(todo & (weaker.error <= self._face.acceptable), pulled)
+            settled = self._settled(pulled, pull, todo).where(todo, settled)
+        return pulled, pull, settled
 
     def _steadied(self, point: Point, scale: Tensor, found: Tensor) -> Point:
         """Rounding in narrow data drags a weakly pulled point along the set of solutions.
@@ -139,7 +183,8 @@ class Nearest:
             pull = level * scale * self._nearness(point.x)
             pulled = self._solve(pull, self._pulled, found)
             settled = self._settled(pulled, pull, found & (pulled.error <= face.acceptable))
-            is_solution = settled.error <= face.model.data.singular + point.error
+            is_solution = found & (settled.error <= face.model.data.singular + point.error)
+            is_solution = is_solution & ~self._is_creeping(settled, pulled, pull, pull, is_solution)
             same = (pulled.side == point.side).all(-1) & (pulled.held == point.held).all(-1)
             point = settled.where(
                 is_solution & (same | (self._distance(settled.x) < self._distance(point.x))), point
@@ -163,9 +208,9 @@ class Nearest:
 
     def _is_straight(self, pulled: Point, pull: Tensor, end: Point, todo: Tensor) -> Tensor:
         """Whether the path runs on to `end` as it comes in. If it turns, the pull is too strong."""
-        if self._solver.is_iterative(self._face):
+        if self._face.model.form is Form.IMPLICIT:
             return todo
-        if not self._is_bent:
+        if not (self._is_bent or self._is_lifted):
             return (self._whole(pulled).side.abs() >= end.side.abs()).all(-1)
         earlier, last = self._solve(2 * pull, pulled, todo).x, pulled.x - end.x
         rounding = self._face.model.data.eps**0.5 * _TURN * _TURN * norm(end.x)
@@ -180,8 +225,10 @@ class Nearest:
         is_curved = self._solution.scales.stiffness > 0
         if is_iterative or self._is_bent:
             start = self._approach(nearness * scale, todo)
+        # The error of that method is a norm, which hides a kink or two on the wrong side.
+        most_error = _MOST_ERROR**2 if isinstance(solver, Multipliers) else _MOST_ERROR
         for level in sub.model.data.pulls:
-            felt = min(sub.acceptable, max(_MOST_ERROR * level, _ULPS * sub.model.eps))
+            felt = min(sub.acceptable, max(most_error * level, _ULPS * sub.model.eps))
             self._face = replace(self._face, acceptable=felt)
             pulled = self._solve(pull := level * nearness * scale, start, left)
             found = left & (pulled.error <= felt)
@@ -193,22 +240,25 @@ class Nearest:
                 again = again & (other.error <= felt)
                 pulled, pull = other.where(again, pulled), choose(again, stronger, pull)
             if found.any():
-                settled = self._settled(pulled, pull, found)
+                pulled, pull, settled = self._weakened(pulled, pull, found)
                 found = found & (settled.error <= sub.acceptable)
                 is_last = level == sub.model.data.pulls[-1]
                 is_final = is_last or self._is_straight(pulled, pull, settled, found)
                 left, start = left & ~(found & is_final), pulled.where(found, start)
                 # With a weaker pull, rounding in the data may lead away from x0.
-                found = found & ~(reached & (self._distance(settled.x) > self._distance(best.x)))
-                best, reached = settled.where(found, best), reached | found
+                strayed = reached & (self._distance(settled.x) > self._distance(best.x))
+                is_same = norm(settled.x - best.x) <= sub.model.data.difference * norm(best.x)
+                best, reached = settled.where(found & ~strayed, best), reached | found
+                found = found & (~strayed | is_same)  # its path is the better one for the gradient
                 self._pulled = pulled.where(found, self._pulled)
                 self._pull = choose(found, pull, self._pull)
             if not left.any() or sub.watch.out_of_time():
                 break
         is_rounded = sub.model.is_widened and sub.model.structure.is_affine
-        if is_rounded and not is_iterative and (reached & is_curved).any():
-            best = self._steadied(best, scale, reached & is_curved)
-        return best, reached & ~(left & self._is_bent)
+        dragged = reached & is_curved & (best.error > sub.aim)
+        if is_rounded and not is_iterative and dragged.any():
+            best = self._steadied(best, scale, dragged)
+        return best, reached & ~(left & (self._is_bent and not is_iterative))
 
     def path(self, multiples: Sequence[float], found: Tensor) -> list[tuple[Point, Tensor]]:
         """The solutions for multiples of the pull that led to the nearest one, with those pulls.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.vectors import dot, for_each
+from .graph import has_large_stack
 
 
 def leaf(x: Tensor) -> Tensor:
@@ -70,15 +71,20 @@ def dense_jacobian(output: Tensor, x: Tensor, shared: bool = False) -> Tensor:
     batch, m = output.shape
     if shared:  # each instance can then work out different rows
         seeds = torch.eye(m + -m % batch, m, dtype=x.dtype, device=x.device).view(-1, batch, m)
-        return for_each(lambda seed: pull([output], x, [seed]), seeds).flatten(0, 1)[None, :m]
-    seeds = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(-1, batch, -1)
-    return for_each(lambda seed: pull([output], x, [seed]), seeds).transpose(0, 1).contiguous()
+    else:
+        seeds = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(-1, batch, -1)
+    rows = for_each(lambda seed: pull([output], x, [seed]), seeds, has_large_stack(output, x))
+    return rows.flatten(0, 1)[None, :m] if shared else rows.transpose(0, 1).contiguous()
 
 
 def tall_jacobian(output: Tensor, x: Tensor) -> Tensor:
     """As `dense_jacobian`, by columns. It needs second derivatives of the operations."""
     seeds = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, None].expand(-1, len(x), -1)
-    return for_each(Pushforward(output, x), seeds).permute(1, 2, 0).contiguous()
+    return (
+        for_each(Pushforward(output, x), seeds, has_large_stack(output, x))
+        .permute(1, 2, 0)
+        .contiguous()
+    )
 
 
 def differences(

@@ -25,6 +25,7 @@ ENTRYWISE = _ENTRYWISE_LINEAR | {
     *("Sigmoid", "Sinh", "Cosh", "Asinh", "Atan", "Sin", "Cos", "Softplus", "Relu", "Clamp", "Abs"),
     *("Where", "Maximum", "Minimum", "ClampMin", "ClampMax", "Logit", "Erf", "LeakyRelu"),
 }
+_LARGE_STACK = 2**15  # entries; copying more takes longer than a backward pass from Python
 
 
 def kind_of(node: Any) -> str:
@@ -53,6 +54,13 @@ def nodes_towards(outputs: Sequence[Tensor], x: Tensor) -> tuple[list[Any], bool
         if depends[node]:
             ordered.append(node)
     return ordered, others
+
+
+def has_large_stack(output: Tensor, x: Tensor) -> bool:
+    """Whether x meets a large batch of matrices, which `vmap` would copy for each of its seeds."""
+    products = (node for node in nodes_towards([output], x)[0] if kind_of(node) == "Bmm")
+    operands = (part for node in products for part in (node._saved_self, node._saved_mat2))
+    return any(part is not None and part.numel() > _LARGE_STACK for part in operands)
 
 
 @dataclass(frozen=True)

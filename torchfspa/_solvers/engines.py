@@ -30,6 +30,7 @@ _FEW_ROWS = (
     0.05  # of the variables; a sparse problem with more is left to the interior-point method
 )
 _MOST_LISTED = 6
+_FAR = 1e3  # times the nearest solution's size; an interior point runs out along an unbounded set
 _SMALL_FORCES = 1e-2  # of the terms that balance them
 
 
@@ -42,12 +43,14 @@ class Engine:
         lifting: Lifting | None,
         smooths: bool,
         defers: bool,
+        exact: "Callable[[], Engine] | None" = None,
     ) -> None:
         """With `smooths` it is the method of multipliers. `structure` is the one before lifting.
 
-        With `defers`, a solution that may be one of many is left to the next engine.
+        With `defers`, a solution that may be one of many is left to the next engine. The engine
+        that `exact` gives has the first try at the nearest of many.
         """
-        problem, self._defers = attempt.problem, defers
+        problem, self._defers, self._exact = attempt.problem, defers, exact
         self._attempt, self._lifting, self.form, self.smooths = attempt, lifting, form, smooths
         self._x = x = problem.start.to(widest_dtype(problem.start.device))
         self._whole = Model(structure, x, problem.precision, form)
@@ -161,11 +164,18 @@ class Engine:
             point = self._sharpened(point, solved)
         spare: Point | None = None
         path: Path = ()
+        other: Outcome | None = None
         unique = nearest = solved & bool(problem.parts.modulus)
         if self._attempt.state.nearest and not problem.parts.modulus and solved.any():
-            first, (point, unique, nearest, path) = point, self._nearest(point, solved)
-            spare = None if point is first else self.lowered(first)
-            solved = unique if self._defers else solved
+            unique, solution = self._uniqueness(point, solved)
+            nearest, solved = unique, unique if self._defers else solved
+            several = solved & ~unique
+            if self._exact is not None and several.any() and not self.out_of_time():
+                other = self._exact()(None, several)
+                several = several & ~other.is_nearest
+            if solution is not None and several.any() and not self.out_of_time():
+                spare, (point, found, path) = self.lowered(point), self._nearest(solution, several)
+                nearest = unique | found
         if (
             isinstance(solver, SmoothSolver)
             and solver.last is not None
@@ -179,7 +189,8 @@ class Engine:
         # A force of the wrong sign is rounding, and no multiplier for the opposite bound.
         point.force = point.force * ((point.side * point.force <= 0) | (sub.lower >= sub.upper))
         is_large = self.form is Form.SPARSE and not self.smooths
-        return Outcome(self.lowered(point), solved, unique, nearest, is_large, spare, path)
+        outcome = Outcome(self.lowered(point), solved, unique, nearest, is_large, spare, path)
+        return outcome if other is None else other.where(other.is_nearest, outcome)
 
     def _sharpened(self, point: Point, solved: Tensor) -> Point:
         """Where the forces are far below the terms, float32's tolerance would hide them."""
@@ -198,8 +209,8 @@ class Engine:
         metric = self._attempt.problem.metric
         return self.widened(torch.ones_like(self._x[:1]) if metric is None else metric)
 
-    def _nearest(self, point: Point, solved: Tensor) -> tuple[Point, Tensor, Tensor, Path]:
-        """With which solutions are unique, and which are the nearest."""
+    def _uniqueness(self, point: Point, solved: Tensor) -> tuple[Tensor, Solution | None]:
+        """Which solutions are unique, and the derivatives if they were needed to tell."""
         sub, problem, n = self.sub, self._attempt.problem, self._x.shape[-1]
         anchor, unique, solution = self.widened(problem.anchor), solved, None
         span = torch.maximum(point.x.abs(), anchor.abs().clamp(max=1)).amax(-1, True)
@@ -212,16 +223,24 @@ class Engine:
             if unknown.any():
                 solution = Solution(sub, point, at)
                 unique = unique & (~unknown | solution.is_unique(unknown, n))
-        several = solved & ~unique
-        if solution is None or self._defers or not several.any() or self.out_of_time():
-            return point, unique, unique, ()
+        return unique, solution
+
+    def _nearest(self, solution: Solution, several: Tensor) -> tuple[Point, Tensor, Path]:
+        """With where it was found, and the path to it."""
+        problem, anchor = self._attempt.problem, self.widened(self._attempt.problem.anchor)
         search = Nearest(solution, self.solver, anchor, self._metric())
         point, found = search.find(several)
+        was_far = found & (norm(solution.point.x) > _FAR * (norm(point.x) + norm(anchor) + 1))
+        if not self.sub.model.structure.is_affine and was_far.any():
+            # The pull was sized by the derivatives out there, which say nothing of those here.
+            here = self._uniqueness(point, several)[1] or solution
+            search = Nearest(here, self.solver, anchor, self._metric())
+            point, found = search.find(several)
         path: list[KKTPoint] = []
         if problem.frame.wants_derivatives and problem.structure.is_piecewise and found.any():
             for pulled, pull in search.path([multiple for multiple, _ in PATH_RULE], found):
                 path.append(self._attempt.kkt_point(self.lowered(pulled), pull))
-        return point, unique, unique | found, tuple(path)
+        return point, found, tuple(path)
 
     def look_for_escape(self, todo: Tensor) -> None:
         """Mark the instances whose operator keeps pushing along a feasible ray."""

@@ -1,7 +1,7 @@
 """The Newton engines that suit a structure, from the fastest to the most general."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from .._kinks.sets import NORM
 from .._linalg.precision import widest_dtype
@@ -18,6 +18,7 @@ from .engines import Engine
 
 DOES_NOT_FIT = (NotSparse, TooMuchFill)
 _MOST_DENSE_LIFTED = 160  # variables; beyond this, smoothing the kinks is faster than lifting them
+_MOST_LIFTED_WORK = 2**30  # instances times the cube of their variables, for the nearest solution
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class Choice:
     form: Form
     lifts: bool = False
     smooths: bool = False
+
+
+_DENSE_LIFTED = Choice(Form.DENSE, lifts=True)
 
 
 class Engines:
@@ -75,10 +79,23 @@ class Engines:
             lifting = self._lifting if choice.lifts else None
             # A factorisation tells weak curvature from none far better and faster than GMRES.
             defers = choice == Choice(Form.IMPLICIT) and Choice(Form.DENSE) in self.choices
+            exact = partial(self.engine, _DENSE_LIFTED) if self._may_lift_later(choice) else None
             self._built[choice] = Engine(
-                self._attempt, self._structure, choice.form, lifting, choice.smooths, defers
+                self._attempt, self._structure, choice.form, lifting, choice.smooths, defers, exact
             )
         return self._built[choice]
+
+    def _may_lift_later(self, choice: Choice) -> bool:
+        """Smoothing is the quicker way to a solution, and lifting to the nearest of many."""
+        attempt, structure = self._attempt, self._structure
+        if not choice.smooths or attempt.dense is False or not structure.is_differentiable:
+            return False
+        has_had_turn = any(
+            not one.smooths and self.has_run(one) and one not in self._unfit for one in self.choices
+        )
+        if has_had_turn or (lifting := self._lifting) is None:
+            return False
+        return len(attempt.problem.start) * lifting.size**3 <= _MOST_LIFTED_WORK
 
     def discard(self, choice: Choice, error: Exception) -> None:
         problem = self._attempt.problem
