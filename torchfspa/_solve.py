@@ -37,6 +37,7 @@ _NOT_NEAREST = (
     "x is a solution, but it was not shown to be the only one or the nearest to x0; see "
     "Result.nearest. Pass nearest=False if any solution will do, or add Tikhonov to the operator."
 )
+_OUT_OF_TIME = " The time_limit has passed, so a longer one may do."
 
 
 def solve(
@@ -177,7 +178,7 @@ def _solve_flat(
         record = run(problem, oracle, options, monitor, warm and fitted(problem, warm), step)
         diagnose(record)
         if options.nearest and record.misses_nearest:
-            problem.notes.append(_NOT_NEAREST)
+            problem.notes.append(_NOT_NEAREST + _OUT_OF_TIME * problem.out_of_time())
         monitor.all_converged = record.all_converged
         result, solved = record.result(), time.monotonic()
         if modes.wants_derivatives:

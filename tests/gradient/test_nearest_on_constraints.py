@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchfspa as fspa
 
@@ -140,3 +141,45 @@ def test_weak_modes_of_a_singular_laplacian_are_no_part_of_the_set_of_solutions(
     result = fspa.solve(operator, None, torch.zeros_like(target))
     assert result.nearest
     assert (result.x - (target - target.mean())).abs().max() < 1e-4
+
+
+@both_dtypes
+@pytest.mark.parametrize("n", [2, 20])
+@pytest.mark.parametrize("kink", ["l1", "bound"])
+def test_a_corner_of_the_set_of_solutions_is_not_taken_for_the_only_one(kink, n, dtype):
+    """A regression whose second column repeats the first, and which x0 keeps at zero."""
+    for _ in range(12):
+        matrix = torch.linalg.qr(randn(n + 2, n)).Q @ (torch.eye(n) + 0.2 * randn(n, n) / n**0.5)
+        matrix[:, 1] = matrix[:, 0]
+        used = torch.arange(n) != 1
+        inverse, point = torch.linalg.pinv(matrix * used), (0.5 + torch.rand(n).double()) * used
+        x0 = (point - ~used * (0.05 + torch.rand(()))).to(dtype)
+        centre = matrix @ point + 0.25 * inverse.sum(0)
+
+        def solve(b, matrix=matrix.to(dtype), x0=x0):  # noqa: B008
+            def fit(x):
+                return (x @ matrix.T - b) @ matrix
+
+            if kink == "l1":
+                return fspa.solve(fspa.Sum(fit, fspa.L1(0.25)), None, x0)
+            # The clamp changes nothing, but keeps the operator from being read as affine.
+            return fspa.solve(lambda x: fit(x).clamp(-99, 99) + 0.25, fspa.Box(0.0), x0)
+
+        def exact(b, inverse=inverse):
+            return inverse @ (b - 0.25 * inverse.sum(0))
+
+        assert_agrees(solve, exact, [centre], dtype)
+
+
+@both_dtypes
+def test_a_checkpoint_inside_the_operator(dtype):
+    rows = torch.linalg.qr(randn(8, 3)).Q.T
+    narrow = rows.to(dtype)
+
+    def solve(x0, b):
+        def operator(x):
+            return (x @ narrow.T - b).tanh() @ narrow
+
+        return fspa.solve(lambda x: checkpoint(operator, x, use_reentrant=False), None, x0)
+
+    assert_agrees(solve, lambda x0, b: x0 + (b - rows @ x0) @ rows, (randn(8), randn(3)), dtype)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .autodiff import leaf, pull
 from .conversion import Convert
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
@@ -148,8 +149,25 @@ class UserFunction:
                 except (RuntimeError, TypeError):
                     return False
                 error, size = ((t.nan_to_num(0, 0, 0)).abs().sum() for t in (wide - narrow, narrow))
-                self._widens = bool(error <= _SAME * (size + point.abs().sum()))
+                is_same = bool(error <= _SAME * (size + point.abs().sum()))
+            # A checkpoint, or a custom backward pass, runs later and on the narrow tensors.
+            self._widens = is_same and (
+                self._has_backward(function, point.to(x.dtype), args)
+                or not self._has_backward(function, point, args)
+            )
         return self._widens
+
+    def _has_backward(self, function: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -> bool:
+        try:
+            with torch.enable_grad():
+                with Convert(x.dtype, self.frame.unwraps):
+                    value = function((x := leaf(x)).clone(), *args)
+                pull([value], x, [torch.ones_like(value)])
+        except torch.OutOfMemoryError:
+            raise
+        except (RuntimeError, TypeError):
+            return False
+        return True
 
     def each(self, call: Callable[..., Tensor], x: Tensor, *more: Tensor) -> Tensor:
         """`call` on every candidate: at once if vmap can run it, otherwise one by one."""

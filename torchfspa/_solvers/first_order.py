@@ -16,7 +16,10 @@ from .resolvents import NewtonResolvent, Projection, Resolvent, has_closed_form
 
 Field = Callable[[Tensor], Tensor]
 _DISPLACEMENT = 0.1  # of the solution's size, for the test of uniqueness
-_RETURNED = 1e-3  # of a typical entry; a random move has more than this along any one direction
+# Of a typical entry. A random move has more than the first along any one direction, and an edge
+# can cancel only a move with far more.
+_RETURNED = (1e-3, 3e-2)
+_CORNER = 1e-6  # of a typical entry; the steps may end this far from a corner that they approach
 _NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
 _SPREAD = 1e-4  # tiny entries tighten the aim by no more than this
 _BEND = 0.25  # of the first difference; a second difference beyond this shows a kink
@@ -133,7 +136,7 @@ class FirstOrder:
                 field(state if state.shape[-1] == n else state[:, :n]) if value is None else value
             )
             image = resolvent.step(state, value, self._length, todo)
-            residual, value, count = image - state, None, count + 1
+            residual, self._value, value, count = image - state, value, None, count + 1
             self._attempt.took("Anderson steps", None if home else resolvent.point)
             if count % pace.steps_per_check == 0 or count <= 2:
                 size, scale = finite_or(norm(residual), torch.inf), norm(image)
@@ -158,7 +161,7 @@ class FirstOrder:
                 lost = live & (size > _SETBACK * lowest)
                 any_live, any_lost = torch.stack([live, lost]).any(-1).tolist()
                 if not any_live or self._attempt.out_of_time():
-                    self._fall, self._residual = ratio(size, first), residual
+                    self._fall, self._image = ratio(size, first), image
                     return state, solved
                 if any_lost:
                     self._length = choose(lost, self._length / 2, self._length)
@@ -171,42 +174,54 @@ class FirstOrder:
             state = choose(live, moved, state)
 
     def _is_smooth(self, state: Tensor, todo: Tensor) -> Tensor:
-        """Whether a step is differentiable at the solution.
+        """Whether both halves of a step are differentiable at the solution.
 
         A corner of the set of solutions is on a kink, and accelerated steps may come back to it.
+        The halves are moved apart from each other, as one can undo most of the other's move.
         """
-        problem, n = self._problem, self._problem.start.shape[-1]
-        assert self._length is not None
-        y, share = state[:, :n], max(100 * problem.eps, 0.1 * self._attempt.state.tol)
+        problem, n, length = self._problem, self._problem.start.shape[-1], self._length
+        assert length is not None
+        y, share = state[:, :n], max(100 * problem.eps, _CORNER)
         size = first_positive(norm(y), norm(problem.anchor))[:, None] / n**0.5
         move = pad(share * size * probes(1, n, y)[0], (0, state.shape[-1] - n))
-        values = [self._field(y + sign * move[:, :n]) for sign in (1, -1)]
-        ahead, behind = (
-            self._resolvent.step(there, value, self._length, todo) - there
-            for there, value in zip((state + move, state - move), values, strict=True)
-        )
-        bend = (ahead + behind - 2 * self._residual).abs()
         noise = torch.maximum(8 * problem.eps * state.abs(), _BEND * share * size / 4)
-        is_flat = ((values[0] == 0) & (values[1] == 0)).any(-1)  # perhaps just inside an edge
-        return (bend <= _BEND * (ahead - behind).abs() + noise).all(-1) & ~is_flat
+
+        def is_straight(ahead: Tensor, here: Tensor, behind: Tensor, noise: Tensor) -> Tensor:
+            bend = (ahead + behind - 2 * here).abs()
+            return ~(bend > _BEND * (ahead - behind).abs() + noise).any(-1)
+
+        ahead, behind = (self._field(y + sign * move[:, :n]) for sign in (1, -1))
+        is_flat = ((ahead == 0) & (behind == 0)).any(-1)  # perhaps just inside an edge
+        rounding = noise[:, :n] / length + 8 * problem.eps * self._value.abs()
+        out, back = (
+            self._resolvent.step(there, self._value, length, todo)
+            for there in (state + move, state - move)
+        )
+        return (
+            is_straight(ahead, self._value, behind, rounding)
+            & is_straight(out, self._image, back, noise)
+            & ~is_flat
+        )
 
     def _returns(self, state: Tensor, todo: Tensor) -> Tensor:
-        """Whether the steps come back from a move at random and towards x0."""
+        """Whether the steps come back from a move at random and towards x0, and from its opposite.
+
+        Near an edge of the set of solutions, one of the two may be pushed back by that edge.
+        """
         problem, n = self._problem, self._problem.start.shape[-1]
         y = state[:, :n]
         towards, root = problem.anchor - y, n**0.5
         size = first_positive(norm(y), norm(towards))[:, None]
-        move = (
-            _DISPLACEMENT
-            * size
-            * (ratio(towards, norm(towards)[:, None]) + probes(2, n, y)[1] / root)
-        )
-        start = torch.cat([problem.structure.bounds.clip(y + move), state[:, n:]], -1)
-        near = max(_RETURNED * _DISPLACEMENT / root, 100 * problem.eps) * size[:, 0]
-        # A slow mode leaves an error much larger than the residual.
-        aim = ratio(near, norm(state) + near) / 1e3
-        end, _ = self._iterate(self._field, start, None, todo, aim, (y, near))
-        return todo & (norm(end[:, :n] - y) <= near)
+        direction = ratio(towards, norm(towards)[:, None]) + probes(2, n, y)[1] / root
+        for sign, returned in zip((1, -1), _RETURNED, strict=True):
+            moved = problem.structure.bounds.clip(y + sign * _DISPLACEMENT * size * direction)
+            start = torch.cat([moved, state[:, n:]], -1)
+            near = max(returned * _DISPLACEMENT / root, 100 * problem.eps) * size[:, 0]
+            # A slow mode leaves an error much larger than the residual.
+            aim = ratio(near, norm(state) + near) / 1e3
+            end, _ = self._iterate(self._field, start, None, todo, aim, (y, near))
+            todo = todo & (norm(end[:, :n] - y) <= near)
+        return todo
 
     def _along_path(self, state: Tensor, todo: Tensor) -> tuple[Point, Tensor]:
         """Follow the solutions for T + e (x - x0) as e falls, and then take e away."""
