@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._linalg.vectors import choose, dot, norm, ratio
+from .._newton.nearest import FLAT
 from .._systems.system import System, Units
 from .refinement import FALLING, MOST_REFINEMENTS, Equations, Solved, measure
 
 _SPLITS = 3
-_FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
 _PASS_ACCURACY = 1e-6  # of GMRES in one pass; the next one goes on from there
 
 
@@ -70,7 +70,7 @@ class Split:
             if self.equations.linear.is_implicit:  # a GMRES that fails also changes little
                 resisted = change.maximum(norm(force * unit / self.pull))
             curvature = ratio(resisted, norm(held * unit).maximum(resisted))
-            is_curved = (curvature > _FLAT) & (resisted > small)
+            is_curved = (curvature > FLAT) & (resisted > small)
             flat, left = choose(live, found, flat), choose(live, held, left)
             doubt = choose(live, curvature * is_curved, doubt)
             live = live & (is_curved | (change > small)) & (resisted < FALLING * before)

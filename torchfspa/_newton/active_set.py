@@ -87,16 +87,14 @@ class ActiveSet:
             reach = error * norm(self.at.x)
             closing = (reach < 0.7 * last_reach) & (error < 2 * before) & (before < 2 * error)
             progress = (error < 0.9 * best.error) | ((changes > 0) & (changes < fewest))
-            if (
-                sub.is_weakly_pulled
-            ):  # any solution starts with a small error, which is hard to beat
-                progress = progress | ((error < 0.5 * before) & (changes == 0))
             idle, last_reach = torch.where(progress, 0, idle + ~closing), reach
             fewest = torch.where(changes > 0, torch.minimum(fewest, changes), fewest)
             best = best.or_better(self._point(error), live)
             slow = (error > 0.2 * before) & (changes == 0)
             stalled = (best.error <= sub.acceptable) & (error > 0.5 * before)
-            if sub.is_weakly_pulled:  # an error far below T's terms may still be all of the pull
+            if sub.is_weakly_pulled:
+                # Every solution has an error as small as the pull, so that is no reason to stop.
+                idle = idle.masked_fill((error < 0.5 * before) & (changes == 0), 0)
                 is_exact = (error <= _ROUNDING) | self.linear.is_implicit
                 stalled = stalled & (changes == 0) & is_exact
             done = (error <= sub.aim) | stalled

@@ -26,7 +26,7 @@ _FELT = 1e-3  # of the pull; a larger error could hide a part of it
 _MOST_ERROR = 1e-2  # of the pull; with an error as large as the pull, any solution would pass
 _ULPS = 100
 _TURN = 1e-2
-_FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
+FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
 _MOST_WEAKENINGS = 3  # tenfold each, which takes the pull well below that curvature
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
@@ -158,8 +158,8 @@ class Nearest:
             points.append(self._solver.solve(face, points[-1], todo, True))
             todo = todo & (points[-1].error <= face.acceptable)
         first, second = (self._metric.sqrt() * (b.x - a.x) for a, b in pairwise(points))
-        moves = norm(first) > _FLAT * sub.acceptable * norm(self._metric.sqrt() * settled.x)
-        return todo & moves & (norm(first - second) > _FLAT * norm(least / pull * second))
+        moves = norm(first) > FLAT * sub.acceptable * norm(self._metric.sqrt() * settled.x)
+        return todo & moves & (norm(first - second) > FLAT * norm(least / pull * second))
 
     def _weakened(self, pulled: Point, pull: Tensor, todo: Tensor) -> tuple[Point, Tensor, Point]:
         """The pulled point, the pull and the solution, for a pull that all curvature outweighs."""

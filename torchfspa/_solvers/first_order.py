@@ -188,7 +188,7 @@ class FirstOrder:
 
         def is_straight(ahead: Tensor, here: Tensor, behind: Tensor, noise: Tensor) -> Tensor:
             bend = (ahead + behind - 2 * here).abs()
-            return ~(bend > _BEND * (ahead - behind).abs() + noise).any(-1)
+            return (bend <= _BEND * (ahead - behind).abs() + noise).all(-1)
 
         ahead, behind = (self._field(y + sign * move[:, :n]) for sign in (1, -1))
         is_flat = ((ahead == 0) & (behind == 0)).any(-1)  # perhaps just inside an edge
