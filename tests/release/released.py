@@ -1,4 +1,4 @@
-"""Layers that hold every module and oracle of release 0.1.0, and a listing of public names.
+"""Layers that hold every module and oracle of each release, and a listing of public names.
 
 Each problem is strongly monotone, so its answer does not depend on the algorithm. The functions
 are torch's own, so the saved layers open without this file.
@@ -15,6 +15,7 @@ from torch import nn
 import torchfspa as fspa
 
 FIXTURES = Path(__file__).resolve().parent / "fixtures"
+FORMATS = {1: "fe6816e", 2: "ffdf65c"}  # the commit that wrote each
 CONTEXT = [[-2.0, 1.0, -0.5], [0.5, -1.5, -3.0]]
 # SetValued has no gradient, and the paper's slow oracles are stopped too early for an accurate one.
 WITHOUT_GRADIENT = ("set-valued", "forward oracle", "net", "affine oracle")
@@ -29,7 +30,30 @@ def affine(sparse=False):
     return fspa.Affine(M.to_sparse() if sparse else M, nn.Parameter(0.1 * torch.randn(3).double()))
 
 
-def layers():
+def layers(version):
+    return first_layers() | (second_layers() if version >= 2 else {})
+
+
+def second_layers():
+    """What format 2 added."""
+    square = nn.Sequential(nn.Linear(3, 4), nn.Unflatten(-1, (2, 2))).double()
+    square[0].bias.data = f64([0.3, 0, 0, 0.3])
+    game = fspa.Game([total_softplus(), total_softplus()], [1, 2])
+    return {
+        "game": fspa.FSPALayer(
+            fspa.Sum(affine(), game, context_for=[0]), fspa.Box(-1.0), multiplier_gradient=True
+        ),
+        "semidefinite": fspa.FSPALayer(affine(), fspa.PSDCone(square)),
+        "shaped": fspa.FSPALayer(
+            affine(), fspa.Box(-0.5), equality=nn.Linear(3, 1).double(), batch_dims=1
+        ),
+        "accelerated": fspa.FSPALayer(
+            affine(), fspa.Ball(), oracle=fspa.CandidateOracle([fspa.sources.AcceleratedSteps()])
+        ),
+    }
+
+
+def first_layers():
     rows, pieces = [[1.0, 1.0, 0.0], [0.0, -1.0, 2.0]], torch.randn(2, 3).double()
     sources = [
         fspa.sources.ProjectedSteps(),

@@ -1,4 +1,4 @@
-"""Every name, argument and position of release 0.1.0 still exists."""
+"""Every name, argument and position of each release still exists."""
 
 import inspect
 import json
@@ -6,11 +6,15 @@ from functools import reduce
 
 import pytest
 import torch
-from released import FIXTURES, public_interface
+from released import FIXTURES, FORMATS, public_interface
 
 import torchfspa as fspa
 
-RELEASED = json.loads((FIXTURES / "interface.json").read_text())
+RELEASES = {
+    version: json.loads((FIXTURES / f"format{version}" / "interface.json").read_text())
+    for version in FORMATS
+}
+RELEASED = RELEASES[1] | RELEASES[2]
 CURRENT = public_interface()
 # A signature cannot show what **options takes, so calls with these values do.
 OPTIONS = dict(
@@ -28,6 +32,8 @@ OPTIONS = dict(
     gradient="exact",
     smoothing=0.1,
     backward_tol=1e-4,
+    multiplier_gradient=True,
+    batch_dims=0,
 )
 
 
@@ -40,9 +46,12 @@ def test_every_status_keeps_its_code():
     assert len(codes) == 12 and codes == {name: CURRENT[name] for name in codes}
 
 
-@pytest.mark.parametrize("name", [name for name, entry in RELEASED.items() if "positions" in entry])
-def test_every_released_call_still_binds(name):
-    old, new = RELEASED[name], CURRENT[name]
+CALLS = [(v, name) for v in FORMATS for name, entry in RELEASES[v].items() if "positions" in entry]
+
+
+@pytest.mark.parametrize(("version", "name"), CALLS)
+def test_every_released_call_still_binds(version, name):
+    old, new = RELEASES[version][name], CURRENT[name]
     assert new["positions"][: len(old["positions"])] == old["positions"]
     missing = set(old["keywords"]) - {*new["positions"], *new["keywords"]}
     assert missing <= (OPTIONS.keys() if new["more keywords"] else set())

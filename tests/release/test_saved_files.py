@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 saved still open, and new ones name no path that may move."""
+"""Files that each release saved still open, and new ones name no path that may move."""
 
 import copy
 import pickle
@@ -6,13 +6,14 @@ import pickletools
 
 import pytest
 import torch
-from released import FIXTURES, answer, f64, layers
+from released import FIXTURES, FORMATS, answer, f64, layers
 from torch import nn
 from torch.testing import assert_close
 
 import torchfspa as fspa
 
-ANSWERS = torch.load(FIXTURES / "answers.pt")
+ANSWERS = {v: torch.load(FIXTURES / f"format{v}" / "answers.pt") for v in FORMATS}
+SAVED = [(version, name) for version in FORMATS for name in ANSWERS[version]]
 # These stop at a loose tolerance, or at the net's spacing.
 ACCURACY = {
     "forward oracle": 0.1,
@@ -34,44 +35,46 @@ def scratch_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # the saved logger writes to ./logs
 
 
-def load(name):
-    return torch.load(FIXTURES / f"{name}.pt", weights_only=False)
+def load(name, version=2):
+    return torch.load(FIXTURES / f"format{version}" / f"{name}.pt", weights_only=False)
 
 
-def assert_same_answer(name, layer):
-    assert_close(answer(name, layer), ANSWERS[name], rtol=0, atol=ACCURACY.get(name, 1e-5))
+def assert_same_answer(name, layer, version=2):
+    assert_close(answer(name, layer), ANSWERS[version][name], rtol=0, atol=ACCURACY.get(name, 1e-5))
     for logger in layer.options.get("callbacks", ()):
         logger.close()
 
 
-@pytest.mark.parametrize("name", ANSWERS)
-def test_a_saved_layer_gives_the_same_answer(name):
-    layer = load("layers")[name]
-    assert_close(layer.last_result.x, ANSWERS[name]["x"])
+@pytest.mark.parametrize(("version", "name"), SAVED)
+def test_a_saved_layer_gives_the_same_answer(version, name):
+    layer = load("layers", version)[name]
+    assert_close(layer.last_result.x, ANSWERS[version][name]["x"])
     assert "FSPALayer" in repr(layer) and "Result" in repr(layer.last_result)
     assert not any(data.is_sparse for part in layer.children() for data in part.buffers())
-    assert_same_answer(name, layer)
+    assert_same_answer(name, layer, version)
 
 
-@pytest.mark.parametrize("name", ANSWERS)
-def test_a_saved_state_dict_gives_the_same_answer(name):
+@pytest.mark.parametrize(("version", "name"), SAVED)
+def test_a_saved_state_dict_gives_the_same_answer(version, name):
     torch.manual_seed(1)  # other weights than those that were saved
-    model, saved = nn.ModuleDict(layers()), torch.load(FIXTURES / "state_dict.pt")
+    model, saved = nn.ModuleDict(layers(version)), load("state_dict", version)
     model.load_state_dict(saved)
     assert model.state_dict().keys() == saved.keys()
-    assert_same_answer(name, model[name])
+    assert_same_answer(name, model[name], version)
 
 
-def test_a_saved_logger_continues_its_steps(tmp_path):
+@pytest.mark.parametrize("version", FORMATS)
+def test_a_saved_logger_continues_its_steps(version, tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-    assert_same_answer("logged", load("layers")["logged"])
+    assert_same_answer("logged", load("layers", version)["logged"], version)
     events = EventAccumulator(str(tmp_path / "logs")).Reload()
     assert [event.step for event in events.Scalars("fspa_calls/seconds")] == [1]
 
 
-def test_a_saved_result_reads_and_starts_a_solve():
-    result = load("records")["result"]
+@pytest.mark.parametrize("version", FORMATS)
+def test_a_saved_result_reads_and_starts_a_solve(version):
+    result = load("records", version)["result"]
     assert result.status.tolist() == [fspa.Status.CONVERGED, fspa.Status.NOT_FINITE]
     assert "NOT_FINITE" in result.detach().explain() and "1 CONVERGED" in repr(result)
     z = f64([[3, 4], [0, 2]])
@@ -79,8 +82,9 @@ def test_a_saved_result_reads_and_starts_a_solve():
     assert_close(again.x, f64([[0.6, 0.8], [0, 1]]), rtol=0, atol=1e-6)
 
 
-def test_other_saved_records_open():
-    records = load("records")
+@pytest.mark.parametrize("version", FORMATS)
+def test_other_saved_records_open(version):
+    records = load("records", version)
     assert records["status"] is fspa.Status.STALLED
     assert isinstance(records["error"], fspa.ConvergenceError)
     assert records["error"].result is records["result"]
@@ -88,7 +92,7 @@ def test_other_saved_records_open():
 
 
 def test_new_pickles_name_only_paths_that_stay():
-    fresh = layers()["simplex"]
+    fresh = layers(2)["simplex"]
     answer("simplex", fresh)
     data = pickle.dumps([load("layers"), load("records"), fresh, fspa.Game([abs], [1])])
     words = {str(argument) for _, argument, _ in pickletools.genops(data)}
