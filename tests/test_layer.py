@@ -161,7 +161,7 @@ def test_a_misspelt_option_is_refused_at_construction():
 
 
 def test_an_editor_sees_every_option():
-    from torchfspa._method.options import OptionKeywords, Options
+    from torchfspa._fspa.options import OptionKeywords, Options
 
     assert OptionKeywords.__annotations__.keys() == Options.__annotations__.keys()
     for function in (fspa.solve, fspa.project, fspa.FSPALayer.__init__):

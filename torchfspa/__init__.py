@@ -17,9 +17,9 @@ from ._blocks.learned import ConvexGradient, LearnedConstraint, MonotoneLinear, 
 from ._blocks.operators import Affine, Sum, Tikhonov
 from ._blocks.semidefinite import PSDCone
 from ._blocks.set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
+from ._fspa.monitor import State
+from ._fspa.oracle import Iterate, Oracle, Proposal
 from ._layer import FSPALayer
-from ._method.monitor import State
-from ._method.oracle import Iterate, Oracle, Proposal
 from ._oracles.affine import AffineOracle
 from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
@@ -31,7 +31,7 @@ from ._report.monotonicity import find_monotonicity_violation
 from ._report.tensorboard import TensorBoardLogger
 from ._result import ConvergenceError, ConvergenceWarning, Result, Status
 from ._saved import keep_pickles_stable as _keep_pickles_stable
-from ._solve import project, solve
+from ._solve import minimize, project, solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -78,6 +78,7 @@ __all__ = [
     "baselines",
     "certificates",
     "find_monotonicity_violation",
+    "minimize",
     "problems",
     "project",
     "solve",

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
 from ._blocks.storage import Block, register
-from ._method.options import OptionKeywords, checked_options
+from ._fspa.options import OptionKeywords, checked_options
 from ._prepare.setup import Statement
 from ._problem.constraint import Arguments, members_of
 from ._result import Result

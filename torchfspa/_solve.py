@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ._blocks.set_valued import Subdifferential
+from ._fspa.loop import Step, run
+from ._fspa.monitor import Monitor
+from ._fspa.options import OptionKeywords, Options, checked_options
+from ._fspa.oracle import Oracle
 from ._gradient.attach import attach_gradient
-from ._method.loop import Step, run
-from ._method.monitor import Monitor
-from ._method.options import OptionKeywords, Options, checked_options
-from ._method.oracle import Oracle
 from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
 from ._oracles.newton import NewtonOracle
@@ -30,7 +31,7 @@ from ._problem.inputs import checked_start, working_copy
 from ._problem.problem import Problem
 from ._report.diagnose import diagnose
 from ._result import ConvergenceError, ConvergenceWarning, Result, empty_result
-from ._shapes.flatten import Displacement, Shaped
+from ._shapes.flatten import Displacement, restated
 from ._shapes.rows import AsOneVariable
 
 _NOT_NEAREST = (
@@ -88,6 +89,22 @@ def solve(
     return outside_compiler(solve_with)(statement, x0, checked_options(options), warm_start)
 
 
+def minimize(
+    f: Callable[..., Tensor],
+    constraint: Any,
+    x0: Any,
+    *,
+    slater: Any = None,
+    equality: tuple[Any, Any] | Callable[..., Any] | None = None,
+    inner_product: Any = None,
+    warm_start: Result | None = None,
+    **options: Unpack[OptionKeywords],
+) -> Result:
+    """The `Result` whose x minimises a convex f over the set. The rest is as for `solve`."""
+    statement = Statement(Subdifferential(f), constraint, slater, equality, inner_product)
+    return outside_compiler(solve_with)(statement, x0, checked_options(options), warm_start)
+
+
 def project(
     z: Any,
     constraint: Any,
@@ -100,7 +117,9 @@ def project(
 ) -> Result:
     """The `Result` whose x is the point of the set nearest to z. The rest is as for `solve`."""
     checked = checked_options(options)
-    if checked.batch_dims is None and not (isinstance(z, Tensor) and z.is_floating_point()):
+    if checked.batch_dims is None and not (
+        isinstance(z, Tensor) and (z.is_floating_point() or z.is_complex())
+    ):
         z = checked_start(z, None, slater)
     # The start only has to be finite, while z may hold a mask of infinities.
     x0 = tree_map(lambda part: torch.zeros_like(torch.as_tensor(part)), z)
@@ -124,9 +143,9 @@ def solve_with(
     """`source` is the layer that is being called, if any."""
     monitor = Monitor(options, source)
     try:
-        shaped = None if options.batch_dims is None else Shaped(statement, x0, options.batch_dims)
+        shaped = restated(statement, x0, options.batch_dims)
         if shaped is not None:
-            statement, x0, monitor.reshape = shaped.statement, shaped.x0, shaped.layout.unflatten
+            statement, x0, monitor.reshape = shaped.statement, shaped.x0, shaped.unflatten
         try:
             result = _solve_flat(statement, x0, options, warm_start, monitor, step)
         except MixesInstances as error:

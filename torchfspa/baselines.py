@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ._fspa.cuts import ConstraintCut, Cut, constraint_halfspace
+from ._fspa.options import checked_options
+from ._fspa.oracle import Iterate, Oracle, Proposal
 from ._linalg.vectors import dot, ratio
-from ._method.cuts import ConstraintCut, Cut, constraint_halfspace
-from ._method.options import checked_options
-from ._method.oracle import Iterate, Oracle, Proposal
 from ._prepare.setup import Statement
 from ._problem.problem import Problem
 from ._result import Result

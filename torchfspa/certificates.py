@@ -3,7 +3,7 @@
 `solve(..., diameter=, modulus=)` applies the first two for you. The others are the paper's.
 """
 
-from ._method.certificates import (
+from ._fspa.error_bounds import (
     RateBounds,
     distance_bound,
     gap_bound,

@@ -5,7 +5,7 @@ import torch
 from planted import f64, planted, zeros
 
 import torchfspa as fspa
-from torchfspa._systems.krylov import KrylovSystem
+from torchfspa._kkt_systems.krylov import KrylovSystem
 
 TARGET = f64([[2.0, -1.3, 0.2], [0.6, 1.9, -1.1]])
 MIX = f64([[1.0, 0.4, 0.0], [-0.3, 1.2, 0.2], [0.1, -0.2, 0.9]])

@@ -9,8 +9,8 @@ import torch
 from planted import f64
 from scipy.optimize import nnls
 
+from torchfspa._linalg.gmres import gmres
 from torchfspa._linalg.halfspaces import projection_weights, shortest_step
-from torchfspa._linalg.krylov import gmres
 
 
 def awkward_normals(kind, n, generator):

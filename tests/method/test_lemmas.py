@@ -6,7 +6,7 @@ from planted import f64, planted, zeros
 
 import torchfspa as fspa
 from torchfspa import certificates, sources
-from torchfspa._method import loop
+from torchfspa._fspa import loop
 
 ORACLES = {
     "forward": fspa.ForwardOracle(),

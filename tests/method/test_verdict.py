@@ -5,8 +5,8 @@ import torch
 from planted import f64, zeros
 
 import torchfspa as fspa
+from torchfspa._fspa.oracle import Finish, KKTPoint
 from torchfspa._kinks.treatments import Selection
-from torchfspa._method.oracle import Finish, KKTPoint
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 

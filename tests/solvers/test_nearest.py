@@ -6,7 +6,7 @@ from planted import f64, zeros
 from torch.autograd import gradcheck
 
 import torchfspa as fspa
-from torchfspa._newton.nearest import Nearest
+from torchfspa._solution.nearest import Nearest
 
 
 def nothing(x):

@@ -9,8 +9,8 @@ import torch
 from planted import error, f64, planted, zeros
 
 import torchfspa as fspa
+from torchfspa._kkt_systems.pivoting import Pivoting
 from torchfspa._linalg import threads
-from torchfspa._systems.pivoting import Pivoting
 
 
 @pytest.fixture(params=["compiled", "torch"])

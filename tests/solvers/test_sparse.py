@@ -11,8 +11,8 @@ from scipy.optimize import isotonic_regression, linprog
 from scipy.sparse.linalg import splu
 
 import torchfspa as fspa
+from torchfspa._kkt_systems import sparse_lu as sparse
 from torchfspa._linalg import ordering
-from torchfspa._systems import sparse
 
 
 def ran_sparse(result):

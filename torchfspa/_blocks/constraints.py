@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.dense import identity
-from .._linalg.matrices import apply_matrix
+from .._linalg.user_data import apply_matrix
 from .._linalg.vectors import dot
 from .storage import Block, like, per_instance, register, require_nonnegative
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._linalg.matrices import apply_matrix
+from .._linalg.user_data import apply_matrix
 from .._problem.calls import arguments_for
 from .game import Game
 from .set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential

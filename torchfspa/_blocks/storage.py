@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._linalg.matrices import as_tensor
+from .._linalg.user_data import as_tensor
 
 
 class Block(nn.Module):

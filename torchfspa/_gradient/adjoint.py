@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._kkt_systems.linear import Linear
+from .._kkt_systems.system import System, Terms, Units
 from .._linalg.forms import Dense, Diagonal, Implicit
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import (
@@ -18,12 +20,10 @@ from .._linalg.vectors import (
     geometric_mean,
     norm,
 )
-from .._newton.forms import MOST_DENSE_ENTRIES
-from .._newton.nearest import pull_scale
-from .._newton.subproblem import SOFTNESS, Scales
+from .._methods.form_choice import MOST_DENSE_ENTRIES
+from .._methods.subproblem import SOFTNESS, Scales
 from .._problem.jacobians import Form
-from .._systems.linear import Linear
-from .._systems.system import System, Terms, Units
+from .._solution.nearest import pull_scale
 from .refinement import Equations, Solved, measure
 from .split import Split
 

@@ -7,12 +7,12 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._fspa.monitor import Monitor
+from .._fspa.options import Options
+from .._fspa.oracle import PATH_RULE
+from .._fspa.record import Record
 from .._kinks.sets import EIGENVALUE
 from .._linalg.vectors import concatenate, finite_or
-from .._method.monitor import Monitor
-from .._method.options import Options
-from .._method.oracle import PATH_RULE
-from .._method.record import Record
 from .._problem.autodiff import value_and_pull
 from .._problem.jacobians import weighted_gradient
 from .._result import Result, Status

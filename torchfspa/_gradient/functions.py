@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._fspa.monitor import Monitor
 from .._linalg.precision import numerics
 from .._linalg.vectors import choose
-from .._method.monitor import Monitor
 from .._result import ConvergenceError, ConvergenceWarning
 from .adjoint import Adjoint
 

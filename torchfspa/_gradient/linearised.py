@@ -7,24 +7,24 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from .._fspa.options import Options
+from .._fspa.oracle import KKTPoint
+from .._fspa.record import Record
 from .._kinks.sets import EIGENVALUE
 from .._kinks.treatments import Pinned, Selection, Treatment
+from .._kkt_systems.linear import Linear
+from .._kkt_systems.richardson import RichardsonSystem
 from .._linalg.combine import add
 from .._linalg.forms import Diagonal, Implicit
 from .._linalg.precision import widest_dtype
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
-from .._method.options import Options
-from .._method.oracle import KKTPoint
-from .._method.record import Record
-from .._newton.forms import ALWAYS_DENSE, choose_forms
-from .._newton.uniqueness import least_curvature
+from .._methods.form_choice import ALWAYS_DENSE, choose_forms
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
 from .._problem.structure import Structure
-from .._systems.linear import Linear
-from .._systems.richardson import RichardsonSystem
+from .._solution.uniqueness import least_curvature
 from .adjoint import Adjoint
 from .ties import sharpness_of_ties
 

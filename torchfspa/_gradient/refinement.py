@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._kkt_systems.linear import Linear
+from .._kkt_systems.system import System, Units
 from .._linalg.vectors import choose, finite_or, norm, ratio
-from .._systems.linear import Linear
-from .._systems.system import System, Units
 
 MOST_REFINEMENTS = 20
 FALLING = 0.7  # a pass that leaves more of the error than this is the last

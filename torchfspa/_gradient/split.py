@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._kkt_systems.system import System, Units
 from .._linalg.vectors import choose, dot, norm, ratio
-from .._newton.nearest import FLAT
-from .._systems.system import System, Units
+from .._solution.nearest import FLAT
 from .refinement import FALLING, MOST_REFINEMENTS, Equations, Solved, measure
 
 _SPLITS = 3

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._fspa.loop import run
+from .._fspa.monitor import Monitor
+from .._fspa.options import Options
+from .._fspa.oracle import Iterate, Oracle, Proposal, WarmStart
 from .._linalg.vectors import dot, norm, probes
-from .._method.loop import run
-from .._method.monitor import Monitor
-from .._method.options import Options
-from .._method.oracle import Iterate, Oracle, Proposal, WarmStart
 from .._problem.autodiff import leaf, pull
 from .._problem.calls import Frame
 from .._problem.operator import Operator

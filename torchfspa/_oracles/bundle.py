@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._fspa.cuts import constraint_halfspace
+from .._fspa.oracle import Iterate, Oracle, Proposal
 from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
-from .._method.cuts import constraint_halfspace
-from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.problem import Problem
 from .sources import first_length
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._fspa.oracle import Iterate, Oracle, Proposal
 from .._kinks.treatments import Selection
-from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.problem import Problem
 from .sources import AcceleratedSteps, FixedPoints
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
+from .._fspa.oracle import Iterate, Oracle, Proposal
 from .._linalg.vectors import largest
-from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.problem import Problem
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._fspa.cuts import constraint_halfspace, pick
+from .._fspa.oracle import Iterate, Oracle, Proposal
 from .._linalg.vectors import dot
-from .._method.cuts import constraint_halfspace, pick
-from .._method.oracle import Iterate, Oracle, Proposal
 from .._problem.inputs import checked_vector
 from .._problem.problem import Problem
 

@@ -1,9 +1,9 @@
 """The default oracle: trial points that solve the KKT conditions, with their multipliers."""
 
-from .._method.oracle import Iterate, Oracle, Proposal
+from .._fspa.oracle import Iterate, Oracle, Proposal
+from .._methods.attempt import Attempt
 from .._problem.problem import Problem
-from .._solvers.attempt import Attempt
-from .._solvers.plan import Plan
+from .plan import Plan
 
 
 class NewtonOracle(Oracle):

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._fspa.cuts import constraint_halfspace, pick
+from .._fspa.oracle import Iterate, Oracle, Proposal
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
-from .._method.cuts import constraint_halfspace, pick
-from .._method.oracle import Iterate, Oracle, Proposal
+from .._methods.attempt import Attempt
 from .._problem.autodiff import leaf, pull
 from .._problem.problem import Problem
-from .._solvers.attempt import Attempt
-from .._solvers.plan import Plan
+from .plan import Plan
 
 
 def first_length(problem: Problem, y: Tensor) -> Tensor:

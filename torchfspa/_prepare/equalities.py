@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._blocks.constraints import Simplex
 from .._linalg.forms import Dense, Matrix
-from .._linalg.matrices import apply_matrix, as_tensor
 from .._linalg.sparse import Sparse
+from .._linalg.user_data import apply_matrix, as_tensor
 from .._linalg.vectors import probes
 from .._problem.autodiff import dense_jacobian, leaf
 from .._problem.calls import Frame, UserFunction

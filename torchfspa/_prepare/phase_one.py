@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._fspa.loop import run
+from .._fspa.monitor import Monitor
+from .._fspa.options import Options
 from .._linalg.forms import Dense, Matrix
 from .._linalg.sparse import Sparse, assemble
 from .._linalg.vectors import finite_or, first_positive
-from .._method.loop import run
-from .._method.monitor import Monitor
-from .._method.options import Options
 from .._oracles.newton import NewtonOracle
 from .._problem.calls import Frame
 from .._problem.equality import Equality

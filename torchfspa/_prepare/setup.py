@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg.matrices import as_tensor
+from .._linalg.user_data import as_tensor
 from .._linalg.vectors import all_finite, choose, finite_or
 from .._problem.calls import Frame, UserFunction
 from .._problem.constraint import Arguments, Constraint

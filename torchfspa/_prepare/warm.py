@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .._fspa.oracle import WarmStart
 from .._linalg.vectors import all_finite, choose, finite_or
-from .._method.oracle import WarmStart
 from .._problem.problem import Problem
 from .._result import Result
 

@@ -5,13 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._kkt_systems.linear import Linear
+from .._kkt_systems.system import System, Terms, Units
 from .._linalg.combine import stack
 from .._linalg.forms import Dense, Diagonal, Matrix
 from .._linalg.precision import widest_dtype
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import concatenate, finite_or, matvec
-from .._systems.linear import Linear
-from .._systems.system import System, Terms, Units
 from .autodiff import leaf, pull
 from .structure import Map
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._linalg.matrices import as_tensor
+from .._linalg.user_data import as_tensor
 from .calls import HALF_PRECISION, Frame
 from .conversion import unwrapped
 

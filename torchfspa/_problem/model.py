@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Treatment
+from .._kkt_systems.linear import Linear, is_definite
 from .._linalg.combine import add, stack
 from .._linalg.forms import Dense, Diagonal, Matrix
 from .._linalg.precision import Precision, precision_of
 from .._linalg.vectors import concatenate, finite_or, first_positive, norm, probes
-from .._systems.linear import Linear, is_definite
 from .autodiff import differences, leaf, pull
 from .jacobians import Form, agree, diagonal_of, in_form, products, recorded_jacobian
 from .structure import Map, Structure

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._fspa.record import Record
 from .._linalg.vectors import dot, finite_or, norm, probes, ratio
-from .._method.record import Record
 from .._problem.autodiff import leaf, pull
 from .._problem.problem import Problem
 from .._result import Status

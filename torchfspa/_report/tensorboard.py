@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 
 from torch import Tensor, distributed
 
-from .._method.monitor import State
+from .._fspa.monitor import State
 from .._result import Result, Status
 from .curves import Curves, last_steps_in, median, on_host, worst
 

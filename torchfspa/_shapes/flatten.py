@@ -65,6 +65,11 @@ def _is_block(function: Any) -> bool:
     )
 
 
+def restated(given: Statement, x0: Any, batch_dims: int | None) -> "Shaped | None":
+    """The problem on flat real vectors, or None if it is stated on those already."""
+    return None if batch_dims is None else Shaped(given, x0, batch_dims)
+
+
 class Shaped:
     def __init__(self, given: Statement, x0: Any, batch_dims: int) -> None:
         x0 = (
@@ -104,6 +109,10 @@ class Shaped:
             context,
             {place: args for place, (_, args) in enumerate(bound)},
         )
+
+    def unflatten(self, x: Tensor) -> Any:
+        """A flat point in the user's own shape."""
+        return self.layout.unflatten(x)
 
     def _spread(self, data: Any, name: str, missing: float | None = None) -> Any:
         return self.layout.spread(data, name, self._like, missing)

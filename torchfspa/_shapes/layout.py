@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten_with_path, tree_unflatten
 
 from .._blocks.storage import Tree
-from .._linalg.matrices import as_tensor
+from .._linalg.user_data import as_tensor
 
 
 class Layout:

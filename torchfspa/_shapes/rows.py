@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._blocks.operators import Sum
 from .._blocks.set_valued import Prox, SetValued, Subdifferential
-from .._linalg.matrices import apply_matrix, as_tensor
+from .._linalg.user_data import apply_matrix, as_tensor
 from .._prepare.setup import Statement
 from .._problem.calls import offered
 from .._problem.constraint import arguments_by_member, members_of

@@ -5,15 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._kkt_systems.system import Terms
 from .._linalg.dense import identity, inverse_of
 from .._linalg.forms import Dense
 from .._linalg.vectors import first_positive, norm, typical_norm
-from .._newton.subproblem import Point
 from .._problem.jacobians import Form
 from .._problem.problem import Problem
-from .._systems.system import Terms
 from .attempt import Attempt, Outcome
 from .direct import projected_point
+from .subproblem import Point
 
 _STEPS_PER_CHECK = 5
 _NARROW_AIM = 3e-6  # what float32 reaches without slowing

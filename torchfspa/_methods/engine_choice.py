@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from .._kinks.sets import NORM
+from .._kkt_systems.sparse_lu import TooMuchFill
 from .._linalg.precision import widest_dtype
-from .._newton.forms import DENSE_FIRST, choose_forms
-from .._newton.lifting import Lifting
 from .._problem.calls import offered
 from .._problem.convex import ConvexFunction
 from .._problem.jacobians import Form
 from .._problem.node_matrices import NotSparse
 from .._problem.structure import Structure
-from .._systems.sparse import TooMuchFill
 from .attempt import Attempt
-from .engines import Engine
+from .engine import Engine
+from .form_choice import DENSE_FIRST, choose_forms
+from .lifting import Lifting
 
 DOES_NOT_FIT = (NotSparse, TooMuchFill)
 _MOST_DENSE_LIFTED = 160  # variables; beyond this, smoothing the kinks is faster than lifting them

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Smoothed, Treatment
+from .._kkt_systems.linear import Linear
+from .._kkt_systems.system import Units
 from .._linalg.vectors import (
     choose,
     dot,
@@ -21,8 +23,6 @@ from .._linalg.vectors import (
     ratio,
 )
 from .._problem.model import Evaluation
-from .._systems.linear import Linear
-from .._systems.system import Units
 from .line_search import find_root
 from .subproblem import Known, Point, Subproblem
 

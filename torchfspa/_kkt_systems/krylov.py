@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._linalg.dense import pack, take_rows
 from .._linalg.forms import Diagonal, Implicit, Matrix
-from .._linalg.krylov import gmres
+from .._linalg.gmres import gmres
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import choose, finite_or, first_positive, for_each, norm, probes
-from .dense import DiagonalSystem
-from .sparse import SparseMatrices, SparseSystem
+from .dense_lu import DiagonalSystem
+from .sparse_lu import SparseMatrices, SparseSystem
 from .system import System, Terms
 
 MOST_ROW_ENTRIES = 2**26  # in the rows that the preconditioner holds

@@ -17,12 +17,12 @@ from .cuts import (
     chosen_selection,
     constraint_halfspace,
 )
+from .fitted_weights import with_equality_weights, with_estimated_weights
 from .monitor import Monitor
-from .multipliers import with_equality_weights, with_estimated_weights
 from .options import Options
 from .oracle import Oracle, WarmStart
 from .record import Record
-from .residual import judge
+from .verdict import judge
 
 Step = Callable[[Tensor, Cut, ConstraintCut], Tensor]  # from x and its cuts to the next x
 

@@ -12,11 +12,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._kkt_systems.linear import Linear
 from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
+from .._methods.augmented_lagrangian import Multipliers
+from .._methods.subproblem import Known, Point, Scales, Subproblem
 from .._problem.jacobians import Form
-from .._systems.linear import Linear
-from .multiplier import Multipliers
-from .subproblem import Known, Point, Scales, Subproblem
 from .uniqueness import Solution
 
 _APPROACH = (1e-1, 3e-3, 1e-4)

@@ -7,6 +7,8 @@ It assumes no symmetry. Its job is to find the active set, on which `active_set.
 import torch
 from torch import Tensor
 
+from .._kkt_systems.linear import Linear
+from .._kkt_systems.system import System, Units
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import (
     all_finite,
@@ -20,8 +22,6 @@ from .._linalg.vectors import (
     ratio,
 )
 from .._problem.model import Evaluation
-from .._systems.linear import Linear
-from .._systems.system import System, Units
 from .subproblem import SOFTNESS, Point, Scales, Subproblem
 
 _MOST_STEPS = 200

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection
+from .._kkt_systems.block_pivoting import BlockPivoting
+from .._kkt_systems.pivoting import Pivoting
 from .._linalg.forms import Diagonal
 from .._linalg.threads import can_compile_for
-from .._newton.subproblem import Point
 from .._problem.jacobians import Form
 from .._problem.problem import Problem
-from .._systems.block_pivoting import BlockPivoting
-from .._systems.pivoting import Pivoting
 from .attempt import Attempt, Outcome
+from .subproblem import Point
 
 
 def projected_point(

@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 
 from .._linalg.anderson import DEPTH, Anderson
 from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio, typical_norm
-from .._newton.subproblem import Point
 from .._problem.jacobians import Form
 from .attempt import Attempt, Outcome
 from .resolvents import NewtonResolvent, Projection, Resolvent, has_closed_form
+from .subproblem import Point
 
 Field = Callable[[Tensor], Tensor]
 _DISPLACEMENT = 0.1  # of the solution's size, for the test of uniqueness

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Smoothed
+from .._kkt_systems.system import Terms
 from .._linalg.precision import LEAST_LENGTH
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, norm, probes
+from .._methods.subproblem import SOFTNESS, Point, Sizes, Subproblem, relative
 from .._problem.jacobians import agree
 from .._problem.model import Evaluation, Model
-from .._systems.system import Terms
-from .subproblem import SOFTNESS, Point, Sizes, Subproblem, relative
 
 _PASSES = 4
 _ULPS = 16

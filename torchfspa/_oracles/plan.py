@@ -7,19 +7,19 @@ from functools import cache, cached_property, partial
 import torch
 from torch import Tensor
 
+from .._fspa.oracle import Proposal
 from .._linalg.forms import Dense
 from .._linalg.sparse import Sparse
 from .._linalg.threads import can_compile_for
-from .._method.oracle import Proposal
-from .._newton.forms import DENSE_FIRST, MOST_SMALL_DENSE_ENTRIES
-from .._newton.subproblem import Point
+from .._methods.attempt import Attempt, Outcome
+from .._methods.direct import closed_form, pivoting
+from .._methods.engine_choice import DOES_NOT_FIT, Choice, Engines
+from .._methods.form_choice import DENSE_FIRST, MOST_SMALL_DENSE_ENTRIES
+from .._methods.forward_backward import PATIENT, QUICK, STEADY, FirstOrder
+from .._methods.peaceman_rachford import peaceman_rachford
+from .._methods.resolvents import has_closed_form
+from .._methods.subproblem import Point
 from .._problem.jacobians import Form
-from .attempt import Attempt, Outcome
-from .direct import closed_form, pivoting
-from .first_order import PATIENT, QUICK, STEADY, FirstOrder
-from .newton import DOES_NOT_FIT, Choice, Engines
-from .resolvents import has_closed_form
-from .splitting import peaceman_rachford
 
 _MOST_PIVOTED = 600  # rows and bounded variables together
 _MOST_DUAL_ENTRIES = 2**23

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._fspa.oracle import Finish, Iterate, KKTPoint, Path, Proposal, merge_paths
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.vectors import all_finite, choose
-from .._method.oracle import Finish, Iterate, KKTPoint, Path, Proposal, merge_paths
-from .._newton.subproblem import Point
 from .._problem.problem import Problem
+from .subproblem import Point
 
 
 @dataclass

@@ -10,13 +10,13 @@ from .._blocks.set_valued import L1
 from .._kinks.treatments import Selection
 from .._linalg.forms import Diagonal
 from .._linalg.vectors import choose, first_positive, norm, probes
-from .._newton.smooth import SmoothSolver
-from .._newton.subproblem import Point
 from .._problem.problem import Problem
 from .._problem.structure import Map
 from .attempt import Attempt
 from .direct import projected_point
-from .newton import DOES_NOT_FIT, Engines
+from .engine_choice import DOES_NOT_FIT, Engines
+from .smooth import SmoothSolver
+from .subproblem import Point
 
 
 class Resolvent(Protocol):

@@ -8,9 +8,9 @@ from torch import Tensor
 from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, ratio
-from .dense import DenseSystem, DiagonalSystem
+from .dense_lu import DenseSystem, DiagonalSystem
 from .krylov import KrylovSystem
-from .sparse import Analysis, SparseMatrices, SparseSystem
+from .sparse_lu import Analysis, SparseMatrices, SparseSystem
 from .system import System, Terms, Units
 
 _FEW_ROWS = 16  # times fewer than the variables

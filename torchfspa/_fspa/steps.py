@@ -10,11 +10,11 @@ from torch import Tensor
 from .._kinks.treatments import Selection
 from .._linalg.vectors import finite_or, largest
 from .._problem.problem import Problem
-from .certificates import gap_bound
 from .cuts import Cut, finished_cut
+from .error_bounds import gap_bound
 from .monitor import Monitor
 from .oracle import Proposal
-from .residual import judge
+from .verdict import judge
 
 
 class Steps:

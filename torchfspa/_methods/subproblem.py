@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Smoothed
+from .._kkt_systems.linear import Linear
+from .._kkt_systems.system import Terms, Units
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.vectors import choose, finite_or, first_positive, geometric_mean, largest, ratio
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
-from .._systems.linear import Linear
-from .._systems.system import Terms, Units
 
 # The regularisation, in balanced units: without pivoting a factorisation needs more.
 SOFTNESS = {Form.DENSE: 1e-13, Form.SPARSE: 1e-10, Form.IMPLICIT: 1e-13}

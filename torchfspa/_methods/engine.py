@@ -8,23 +8,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._fspa.oracle import PATH_RULE, KKTPoint, Path
 from .._kinks.treatments import Selection
 from .._linalg.precision import LEAST_LENGTH, widest_dtype
 from .._linalg.vectors import all_finite, choose, first_positive, largest, norm
-from .._method.oracle import PATH_RULE, KKTPoint, Path
-from .._newton.escape import escape_direction
-from .._newton.lifting import Lifting
-from .._newton.multiplier import Multipliers
-from .._newton.nearest import Nearest, Solver
-from .._newton.singular import with_open_bounds
-from .._newton.smooth import SmoothSolver
-from .._newton.subproblem import Point, Subproblem
-from .._newton.uniqueness import Solution, evaluations_around, forcing
 from .._problem.jacobians import Form
 from .._problem.model import Model
 from .._problem.structure import Structure
 from .._result import Status
+from .._solution.escape import escape_direction
+from .._solution.nearest import Nearest, Solver
+from .._solution.uniqueness import Solution, evaluations_around, forcing
 from .attempt import Attempt, Outcome
+from .augmented_lagrangian import Multipliers
+from .lifting import Lifting
+from .open_bounds import with_open_bounds
+from .smooth import SmoothSolver
+from .subproblem import Point, Subproblem
 
 _FEW_ROWS = (
     0.05  # of the variables; a sparse problem with more is left to the interior-point method

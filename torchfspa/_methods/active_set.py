@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._kkt_systems.krylov import KrylovSystem
+from .._kkt_systems.system import System, Units
 from .._linalg.vectors import choose, dot, finite_or, largest, norm
-from .._systems.krylov import KrylovSystem
-from .._systems.system import System, Units
-from .singular import moved
+from .open_bounds import moved
 from .subproblem import SOFTNESS, Point, Scales, Sizes, Subproblem, relative
 
 _MOST_STEPS = 40

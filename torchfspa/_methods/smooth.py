@@ -8,7 +8,7 @@ from torch import Tensor
 from .._linalg.vectors import choose
 from .._problem.jacobians import Form
 from .active_set import ActiveSet
-from .interior import InteriorPoint
+from .interior_point import InteriorPoint
 from .subproblem import Known, Point, Subproblem
 
 # The interior-point method pauses at each of these gaps, to try to finish on its active set.

@@ -9,13 +9,13 @@ from .._kinks.treatments import Selection, Treatment
 from .._linalg.vectors import choose, dot, finite_or, largest
 from .._problem.problem import Problem
 from .._result import Result, Status
-from .certificates import distance_bound, gap_bound
 from .cuts import Cut
+from .error_bounds import distance_bound, gap_bound
 from .monitor import Monitor
 from .options import Options
 from .oracle import Iterate, Oracle, Path, Proposal, WarmStart, merge_paths
-from .residual import Verdict
 from .steps import Steps
+from .verdict import Verdict
 
 _MOST_HISTORY_ROWS = 1024
 _MOST_HISTORY_ENTRIES = 2**20

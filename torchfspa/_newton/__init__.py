@@ -1,1 +1,0 @@
-"""Newton methods on the KKT conditions."""

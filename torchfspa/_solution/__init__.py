@@ -1,0 +1,1 @@
+"""What lies around a solution: whether there are others, and which is nearest to x0."""

@@ -1,1 +1,0 @@
-"""The methods that the built-in oracles use, and the choice among them."""
