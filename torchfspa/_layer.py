@@ -4,14 +4,15 @@ from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
 from ._blocks.storage import Block, register
 from ._fspa.options import OptionKeywords, checked_options
 from ._prepare.setup import Statement
 from ._problem.constraint import Arguments, members_of
 from ._result import Result
-from ._solve import outside_compiler, solve_with
+from ._solve import solve_with
+from ._torch.internals import tree_map
+from ._torch.tracers import outside_tracers
 
 
 class FSPALayer(Block):
@@ -72,8 +73,21 @@ class FSPALayer(Block):
         slater: Any = None,
         equality: tuple[Any, Any] | Callable[..., Any] | None = None,
         warm_start: Result | None = None,
+        return_result: bool = False,
     ) -> Any:
-        """`slater`, `equality` and `warm_start` replace the layer's own for this call."""
+        """Solve, and return x.
+
+        Args:
+            x0: The start. It sets the shape, the dtype and the device of the answer.
+            context: Passed to the operator after x.
+            constraint_args: Passed to the constraint after x: a tuple for every member that takes
+                it, or a dict of tuples by each member's place in the list.
+            slater: Replaces the layer's own for this call.
+            equality: Likewise.
+            warm_start: An earlier `Result` to start from.
+            return_result: Return this call's `Result`, with its graph, in place of x. Unlike
+                `last_result`, that is safe when threads share the layer.
+        """
         if not isinstance(constraint_args, tuple | list | Mapping):
             raise TypeError("constraint_args must be a tuple; write one argument as (value,).")
         if equality is None:
@@ -96,14 +110,14 @@ class FSPALayer(Block):
             constraint_args if isinstance(constraint_args, Mapping) else tuple(constraint_args),
         )
         options = checked_options(self.options)
-        result = outside_compiler(solve_with)(statement, x0, options, warm_start, self)
+        result = outside_tracers(solve_with, statement, x0, options, warm_start, self)
         vars(self)["last_result"] = result.detach()
         self.last_multipliers = (
             (result.multipliers, result.equality_multipliers)
             if options.multiplier_gradient
             else None
         )
-        return result.x
+        return result if return_result else result.x
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last_multipliers": None}  # a graph cannot be copied

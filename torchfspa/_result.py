@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
+
+from ._torch.internals import tree_map
 
 
 class Status(IntEnum):

@@ -11,7 +11,6 @@ from typing import Any, Unpack
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from ._blocks.set_valued import Subdifferential
 from ._fspa.loop import Step, run
@@ -23,20 +22,31 @@ from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
 from ._oracles.newton import NewtonOracle
 from ._prepare.examine import MixesInstances
-from ._prepare.modes import Modes
 from ._prepare.setup import Statement, build_problem, start_feasible
 from ._prepare.slater import find_interior
 from ._prepare.warm import checked_warm_start, fitted
+from ._problem.calls import Frame
 from ._problem.inputs import checked_start, working_copy
 from ._problem.problem import Problem
 from ._report.diagnose import diagnose
 from ._result import ConvergenceError, ConvergenceWarning, Result, empty_result
 from ._shapes.flatten import Displacement, restated
 from ._shapes.rows import AsOneVariable
+from ._torch.internals import tree_map
+from ._torch.modes import Modes
+from ._torch.tracers import outside_tracers
 
 _NOT_NEAREST = (
     "x is a solution, but it was not shown to be the only one or the nearest to x0; see "
     "Result.nearest. Pass nearest=False if any solution will do, or add Tikhonov to the operator."
+)
+_NOT_ON_MPS = (
+    "torchfspa does not support the MPS device, which lacks an operation that this solve needs. "
+    "Move x0 and the problem to the CPU, or set PYTORCH_ENABLE_MPS_FALLBACK=1."
+)
+_OUT_OF_MEMORY = (
+    "torchfspa ran out of memory. Solve a smaller batch, pass modulus= or nearest=False to skip "
+    "the test for uniqueness, or pass oracle=NewtonOracle(dense=False), which forms no matrix."
 )
 _OUT_OF_TIME = " The time_limit has passed, so a longer one may do."
 
@@ -86,7 +96,7 @@ def solve(
         multiplier_gradient: Give the multipliers gradients too.
     """
     statement = Statement(operator, constraint, slater, equality, inner_product)
-    return outside_compiler(solve_with)(statement, x0, checked_options(options), warm_start)
+    return outside_tracers(solve_with, statement, x0, checked_options(options), warm_start)
 
 
 def minimize(
@@ -102,7 +112,7 @@ def minimize(
 ) -> Result:
     """The `Result` whose x minimises a convex f over the set. The rest is as for `solve`."""
     statement = Statement(Subdifferential(f), constraint, slater, equality, inner_product)
-    return outside_compiler(solve_with)(statement, x0, checked_options(options), warm_start)
+    return outside_tracers(solve_with, statement, x0, checked_options(options), warm_start)
 
 
 def project(
@@ -124,12 +134,7 @@ def project(
     # The start only has to be finite, while z may hold a mask of infinities.
     x0 = tree_map(lambda part: torch.zeros_like(torch.as_tensor(part)), z)
     statement = Statement(Displacement(z), constraint, slater, equality, inner_product)
-    return outside_compiler(solve_with)(statement, x0, checked, warm_start)
-
-
-def outside_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A graph break, made only under torch.compile, because asking for one imports the compiler."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+    return outside_tracers(solve_with, statement, x0, checked, warm_start)
 
 
 def solve_with(
@@ -162,6 +167,13 @@ def solve_with(
             )
         result = result if shaped is None else shaped.result(result)
         monitor.finish(result)
+    except NotImplementedError as error:
+        if "MPS" not in str(error):
+            raise
+        raise NotImplementedError(f"{_NOT_ON_MPS} Torch said: {error}") from error
+    except torch.OutOfMemoryError as error:
+        error.add_note(_OUT_OF_MEMORY)
+        raise
     finally:
         monitor.close()
     if options.on_failure != "ignore" and (result.notes or not monitor.all_converged):
@@ -186,7 +198,7 @@ def _solve_flat(
         if not start.numel():
             return empty_result(start)
         x = working_copy(start)
-        frame = monitor.frame = modes.frame(start, x)
+        frame = monitor.frame = Frame.of(start, x.dtype, modes)
         warm, tol = checked_warm_start(warm_start, start, x), options.tolerance(x.dtype)
         search = partial(find_interior, guess=warm.slater if warm else None, tol=tol)
         problem = build_problem(statement, x, frame, monitor.deadline, search)

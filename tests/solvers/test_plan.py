@@ -10,15 +10,16 @@ from planted import error, f64, planted, zeros
 
 import torchfspa as fspa
 from torchfspa._kkt_systems.pivoting import Pivoting
-from torchfspa._linalg import threads
+from torchfspa._linalg import compilation, threads
 
 
 @pytest.fixture(params=["compiled", "torch"])
 def backend(request, monkeypatch):
     if request.param == "compiled":
         pytest.importorskip("numba")
+        compilation.kernels().compile()
     else:
-        monkeypatch.setattr(threads, "has_numba", lambda: False)
+        monkeypatch.setattr(compilation, "kernels", lambda: None)
     return request.param
 
 

@@ -1,5 +1,6 @@
 """The loop's bookkeeping: each instance's best point, status and traces."""
 
+import time
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -102,6 +103,12 @@ class Record:
             cut = Cut(y, zeros, zeros, None, None, unknown, weights, weights, zeros, unknown)
             self._best = Best(cut, Selection(), unknown, weights > 0, None, None)
         return self._best
+
+    @property
+    def is_short_of_time(self) -> bool:
+        """Less time is left than the solve has taken, so one more Jacobian may not fit."""
+        now = time.monotonic()
+        return self.problem.deadline - now < now - self._monitor.started
 
     @property
     def y(self) -> Tensor:

@@ -6,6 +6,7 @@ further move can only find more terms, so the measuring stops as soon as the poi
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -129,6 +130,10 @@ class _Terms:
             self._own = self._own.maximum(cut.smooth.abs())
         self._least_force: Tensor | None = None
 
+    @cached_property
+    def _on_bounds(self) -> Tensor:
+        return self._problem.structure.bounds.touching(self._cut.y)
+
     def _treatment(self) -> Treatment | None:
         return Treatment(self._selection) if self._selection else None
 
@@ -207,7 +212,7 @@ class _Terms:
         self._keep("multipliers", terms.clamp(-most, most), 1)
         # A coordinate with no terms of its own meets only the noise in multipliers that are zero.
         free = own + self._found["multipliers"] + self._found.get("curvature", 0)
-        free = free.masked_fill(self._problem.structure.bounds.touching(cut.y), 0)
+        free = free.masked_fill(self._on_bounds, 0)
         least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1))
         self._least_force = torch.maximum(largest(free), least)[:, None] * (own == 0)
 
@@ -220,7 +225,9 @@ class _Terms:
         # At the origin no relative accuracy exists.
         origin = precision.eps**0.5 * torch.where(given > 0, given, 1).clamp(max=1)
         floor = torch.maximum(size, origin).clamp(max=1) * (LEAST_LENGTH if self._is_exact else 1)
-        return torch.maximum(floor, SOLVER_NOISE / precision.tol * size)[:, None]
+        # A point that has run away must not excuse errors of the problem's own size.
+        noise = torch.minimum(SOLVER_NOISE * size, _RUNAWAY * given.clamp(min=1))
+        return torch.maximum(floor, noise / precision.tol)[:, None]
 
     def _force(self) -> Tensor:
         """What each coordinate of the stationarity condition is compared with."""
@@ -228,8 +235,10 @@ class _Terms:
         field = found["field"]
         # Far out along a ray the terms are large and nearly balanced, with no solution nearby.
         nearness = ratio(largest(problem.start.abs()), largest(self._lengths))[:, None]
-        cap = torch.where(problem.start_force > 0, problem.start_force + largest(own), torch.inf)
-        cap = torch.addcmul(cap[:, None], field, nearness.clamp(max=1))
+        # A force that a bound holds back is no term of any other equation.
+        felt = own.masked_fill(self._on_bounds, 0) if problem.structure.bounds else own
+        cap = torch.where(problem.start_force > 0, problem.start_force + largest(felt), torch.inf)
+        cap = torch.addcmul(cap[:, None] + own, field, nearness.clamp(max=1))
         force = (self._share * field).clamp_(cap, cap * (_RUNAWAY / problem.precision.tol))
         force = torch.minimum(force, field, out=force).add_(own, alpha=self._share)
         for extra in (found.get("multipliers"), self._least_force):

@@ -59,10 +59,20 @@ class Adjoint:
         self._diagonal = self._zeros.masked_fill(fixed, torch.inf)
         self._shifted: Equations | None = None
         self.basis: Eigenbasis | None = None  # in which the matrices are given
+        self.mending: Linear | None = None  # takes the place of matrices that fail their check
         self.least_curvature: Tensor | None = None  # that counts, where uniqueness is not known
 
     def cast(self, vector: Tensor) -> Tensor:
         return vector.to(self._zeros.dtype)
+
+    def mend(self) -> bool:
+        """Go on with autograd's own products. Returns whether that is anything new."""
+        if self.mending is None:
+            return False
+        self._equations, self.mending = replace(self._equations, linear=self.mending), None
+        for name in ("_shortcut", "_plain", "_split"):
+            vars(self).pop(name, None)
+        return True
 
     def shift(self, linear: Linear) -> None:
         """Take the derivatives a little way along the Tikhonov path, which adds its curvature."""

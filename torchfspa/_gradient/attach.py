@@ -1,8 +1,8 @@
 """Attach the implicit derivatives to a solution, from the KKT conditions alone."""
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +16,11 @@ from .._linalg.vectors import concatenate, finite_or
 from .._problem.autodiff import value_and_pull
 from .._problem.jacobians import weighted_gradient
 from .._result import Result, Status
-from .functions import Inverse, Refuse, newton_step
+from .._torch.internals import repacking
+from .._torch.modes import Modes
+from .check import Extrapolation
+from .functions import Refuse, newton_step
+from .inverse import Inverse
 from .linearised import Linearised
 
 _NO_DERIVATIVE = (
@@ -34,63 +38,60 @@ _NO_SECOND = (
 )
 
 
-class CallersModes(Protocol):
-    has_tangents: bool
-    is_transformed: bool
-
-    def differentiating(self) -> AbstractContextManager[None]: ...
-
-
 def attach_gradient(
-    record: Record, result: Result, x0: Any, options: Options, monitor: Monitor, modes: CallersModes
+    record: Record, result: Result, x0: Any, options: Options, monitor: Monitor, modes: Modes
 ) -> Result:
     """The result with its graph, or as it is if nothing in the problem asks for a derivative."""
+    attach = partial(_attach, record, result, x0, options, monitor, modes)
+    if record.all_converged or modes.is_transformed:
+        return attach()
+    # A failed instance gets a zero seed, but zero times its NaN would reach shared parameters.
+    try:
+        with torch.autograd.graph.saved_tensors_hooks(_without_nan, lambda tensor: tensor):
+            return attach()
+    except RuntimeError as error:
+        if "saved tensor hooks" not in str(error):  # torch.func, in the user's code, forbids them
+            raise
+    with repacking(_without_nan) as outputs:
+        attached = attach()
+        outputs.append(attached.x)
+    return attached
+
+
+def _attach(
+    record: Record, result: Result, x0: Any, options: Options, monitor: Monitor, modes: Modes
+) -> Result:
     problem, ok = record.problem, record.status == Status.CONVERGED
     parts, shaped = problem.parts, problem.frame.unflatten
     path = record.best.path
     rule = [weight for _, weight in PATH_RULE] if path else [1]
     points = [Linearised(record, options, ok, pulled) for pulled in path or [None]]
     anchor, is_wanted = problem.anchor, False
-    # A failed instance gets a zero seed, but zero times its NaN would reach shared parameters.
-    cleans = not (record.all_converged or modes.is_transformed)
-    cleaning = torch.autograd.graph.saved_tensors_hooks(_without_nan, lambda tensor: tensor)
-    with cleaning if cleans else nullcontext():
-        with modes.differentiating():
-            systems = [_Equations(point, modes.has_tangents) for point in points]
-            if isinstance(x0, Tensor) and points[0].has_several:
-                anchor, is_wanted = x0.reshape(anchor.shape).to(anchor.dtype), x0.requires_grad
-            if not (systems[0].depend_on_data or is_wanted):
-                return result
-            if parts.is_selection or not problem.structure.is_differentiable:
-                source = sum(value.sum() for value in systems[0].values) + anchor.sum()
-                return replace(result, x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
-        inverses = [
-            Inverse(
-                point.adjoint(),
-                point.several,
-                point.path_error,
-                options.on_failure,
-                monitor,
-                modes.has_tangents,
-            )
-            for point in points
-        ]
-        with modes.differentiating():
-            found = [
-                system.solution(inverse, anchor)
-                for system, inverse in zip(systems, inverses, strict=True)
-            ]
-            x = _with_derivatives(record.y, [x for x, _ in found], rule)
-            result = replace(result, x=shaped(x))
-            if not options.multiplier_gradient:
-                return result
-            weights = torch.cat([record.weights, record.equality_weights], -1)
-            weights = _with_derivatives(weights, [weights for _, weights in found], rule)
-            count = problem.constraint.count
-            pieces = shaped(problem.constraint.by_output(weights[:, :count]))
-            return replace(
-                result, multipliers=pieces, equality_multipliers=shaped(weights[:, count:])
-            )
+    with modes.differentiating():
+        systems = [_Equations(point, modes.has_tangents) for point in points]
+        if isinstance(x0, Tensor) and points[0].has_several:
+            anchor, is_wanted = x0.reshape(anchor.shape).to(anchor.dtype), x0.requires_grad
+        if not (systems[0].depend_on_data or is_wanted):
+            return result
+        if parts.is_selection or not problem.structure.is_differentiable:
+            source = sum(value.sum() for value in systems[0].values) + anchor.sum()
+            return replace(result, x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
+    inverses = [point.inverse(monitor, modes.has_tangents) for point in points]
+    extrapolation = Extrapolation()
+    for place, inverse in enumerate(inverses if path else ()):
+        inverse.extrapolation_error = partial(extrapolation.error, place)
+    with modes.differentiating():
+        pairs = zip(systems, inverses, strict=True)
+        found = [system.solution(inverse, anchor) for system, inverse in pairs]
+        x = _with_derivatives(record.y, [x for x, _ in found], rule)
+        result = replace(result, x=shaped(x))
+        if not options.multiplier_gradient:
+            return result
+        weights = torch.cat([record.weights, record.equality_weights], -1)
+        weights = _with_derivatives(weights, [weights for _, weights in found], rule)
+        count = problem.constraint.count
+        pieces = shaped(problem.constraint.by_output(weights[:, :count]))
+        return replace(result, multipliers=pieces, equality_multipliers=shaped(weights[:, count:]))
 
 
 def _with_derivatives(value: Tensor, points: list[Tensor], rule: list[int]) -> Tensor:
@@ -120,7 +121,7 @@ class _Equations:
         self._start = x
         parts = problem.parts
         self._fields = [parts.field(part, x) for part in parts.fields]
-        others = [part(x) for part in parts.potentials] + [
+        others = [part(x) for part in (*parts.gradients, *parts.potentials)] + [
             part.prox(x, x.new_ones(1, 1)) for part in parts.proxes
         ]
         rows = [member(x) for member in problem.constraint.members] + (
@@ -141,9 +142,7 @@ class _Equations:
         ]
         rows = []
         if structure.rows and (self._rows_learn or not is_first):
-            for part, share in zip(
-                structure.rows, weights.split([p.count for p in structure.rows], -1), strict=True
-            ):
+            for part, share in zip(structure.rows, structure.split(weights), strict=True):
                 if is_first and part.is_affine and not (part.learns_slopes or self._has_tangents):
                     rows.append(part.call(x, treatment))
                 else:
@@ -218,11 +217,7 @@ class _Equations:
         point, total = self._point, self._away(x, anchor)
         step, dual = (part.to(x.dtype) for part in point.path)
         treatment = point.treatment()
-        for part, share in zip(
-            self._structure.rows,
-            dual.split([p.count for p in self._structure.rows] or 1, -1),
-            strict=False,
-        ):
+        for part, share in zip(self._structure.rows, self._structure.split(dual), strict=True):
             total = total + weighted_gradient(part, x, share, treatment)[1]
         if step.any() and not self._structure.has_prox and not self._structure.kinks:
 

@@ -1,12 +1,13 @@
 """The KKT conditions at the solution, on the active set that the verdict accepted."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
 
+from .._fspa.monitor import Monitor
 from .._fspa.options import Options
 from .._fspa.oracle import KKTPoint
 from .._fspa.record import Record
@@ -15,7 +16,7 @@ from .._kinks.treatments import Pinned, Selection, Treatment
 from .._kkt_systems.linear import Linear
 from .._kkt_systems.richardson import RichardsonSystem
 from .._linalg.combine import add
-from .._linalg.forms import Diagonal, Implicit
+from .._linalg.forms import Diagonal, Implicit, Matrix
 from .._linalg.precision import widest_dtype
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
@@ -23,9 +24,12 @@ from .._methods.form_choice import ALWAYS_DENSE, choose_forms
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
+from .._problem.products import TrueProducts
 from .._problem.structure import Structure
 from .._solution.uniqueness import least_curvature
 from .adjoint import Adjoint
+from .check import Check
+from .inverse import Inverse
 from .ties import sharpness_of_ties
 
 _ORDINARY = 1e-8  # of a kink's width: so narrow a one yields the ordinary subgradient
@@ -55,7 +59,6 @@ class Linearised:
         chosen = best.selection.map(lambda part: part.to(self.dtype))
         point = KKTPoint(x, weights, equality_weights, best.held, x.new_zeros(len(x), 1), chosen)
         self.several = self.shift = None
-        self.path_error: Tensor | None = None
         if self.pulled is not None:
             point = self.pulled.where(self.pulled.pull[:, 0] > 0, point)
             self.shift = point.pull * (1 if problem.metric is None else problem.metric)
@@ -133,14 +136,23 @@ class Linearised:
             widths = {site: _ORDINARY * width for site, width in found.items()} | widths
         return Selection(chosen.duals, widths)
 
-    def adjoint(self) -> Adjoint:
+    def inverse(self, monitor: Monitor, is_nested: bool) -> Inverse:
         *others, last = self._models()
         for model in others:
             try:
-                return self._adjoint(model)
+                return self._inverse(model, monitor, is_nested)
             except NotSparse:
                 continue
-        return self._adjoint(last)
+        return self._inverse(last, monitor, is_nested)
+
+    @cached_property
+    def fixed(self) -> Tensor:
+        """The variables that bounds hold."""
+        fixed, bounds = self.side != 0, self.structure.bounds
+        fixed = fixed if self.structure.pinned is None else fixed | self.structure.pinned
+        if bounds.lower and bounds.upper:
+            fixed = fixed | (bounds.lower.limit >= bounds.upper.limit)
+        return fixed
 
     def _may_hide_flatness(self) -> Tensor | None:
         """The instances with rounded data whose solution was not tested for being the only one."""
@@ -153,68 +165,99 @@ class Linearised:
             return None
         return unknown if (unknown := self.ok & ~is_unique).any() else None
 
-    def _adjoint(self, model: Model) -> Adjoint:
+    def _inverse(self, model: Model, monitor: Monitor, is_nested: bool) -> Inverse:
         problem, options, dtype = self.record.problem, self.options, model.start.dtype
         x, weights = self.x.to(dtype), self.weights.to(dtype)
-        at = (
-            model.origin()
-            if self.structure.is_affine and options.gradient == "exact"
-            else model.evaluate(x, self.treatment())
-        )
+        true = TrueProducts(self.structure, x, weights, self.treatment())
+        is_exact = options.gradient == "exact"
+        evaluate = cache(lambda: model.evaluate(x, self.treatment()))
         compliance = torch.full_like(weights, torch.inf).masked_fill_(self.held, 0)
         surrogate = None
-        if options.gradient != "exact":
-            stiffness, span = _sizes(model, at)
+        if not is_exact:
+            stiffness, span = _sizes(model, evaluate())
             if options.gradient == "one_step":
                 surrogate = Diagonal(stiffness[:, None].expand_as(x))
             else:
-                compliance = _softened(model, at, weights, stiffness, span, options.smoothing)
-        linear = smooth = model.linearise(at, weights, surrogate)
-        if model.is_benign and linear.is_implicit and not weights.shape[-1]:
-            linear.shortcut = partial(RichardsonSystem, linear.hessian)
+                compliance = _softened(
+                    model, evaluate(), weights, stiffness, span, options.smoothing
+                )
+        is_true = true.has_hessian and surrogate is None
+        if is_true and self._leaves_matrices_for_later(model):
+            used = true.linear
+        else:
+            at = model.origin() if self.structure.is_affine else evaluate()
+            used = model.linearise(at, weights, surrogate)
+        if model.is_benign and used.is_implicit and not weights.shape[-1]:
+            used.shortcut = partial(RichardsonSystem, used.hessian)
+        smooth = used
         if self.has_kinks:
-            smooth = Linear(surrogate or model.smooth_jacobian(at), linear.rows)
-        if self.shift is not None:
-            pull = Diagonal(self.shift.expand_as(x))
-            linear, smooth = (
-                Linear(add([one.hessian, pull]), one.rows) for one in (linear, smooth)
-            )
+            smooth = Linear(surrogate or self._without_ties(model, evaluate()), used.rows)
         basis = self._eigenbasis(x) if self._turns and len(self._selection.duals) == 1 else None
-        if basis is not None:
-            linear, smooth = (_turned(part, basis) for part in (linear, smooth))
-        fixed, pinned = self.side != 0, self.structure.pinned
-        fixed = fixed if pinned is None else fixed | pinned
-        if self.structure.bounds.lower and self.structure.bounds.upper:
-            fixed = fixed | (self.structure.bounds.lower.limit >= self.structure.bounds.upper.limit)
+
+        def as_solved(linear: Linear) -> Linear:
+            if self.shift is not None:
+                linear = Linear(
+                    add([linear.hessian, Diagonal(self.shift.expand_as(x))]), linear.rows
+                )
+            return linear if basis is None else _turned(linear, basis)
+
         metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(dtype)
-        tol = options.backward_tolerance(self.record.y.dtype)
+        tol, force = options.backward_tolerance(self.record.y.dtype), self.record.best.cut.value
+        extent = self.structure.bounds.extent(x)
         adjoint = Adjoint(
-            linear,
-            smooth,
-            fixed,
+            as_solved(used),
+            as_solved(smooth),
+            self.fixed,
             compliance,
             metric,
             self.ok,
             self.several,
             tol,
-            (self.structure.bounds.extent(x), weights, at.force),
+            (extent, weights, force.to(dtype)),
             problem.eps,
         )
-        self.fixed, adjoint.basis = fixed, basis
+        adjoint.basis, adjoint.mending = basis, as_solved(true.linear) if is_true else None
         if (unknown := self._may_hide_flatness()) is not None:
-            here = at if at.x is x else model.evaluate(x, self.treatment())
-            adjoint.least_curvature = least_curvature(model, here) * unknown
+            adjoint.least_curvature = least_curvature(model, evaluate()) * unknown
+        path_error = None
         if self.several is not None:
             # How the Tikhonov path leaves the solution: these are the multipliers of "nearest".
             towards = choose(self.several, metric * (problem.anchor.to(dtype) - x), 0)
             solved = adjoint.solve(towards, torch.zeros_like(weights), transpose=False)
-            self.path, self.path_error = (solved.step, solved.dual), solved.error
+            self.path, path_error = (solved.step, solved.dual), solved.error
             if not self.structure.is_affine:
                 moved = model.evaluate(x + adjoint.pull * solved.step, self.treatment())
                 adjoint.shift(
                     model.linearise(moved, weights + adjoint.pull * solved.dual, surrogate)
                 )
-        return adjoint
+        give = first_positive((norm(x) + norm(problem.start)) / (norm(force) + problem.start_force))
+        check = Check(true, self.fixed, compliance == 0, give, is_true, problem.eps, tol)
+        return Inverse(
+            adjoint,
+            used,
+            check,
+            self.ok,
+            self.several,
+            path_error,
+            options.on_failure,
+            monitor,
+            is_nested,
+        )
+
+    def _leaves_matrices_for_later(self, model: Model) -> bool:
+        """Products need no set-up, and the backward pass forms the matrices if it must."""
+        if model.is_benign and not self.has_kinks:
+            return True
+        return self.record.is_short_of_time and not model.has_matrices
+
+    def _without_ties(self, model: Model, at: Evaluation) -> Matrix:
+        """About the operator's Jacobian between its kinks, from which the units are taken."""
+        parts = [model.smooth_jacobian(at)]
+        if count := len(self.record.problem.parts.potentials):
+            gradients = replace(self.structure, fields=self.structure.fields[-count:], rows=())
+            between = TrueProducts(gradients, at.x, at.rows, Treatment(self._selection))
+            parts.append(Diagonal(between.linear.hessian.sizes(torch.ones_like(at.x), True)))
+        return add(parts)
 
 
 def _turned(linear: Linear, basis: Eigenbasis) -> Linear:

@@ -239,3 +239,13 @@ def solve_systems(
         for i in range(k):
             if active[i] >= r:
                 step[b, active[i] - r] = 0
+
+
+def warm_up() -> None:
+    """Compiles the kernels above, by calling them on no instances."""
+    matrices, vectors, flags = np.empty((0, 1, 1)), np.empty((0, 1)), np.empty(0, bool)
+    kept = matrices, np.empty((0, 1), np.int64), np.empty(0, np.int64)
+    factor_matrices(matrices, 0.0, matrices, flags, 0, 0)
+    given = matrices, matrices, flags, matrices, vectors, vectors, vectors, 0.0
+    solve_problems(*given, vectors, vectors, vectors, *kept, vectors, flags, 0, 0)
+    solve_systems(matrices, matrices, *kept, vectors, vectors, False, vectors, vectors, 0, 0)

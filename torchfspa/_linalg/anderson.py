@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .threads import array, can_compile_for
+from .compilation import has_kernels_for
+from .threads import array
 
 DEPTH = 8  # enough for a well-conditioned problem; each step costs in proportion
 _RIDGE = 32  # ulps added to the Gram matrix's diagonal, which keep it invertible
@@ -20,7 +21,7 @@ class Anderson:
         )
         self._gram = like.new_zeros(batch, depth, depth)
         kept = self._residuals, self._images, self._gram
-        self._arrays = tuple(map(array, kept)) if can_compile_for(like) else ()
+        self._arrays = tuple(map(array, kept)) if has_kernels_for(like) else ()
         self._last: Tensor | None = None
         self._count, self._finfo = 0, torch.finfo(like.dtype)
 

@@ -1,4 +1,4 @@
-"""Numba's settings, and small dense kernels. Import this only if `threads.has_numba()`."""
+"""Numba's settings, and small dense kernels. Only `compilation.py` knows if it imports."""
 
 from typing import Any
 
@@ -148,3 +148,10 @@ def anderson_step(
         solve_factored(system, shares, False)
         if np.isfinite(shares.sum()):
             add_rows(new, -1.0, shares, moves, order, used, n)
+
+
+def warm_up() -> None:
+    """Compiles the kernel above, by calling it on no instances."""
+    for dtype in (np.float32, np.float64):
+        vectors, stacks = np.empty((0, 1), dtype), np.empty((0, 1, 1), dtype)
+        anderson_step(vectors, vectors, vectors, stacks, stacks, stacks, 0, 1, 0.0, vectors)

@@ -1,7 +1,5 @@
 """What each floating type can be asked for."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -36,41 +34,3 @@ def precision_of(dtype: torch.dtype) -> Precision:
 @lru_cache
 def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
-
-
-@contextmanager
-def numerics() -> Iterator[None]:
-    """Torch's modes for the solver's own arithmetic."""
-    with ExitStack() as stack:
-        for name in autocasting():
-            stack.enter_context(torch.autocast(name, enabled=False))
-        if torch.is_anomaly_enabled():  # steps probe outside the operator's domain on purpose
-            stack.enter_context(torch.autograd.set_detect_anomaly(False))
-        with torch.no_grad(), _full_precision():
-            yield
-
-
-def autocasting() -> list[str]:
-    return [name for name in ("cpu", "cuda", "mps", "xpu") if torch.is_autocast_enabled(name)]
-
-
-@contextmanager
-def _full_precision() -> Iterator[None]:
-    """Without TF32, whose products have three digits. The caller's settings return afterwards."""
-    backends = torch.backends
-    if hasattr(backends.cuda.matmul, "fp32_precision"):
-        name, exact, lossy = "fp32_precision", "ieee", ("tf32", "bf16")
-        homes = [backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv]  # type: ignore[attr-defined]
-    else:
-        name, exact, lossy = "allow_tf32", False, (True,)  # type: ignore[assignment]
-        homes = [backends.cuda.matmul, backends.cudnn]
-    # Convolutions use TF32 by default, which matters only where there is a GPU.
-    homes = homes if torch.cuda.is_initialized() else homes[:-1]
-    changed = [(home, value) for home in homes if (value := getattr(home, name)) in lossy]
-    for home, _ in changed:
-        setattr(home, name, exact)
-    try:
-        yield
-    finally:
-        for home, value in changed:
-            setattr(home, name, value)

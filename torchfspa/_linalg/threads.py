@@ -5,30 +5,21 @@ DataLoader's worker.
 """
 
 import ctypes
-import importlib.util
 import os
 import threading
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._torch.internals import openmp_parallel
+
 _RANGES_PER_THREAD = 4
 _WORK_TO_WAKE, _WORK_TO_START = 2e5, 4e6  # multiplications that pay for one more thread
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FIRST_PROCESS = os.getpid()
-
-
-@cache
-def has_numba() -> bool:
-    return importlib.util.find_spec("numba") is not None
-
-
-def can_compile_for(x: Tensor) -> bool:
-    return x.is_cpu and has_numba()
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -47,7 +38,9 @@ def in_threads(
     `work` is that of one instance. Ranges are taken as threads come free.
     """
     count, total = torch.get_num_threads(), batch * work
-    parallel = _torch_parallel() if os.getpid() == _FIRST_PROCESS else None
+    # Torch's threads spin for milliseconds after any operation, so a new one would find no free
+    # core. A forked process has lost them.
+    parallel = openmp_parallel() if os.getpid() == _FIRST_PROCESS else None
     # Torch's threads are woken all together, since a smaller team would end the others.
     if parallel is None or total < count * _WORK_TO_WAKE:
         count, parallel = min(count, int(total / _WORK_TO_START)), None
@@ -75,12 +68,3 @@ def in_threads(
             thread.join()
     if errors:
         raise errors[0]
-
-
-@cache
-def _torch_parallel() -> Callable[..., None] | None:
-    """Runs a task on each of torch's OpenMP threads, which a forked process has lost.
-
-    After any operation they spin for milliseconds, so a new thread would find no free core.
-    """
-    return getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._torch.internals import stored_entries
 from .vectors import matvec
 
 
@@ -36,6 +37,6 @@ def apply_matrix(matrix: Tensor, x: Tensor) -> Tensor:
         matrix = matrix.coalesce()
         (rows, columns), values = matrix.indices(), matrix.values()
     else:
-        (rows, columns), values = matrix._indices(), matrix._values()
+        (rows, columns), values = stored_entries(matrix)
     zeros = x.new_zeros(*x.shape[:-1], matrix.shape[0])
     return zeros.index_add(-1, rows, values * x.index_select(-1, columns))

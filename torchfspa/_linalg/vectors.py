@@ -1,11 +1,12 @@
 """Small operations on batches of vectors, which lie along the last dimension."""
 
-import warnings
 from collections.abc import Callable
 from functools import lru_cache
 
 import torch
 from torch import Tensor
+
+from .._torch.modes import quiet_vmap
 
 _ELEMENTS_PER_CHUNK = 2**21
 
@@ -57,8 +58,7 @@ def for_each(function: Callable[[Tensor], Tensor], seeds: Tensor, in_turn: bool 
     if len(seeds) > 4 and not in_turn:
         chunk = max(1, _ELEMENTS_PER_CHUNK // max(1, seeds[0].numel()))
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with quiet_vmap():
                 return torch.func.vmap(function, chunk_size=chunk)(seeds)
         except torch.OutOfMemoryError:
             raise

@@ -6,8 +6,8 @@ from torch import Tensor
 from .._kinks.treatments import Selection
 from .._kkt_systems.block_pivoting import BlockPivoting
 from .._kkt_systems.pivoting import Pivoting
+from .._linalg.compilation import has_kernels_for
 from .._linalg.forms import Diagonal
-from .._linalg.threads import can_compile_for
 from .._problem.jacobians import Form
 from .._problem.problem import Problem
 from .attempt import Attempt, Outcome
@@ -56,7 +56,7 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
     model = problem.model(Form.DENSE)
     at = model.origin()
     linear, r = model.linearise(at, at.rows), at.rows.shape[-1]
-    kind = Pivoting if can_compile_for(at.x) else BlockPivoting
+    kind = Pivoting if has_kernels_for(at.x) else BlockPivoting
     solver = kind(linear.hessian.dense(), linear.rows.dense(), problem.precision.singular)
     if solver.is_hopeless():
         return None

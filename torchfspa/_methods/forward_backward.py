@@ -105,7 +105,7 @@ class FirstOrder:
         return Outcome(replace(point, error=error), solved, unique, unique)
 
     def _is_a_projection(self) -> bool:
-        fields = [part for part in self._problem.structure.fields if not part.is_symmetric]
+        fields = [part for part in self._problem.structure.fields if not part.is_set_valued]
         return len(fields) == 1 and fields[0].is_entrywise and fields[0].jacobian is not None
 
     def _iterate(

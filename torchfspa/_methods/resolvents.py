@@ -107,7 +107,7 @@ class NewtonResolvent:
         zero = Map(
             lambda x, _: 0 * x, n, True, True, jacobian=lambda x: Diagonal(x.new_zeros(1, n))
         )
-        fields = (zero, *(part for part in structure.fields if part.is_symmetric))
+        fields = (zero, *(part for part in structure.fields if part.is_set_valued))
         self._engines = Engines(attempt, replace(structure, fields=fields, is_differentiable=True))
         self._choices, self._metric = list(self._engines.choices), attempt.problem.metric
         self._last: Point | None = None

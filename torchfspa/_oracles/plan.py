@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._fspa.oracle import Proposal
+from .._linalg.compilation import has_kernels_for
 from .._linalg.forms import Dense
 from .._linalg.sparse import Sparse
-from .._linalg.threads import can_compile_for
 from .._methods.attempt import Attempt, Outcome
 from .._methods.direct import closed_form, pivoting
 from .._methods.engine_choice import DOES_NOT_FIT, Choice, Engines
@@ -78,7 +78,7 @@ class Plan:
             ):
                 steps.append(Step("splitting", partial(peaceman_rachford, attempt)))
             # Without the kernel, each instance needs a matrix of the size of its dual.
-            fits = can_compile_for(x) or 0 < len(x) * pivoted**2 <= _MOST_DUAL_ENTRIES
+            fits = has_kernels_for(x) or 0 < len(x) * pivoted**2 <= _MOST_DUAL_ENTRIES
             if (
                 fits
                 and n <= DENSE_FIRST

@@ -20,9 +20,9 @@ from .._blocks.semidefinite import PSDCone
 from .._linalg.forms import Dense, Matrix
 from .._linalg.sparse import Sparse
 from .._problem.calls import Frame, UserFunction, offered
-from .._problem.conversion import unwrapped
 from .._problem.convex import ConvexFunction
 from .._problem.structure import Bounds, SimpleSet
+from .._torch.internals import unwrapped
 from .bounds import declared_bounds
 from .simple_sets import BallSet, L1BallSet, SemidefiniteSet, Simplices
 

@@ -13,6 +13,7 @@ from .._problem.autodiff import Pushforward, leaf
 from .._problem.calls import UserFunction, offered
 from .._problem.constraint import Constraint
 from .._problem.convex import ConvexFunction
+from .._problem.graph import read_graph
 from .._problem.jacobians import gradient_of
 from .._problem.operator import Operator
 from .._problem.structure import Bounds, Map
@@ -68,9 +69,7 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
             function.pieces,
             function.count,
             function.is_affine,
-            False,
-            False,
-            learns,
+            learns_slopes=learns,
             jacobian=jacobian,
             hessian=hessian,
         )
@@ -96,7 +95,9 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
         return 1 + has_second_derivative(function.pieces, x, point)
 
     learns = reading.learns_slopes or not finding.is_affine
-    return Map(function.pieces, function.count, finding.is_affine, False, False, learns, order)
+    return Map(
+        function.pieces, function.count, finding.is_affine, learns_slopes=learns, order=order
+    )
 
 
 def _split(whole: Map, first: int, x: Tensor) -> tuple[Bounds, Tensor | None]:
@@ -150,12 +151,28 @@ def read_operator(operator: Operator, start: Tensor, values: list[Tensor], bound
     parts, n = Parts(), start.shape[-1]
     for part, value in zip(operator.fields, values, strict=False):
         parts.maps.append(_field_map(operator, part, start, value, bounds, parts))
+    for potential in operator.gradients:
+        parts.maps.append(_gradient_map(potential, start, bounds, parts))
     for prox in operator.proxes:
-        parts.maps.append(Map(prox.element, n, is_symmetric=True))
+        parts.maps.append(Map(prox.element, n, is_symmetric=True, is_set_valued=True))
     for potential in operator.potentials:
         known = _convex_map(potential, start, parts)
-        parts.maps.append(Map(gradient_of(known), n, is_symmetric=True))
+        parts.maps.append(Map(gradient_of(known), n, is_symmetric=True, is_set_valued=True))
     return parts
+
+
+def _gradient_map(potential: ConvexFunction, start: Tensor, bounds: Bounds, parts: Parts) -> Map:
+    """A smooth potential's gradient, read as any other operator would be."""
+    known = _convex_map(potential, start, parts)
+    call = gradient_of(known)
+    whole = Map(call, start.shape[-1], is_symmetric=True)
+    if known.order() < 2:
+        return whole
+    with torch.enable_grad():
+        reading = read_graph(call(x := leaf(probe_point(start, bounds)), None), x)
+    parts.is_inferred |= reading.is_affine
+    is_entrywise = reading.is_entrywise and not reading.is_affine
+    return replace(whole, is_affine=reading.is_affine, is_entrywise=is_entrywise)
 
 
 def _field_map(
@@ -186,4 +203,4 @@ def _field_map(
     order = 0 if not finding.is_differentiable else 1 if reading.has_custom_nodes else 2
     learns = reading.learns_slopes or bool(operator.weigh)
     entrywise = reading.is_entrywise and finding.is_differentiable
-    return Map(call, n, finding.is_affine, entrywise, False, learns, lambda: order)
+    return Map(call, n, finding.is_affine, entrywise, learns_slopes=learns, order=lambda: order)

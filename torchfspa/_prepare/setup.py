@@ -14,10 +14,10 @@ from .._problem.constraint import Arguments, Constraint
 from .._problem.inputs import checked_vector
 from .._problem.operator import Operator
 from .._problem.problem import Interior, Problem
-from .._problem.structure import Bounds, Side, SimpleSet, Structure
+from .._problem.structure import SimpleSet, Structure
 from .._result import Status
-from .bounds import well_inside
 from .declared import simple_set_of
+from .domain import enter_domain
 from .equalities import equalities
 from .reading import Parts, read_constraint, read_operator
 from .simple_sets import BoxSet
@@ -88,7 +88,7 @@ def build_problem(
         problem.failing(is_random, Status.NOT_DETERMINISTIC)
     if slater is not None:
         _check_slater(problem)
-    values = _enter_domain(problem)
+    values = enter_domain(problem)
     fields = read_operator(operator, problem.start, values, rows.bounds)
     for is_random in fields.random:
         problem.failing(is_random, Status.NOT_DETERMINISTIC)
@@ -170,44 +170,3 @@ def _check_slater(problem: Problem) -> None:
 
 def _first(mask: Tensor) -> int:
     return int(mask.nonzero()[0])
-
-
-def _enter_domain(problem: Problem) -> list[Tensor]:
-    """Move the start to where the operator is finite, and return its parts' values there."""
-    bounds, given = problem.structure.bounds, problem.given_slater is not None
-    others = [] if given else [lambda: well_inside(bounds, problem.start), lambda: problem.slater]
-    for attempt in range(len(others) + 1):
-        values = problem.parts.checked_values(problem.start)
-        total = sum(values[1:], values[0]) if values else torch.zeros_like(problem.start)
-        problem.start_force = total.abs().amax(-1)
-        if problem.start_force.max() < torch.inf:
-            return values
-        lower, upper = bounds.limits(total)
-        pinned = (total.isposinf() & lower.isfinite()) | (total.isneginf() & upper.isfinite())
-        # On a bound, an infinite value may be the operator's singularity rather than a mask.
-        pinned &= (given or attempt > 0) & (lower <= upper)
-        problem.start_force = total.masked_fill(pinned, 0).abs().amax(-1)
-        finite = problem.start_force < torch.inf
-        if finite.all() or attempt == len(others):
-            break
-        problem.start = choose(finite, problem.start, others[attempt]())
-    problem.failing(~finite, Status.NOT_FINITE)
-    if pinned.any():
-        limit = torch.where(total > 0, lower, upper)
-        sides = [
-            Side(limit.where(pinned, old), side.piece, side.rate)
-            if side
-            else Side(limit.where(pinned, old), torch.zeros_like(old, dtype=torch.long), torch.inf)
-            for side, old in ((bounds.lower, lower), (bounds.upper, upper))
-        ]
-        closed = Bounds(*sides)
-        simple = problem.structure.simple_set
-        simple = BoxSet(closed) if isinstance(simple, BoxSet) else simple
-        problem.structure = replace(
-            problem.structure,
-            has_declared_pieces=False,
-            bounds=closed,
-            pinned=pinned,
-            simple_set=simple,
-        )
-    return values

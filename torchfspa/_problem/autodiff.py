@@ -6,16 +6,12 @@ import torch
 from torch import Tensor
 
 from .._linalg.vectors import dot, for_each
+from .._torch.internals import under_transform
 from .graph import has_large_stack
 
 
 def leaf(x: Tensor) -> Tensor:
     return x.detach().requires_grad_()
-
-
-def under_transform() -> bool:
-    """Whether a transform of `torch.func` is running."""
-    return torch._C._are_functorch_transforms_active()
 
 
 def gradients(
@@ -53,6 +49,11 @@ def value_and_pull(
         point = x.view_as(x) if x.requires_grad else x + leaf(x.new_zeros(()))
         value = function(point)
         return value, pull([value], point, [torch.ones_like(value) if seed is None else seed], True)
+
+
+def within_domain(gradient: Tensor, value: Tensor) -> Tensor:
+    """NaN where the function is not finite. Its formula may go on: 1 / x does, and log x not."""
+    return gradient + 0 * value.detach()
 
 
 class Pushforward:

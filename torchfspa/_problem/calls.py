@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._torch.internals import outside_function_modes, under_transform
+from .._torch.modes import Modes, quiet_vmap
 from .autodiff import leaf, pull
 from .conversion import Convert
 
@@ -29,6 +30,17 @@ class Frame:
     converts: bool = False  # the user's tensors may be of half precision, or made for inference
     unwraps: bool = False  # they may be tracked by a transform of torch.func
     wants_derivatives: bool = False  # in either mode
+
+    @staticmethod
+    def of(start: Tensor, dtype: torch.dtype, modes: Modes) -> "Frame":
+        return Frame(
+            batch=tuple(start.shape[:-1]),
+            dtype=dtype,
+            wants_gradient=modes.wants_gradient,
+            converts=modes.is_inference or modes.autocasts or dtype != start.dtype,
+            unwraps=modes.is_transformed,
+            wants_derivatives=modes.wants_derivatives,
+        )
 
     @property
     def size(self) -> int:
@@ -83,7 +95,7 @@ def _is_like(value: Any, x: Tensor) -> bool:
 
 def _untraced(x: Tensor) -> Tensor:
     """A copy that a running trace of x does not follow."""
-    with torch._C.DisableTorchFunction():
+    with outside_function_modes():
         return x.detach().clone()
 
 
@@ -127,7 +139,7 @@ class UserFunction:
         if is_wide and not self._is_ours and not self._can_widen(function, x, args):
             narrow = (a.to(frame.dtype) if _is_like(a, x) else a for a in (x, *args))
             return self.invoke(function, *narrow).to(x.dtype)
-        unwraps = frame.unwraps and not torch._C._are_functorch_transforms_active()
+        unwraps = frame.unwraps and not under_transform()
         if not (frame.converts or unwraps or (is_wide and not self._is_ours)):
             return function(x, *args)
         with Convert(x.dtype, unwraps):
@@ -175,8 +187,7 @@ class UserFunction:
             return call(x, *more)
         if self._vmap_works and len(x) > 1:
             try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "There is a performance drop")
+                with quiet_vmap():
                     return torch.func.vmap(call)(x, *more)
             except torch.OutOfMemoryError:
                 raise

@@ -4,28 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
-
-class Unbatchable(RuntimeError):
-    """A tensor of the problem is being mapped by vmap."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "torchfspa cannot solve under torch.func.vmap, because each instance takes its own "
-            "steps. Give x0 and the data a leading batch dimension instead; the instances are then "
-            "solved together, and one backward pass gives every instance's own gradient."
-        )
-
-
-def unwrapped(tensor: Tensor) -> Tensor:
-    """The plain tensor inside one that a transform of `torch.func` tracks."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
-            raise Unbatchable
-        tensor = _functorch.get_unwrapped(tensor)
-    return tensor
+from .._torch.internals import is_wrapped, unwrapped
 
 
 class Convert(TorchFunctionMode):
@@ -48,7 +29,7 @@ class Convert(TorchFunctionMode):
             return type(value)(map(self._convert, value))
         if not isinstance(value, Tensor):
             return value
-        if self._unwrap and _functorch.is_functorch_wrapped_tensor(value):
+        if self._unwrap and is_wrapped(value):
             value = unwrapped(value).detach()
         if value.is_floating_point() and value.dtype.itemsize < self._dtype.itemsize:
             return value.to(self._dtype)

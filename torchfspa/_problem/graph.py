@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
+
+from .._torch.internals import can_read_nodes, is_custom, saved
 
 _ENTRYWISE_LINEAR = {"Add", "Sub", "Rsub", "Neg", "Clone", "Alias", "ToCopy", "MaskedFill"}
 _REARRANGING = {
@@ -14,6 +15,7 @@ _REARRANGING = {
     *("Stack", "Roll", "Flip", "Repeat", "Index", "IndexSelect", "IndexAdd", "Gather", "Sum"),
     *("Mean", "Cumsum", "ConstantPadNd", "Diagonal", "DiagEmbed", "Trace", "Tril", "Triu"),
     *("ScatterAdd", "Unfold", "SliceBackward", "SelectBackward", "ReplicationPad2D", "AvgPool2D"),
+    *("MseLossBackward", "Copy", "IndexPut", "DiagonalBackward"),
 }
 # Linear while only one of these operands depends on x.
 _PRODUCTS = {
@@ -58,8 +60,10 @@ def nodes_towards(outputs: Sequence[Tensor], x: Tensor) -> tuple[list[Any], bool
 
 def has_large_stack(output: Tensor, x: Tensor) -> bool:
     """Whether x meets a large batch of matrices, which `vmap` would copy for each of its seeds."""
+    if not can_read_nodes():
+        return False
     products = (node for node in nodes_towards([output], x)[0] if kind_of(node) == "Bmm")
-    operands = (part for node in products for part in (node._saved_self, node._saved_mat2))
+    operands = (saved(node, name) for node in products for name in ("self", "mat2"))
     return any(part is not None and part.numel() > _LARGE_STACK for part in operands)
 
 
@@ -74,19 +78,26 @@ class Reading:
     has_custom_nodes: bool
 
 
+def _has_exponent_one(node: Any) -> bool:
+    exponent = saved(node, "exponent") if can_read_nodes() else None
+    return isinstance(exponent, int | float) and exponent == 1
+
+
 def read_graph(output: Tensor, x: Tensor) -> Reading:
     nodes, learns = nodes_towards([output], x)
     inside = set(nodes)
     affine, entrywise, slopes, custom = True, output.shape == x.shape, False, False
     for node in nodes[1:]:
         kind = kind_of(node)
-        custom |= isinstance(node, torch.autograd.function.BackwardCFunction)
+        custom |= is_custom(node)
         entrywise &= kind in ENTRYWISE
         if kind in _PRODUCTS:
             parents = [parent for parent, _ in node.next_functions] + [None]
             first, second = (parents[index] for index in _PRODUCTS[kind])
             affine &= not (second in inside and (first in inside or kind == "Div"))
             slopes |= first is not None and second is not None
+        elif kind == "Pow":  # as in the gradient of a square
+            affine &= _has_exponent_one(node)
         else:
             affine &= kind in _ENTRYWISE_LINEAR or kind in _REARRANGING
     return Reading(affine and not custom, entrywise and not custom, slopes, learns, custom)

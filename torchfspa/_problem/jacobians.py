@@ -12,7 +12,15 @@ from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
 from .._linalg.precision import precision_of
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, norm, probes
-from .autodiff import Pushforward, dense_jacobian, differences, pull, tall_jacobian, value_and_pull
+from .autodiff import (
+    Pushforward,
+    dense_jacobian,
+    differences,
+    pull,
+    tall_jacobian,
+    value_and_pull,
+    within_domain,
+)
 from .node_matrices import NotSparse
 from .sparsity import sparse_jacobian
 from .structure import Map
@@ -89,7 +97,7 @@ def agree(a: Tensor, b: Tensor, eps: float) -> Tensor:
 
 def _is_shared(output: Tensor, x: Tensor) -> bool:
     image = pull([output], x, [probes(1, output.shape[-1], x)[0].expand_as(output)])
-    return bool(((image - image[:1]).abs() <= _ULPS * torch.finfo(x.dtype).eps * image.abs()).all())
+    return bool(agree(image, image[:1], torch.finfo(x.dtype).eps).all())
 
 
 def _is_sparse(matrix: Sparse) -> bool:
@@ -111,4 +119,8 @@ def weighted_gradient(
 
 
 def gradient_of(potential: Map) -> Callable[[Tensor, Treatment | None], Tensor]:
-    return lambda x, treatment: weighted_gradient(potential, x, None, treatment)[1]
+    def gradient(x: Tensor, treatment: Treatment | None) -> Tensor:
+        value, slope = weighted_gradient(potential, x, None, treatment)
+        return within_domain(slope, value)
+
+    return gradient

@@ -67,6 +67,11 @@ class Model:
         """The data has fewer digits than the model, so its rounding shows."""
         return self.data.eps > self.eps
 
+    @property
+    def has_matrices(self) -> bool:
+        """They are constant, and have been formed."""
+        return self.structure.is_affine and self._linear is not None
+
     def taken_as_exact(self) -> "Model":
         """The same, with narrow data trusted to the last digit of the wide type."""
         model = copy(self)
@@ -154,7 +159,7 @@ class Model:
 
     def smooth_jacobian(self, at: Evaluation) -> Matrix:
         """Of the operator's single-valued parts."""
-        fields = [part for part in self.structure.fields if not part.is_symmetric]
+        fields = [part for part in self.structure.fields if not part.is_set_valued]
         if len(fields) == len(self.structure.fields):
             return self.operator_jacobian(at)
         return add([self._jacobian(part, at) for part in fields] or [Diagonal(0 * at.x[:1])])
@@ -169,7 +174,7 @@ class Model:
 
     def definite_if_entrywise(self, x: Tensor) -> Tensor | None:
         """`definite`, where that needs no matrix."""
-        fields = [part for part in self.structure.fields if not part.is_symmetric]
+        fields = [part for part in self.structure.fields if not part.is_set_valued]
         return (
             self.definite(self.evaluate(x))
             if fields and all(part.is_entrywise for part in fields)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._linalg.sparse import to_numpy
 from .._linalg.vectors import probes
+from .._torch.internals import outputs_of, saved
 from .graph import ENTRYWISE, kind_of
 
 _UNCHANGED = {"View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze", "Clone", "Alias"}
@@ -34,13 +35,15 @@ def node_matrices(
     node: Any, inputs: list[int], like: Tensor, budget: int
 ) -> Iterator[tuple[int, int, Any]]:
     """For each output and listed input: their numbers, and the matrix, or None for the identity."""
-    kind, shapes = kind_of(node), [tuple(meta.shape) for meta in node._input_metadata]
+    kind, shapes = kind_of(node), [shape for shape, _ in outputs_of(node)]
+    if any(dtype.is_complex for _, dtype in outputs_of(node)):
+        raise NotSparse
     if kind in _UNCHANGED:
         yield 0, 0, None
         return
     for index in inputs:
         parent, slot = node.next_functions[index]
-        source = tuple(parent._input_metadata[slot].shape)
+        source = outputs_of(parent)[slot][0]
         if kind in _PRODUCTS and index >= _PRODUCTS[kind][0]:
             yield 0, index, _of_product(node, kind, index, shapes[0], budget)
             continue
@@ -57,7 +60,7 @@ def _pullback(
 ) -> Callable[[Tensor], Tensor]:
     def pull(seed: Tensor) -> Tensor:
         seeds = [like.new_zeros(shape) for shape in shapes]
-        seeds[slot] = seed.view(shapes[slot]).to(node._input_metadata[slot].dtype)
+        seeds[slot] = seed.view(shapes[slot]).to(outputs_of(node)[slot][1])
         try:
             images = node(*seeds) if callable(node) else node.apply(*seeds)
         except (TypeError, NotImplementedError) as error:
@@ -81,11 +84,14 @@ def _of_entrywise(slopes: Tensor, source: tuple[int, ...], shape: tuple[int, ...
 def _of_product(node: Any, kind: str, index: int, shape: tuple[int, ...], budget: int) -> Any:
     first, *names = _PRODUCTS[kind]
     is_left = index == first
-    other = getattr(node, f"_saved_{names[is_left]}").detach()
+    other = saved(node, names[is_left]).detach()
     shape = (*shape, 1) if len(shape) == 1 else shape
     other = other[:, None] if other.dim() == 1 else other
     copies = shape[-2] if is_left else shape[-1]
-    entries = other._nnz() if other.layout != torch.strided else int(other.count_nonzero())
+    is_dense = other.layout == torch.strided
+    entries = (
+        int(other.count_nonzero()) if is_dense else len(other.to_sparse_coo().coalesce().values())
+    )
     if entries * copies > budget:
         raise NotSparse
     other = other.to_sparse_coo().coalesce()
@@ -97,7 +103,7 @@ def _of_product(node: Any, kind: str, index: int, shape: tuple[int, ...], budget
     else:  # out[b, i, copy] += other[b, i, j] * x[b, j, copy]
         inner = other.shape[-1]
         rows, columns = (batch * shape[-2] + i) * copies + copy, (batch * inner + j) * copies + copy
-    values = to_numpy(other.values()).repeat(copies) * getattr(node, "_saved_alpha", 1)
+    values = to_numpy(other.values()).repeat(copies) * (saved(node, "alpha") if first else 1)
     size = math.prod(shape[:-2]) * inner * copies
     return sp.csr_array((values, (rows.ravel(), columns.ravel())), (math.prod(shape), size))
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kinks.treatments import Treatment
 from .._linalg.vectors import dot, norm
-from .autodiff import leaf, pull
+from .autodiff import leaf, pull, value_and_pull, within_domain
 from .calls import Frame, UserFunction, offered
 from .convex import ConvexFunction
 
@@ -52,6 +52,15 @@ class ProxFunction(UserFunction):
         return (self.each(value, x) - self.each(value, point) - dot(element, x - point)).abs()
 
 
+def _subgradient(
+    potential: ConvexFunction, y: Tensor, treatment: Treatment | None
+) -> tuple[Tensor, Tensor]:
+    """The value under this treatment of the kinks, and its gradient, without a graph."""
+    with torch.enable_grad():
+        value = potential.pieces(x := leaf(y), treatment)
+    return value.detach(), within_domain(pull([value], x, [torch.ones_like(value)]), value)
+
+
 @dataclass
 class Element:
     """An element of T(y), up to an error in the subgradient inequality."""
@@ -75,6 +84,7 @@ class Operator:
         self.weigh = weigh  # multiplies by the weights of the inner product
         self.fields: list[UserFunction] = []
         self.proxes: list[ProxFunction] = []
+        self.gradients: list[ConvexFunction] = []  # of potentials in which no kink was seen
         self.potentials: list[ConvexFunction] = []
         self.is_selection = False
         self.modulus = offered(operator, "modulus")
@@ -87,18 +97,21 @@ class Operator:
                 function = ConvexFunction(potential, args, frame, name + " potential", x, False)
                 if function.outputs != 1:
                     raise ValueError(
-                        f"Subdifferential needs one value for each instance, but f returned shape "
+                        f"The function to minimise must give one value for each instance, not shape "
                         f"(..., {function.outputs}). Reduce it, say with .amax(-1) or .sum(-1)."
                     )
-                self.potentials.append(function)
+                (self.potentials if function.kinks else self.gradients).append(function)
             else:
                 self.fields.append(UserFunction(part, args, frame, name))
                 self.is_selection |= bool(offered(part, "is_selection"))
 
     def checked_values(self, x: Tensor) -> list[Tensor]:
-        """Of the parts that return a vector, the single-valued ones first."""
+        """Of each part, the single-valued ones first."""
         values = []
-        for part in (*self.fields, *self.proxes):
+        for part in (*self.fields, *self.gradients, *self.proxes, *self.potentials):
+            if isinstance(part, ConvexFunction):
+                values.append(_subgradient(part, x, None)[1])
+                continue
             point = part.shaped(x)
             value = part.first_call(point)
             if value.shape != point.shape:
@@ -112,14 +125,22 @@ class Operator:
 
     @property
     def evaluations(self) -> int:
-        return max(part.evaluations for part in (*self.fields, *self.proxes, *self.potentials))
+        parts = (*self.fields, *self.gradients, *self.proxes, *self.potentials)
+        return max(part.evaluations for part in parts)
 
     def field(self, part: UserFunction, x: Tensor) -> Tensor:
         """A single-valued part, as the vector that pairs with a step in the plain dot product."""
         return part(x) if self.weigh is None else self.weigh(part(x))
 
     def smooth(self, x: Tensor) -> Tensor:
+        """The sum of the single-valued parts."""
         values = [self.field(part, x) for part in self.fields]
+        for part in self.gradients:
+            is_recorded = x.requires_grad and torch.is_grad_enabled()
+            value, slope = (
+                value_and_pull(part.pieces, x) if is_recorded else _subgradient(part, x, None)
+            )
+            values.append(within_domain(slope, value))
         return sum(values[1:], values[0]) if values else torch.zeros_like(x)
 
     def element(self, y: Tensor, treatment: Treatment | None = None) -> Element:
@@ -139,12 +160,10 @@ class Operator:
                         0 if drift is None else drift
                     )
         for potential in self.potentials:
-            with torch.enable_grad():
-                x = leaf(y)
-                minorant = potential.pieces(x, treatment)
-                value = value + pull([minorant], x, [torch.ones_like(minorant)])
+            minorant, slope = _subgradient(potential, y, treatment)
+            value = value + slope
             if treatment is not None and treatment.selection:
                 exact = potential(y).detach()
                 rounding = 4 * torch.finfo(y.dtype).eps * exact.abs()
-                gap = gap + ((exact - minorant.detach()).abs() - rounding).clamp(min=0)[..., 0]
+                gap = gap + ((exact - minorant).abs() - rounding).clamp(min=0)[..., 0]
         return Element(value, smooth, error + gap if self.potentials else error, gap, drift)

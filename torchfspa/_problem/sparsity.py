@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from .._linalg.sparse import Sparse
+from .._linalg.vectors import finite_or, norm, probes
+from .._torch.internals import can_read_nodes, outputs_of, saved_dim
+from .autodiff import pull
 from .graph import kind_of, nodes_towards
 from .node_matrices import NotSparse, node_matrices
 
@@ -58,7 +62,23 @@ def _add(a: Any, b: Any, columns: int) -> Any:
 
 
 def sparse_jacobian(output: Tensor, x: Tensor) -> Sparse | None:
-    """Of (batch, m) with respect to (batch, n), or None if it is not sparse."""
+    """Of (batch, m) with respect to (batch, n), or None if it is not sparse.
+
+    A true product of autograd's must confirm it, so a node that was misread costs only time.
+    """
+    try:
+        matrix = _from_nodes(output, x) if can_read_nodes() else None
+    except AttributeError:  # torch has renamed what some node saves
+        return None
+    if matrix is None:
+        return None
+    seed = probes(1, output.shape[-1], x)[0].expand_as(output)
+    true, found = pull([output], x, [seed]), matrix.pull(seed)
+    allowed = torch.finfo(x.dtype).eps ** 0.5 * (finite_or(true).abs() + matrix.sizes(seed, True))
+    return None if (norm(finite_or(true - found)) > norm(allowed)).any() else matrix
+
+
+def _from_nodes(output: Tensor, x: Tensor) -> Sparse | None:
     nodes, _ = nodes_towards([output], x)
     chain, budget = _Chain(0), _MOST_ENTRIES_PER_NUMBER * (x.numel() + output.numel())
     budget = min(budget, 8 * x.numel() + x.numel() * output.shape[-1] // 4)
@@ -67,9 +87,8 @@ def sparse_jacobian(output: Tensor, x: Tensor) -> Sparse | None:
         for node in nodes[1:]:
             inputs = {i: known[edge] for i, edge in enumerate(node.next_functions) if edge in known}
             if kind_of(node) == "Cumsum":
-                shape = tuple(node._input_metadata[0].shape)
-                dim = np.uint64(node._saved_dim).astype(np.int64)
-                known[node, 0] = chain.running_sum(inputs[0], shape, int(dim))
+                shape, dim = outputs_of(node)[0][0], saved_dim(node)
+                known[node, 0] = chain.running_sum(inputs[0], shape, dim)
                 continue
             for slot, index, local in node_matrices(node, list(inputs), x, budget):
                 term = inputs[index] if local is None else chain.product(local, inputs[index])

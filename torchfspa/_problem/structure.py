@@ -27,6 +27,7 @@ class Map:
     is_affine: bool = False
     is_entrywise: bool = False
     is_symmetric: bool = False  # its Jacobian is, as that of a gradient
+    is_set_valued: bool = False
     learns_slopes: bool = True  # a tensor that requires a gradient may enter its Jacobian
     # How many derivatives autograd can take, up to 2. It is asked only where that matters.
     order: Callable[[], int] = lambda: 2
@@ -129,10 +130,14 @@ class Structure:
     def row_count(self) -> int:
         return sum(part.count for part in self.rows)
 
+    def split(self, weights: Tensor) -> tuple[Tensor, ...]:
+        """Values for the rows, as one tensor for each of their maps."""
+        return weights.split([part.count for part in self.rows], -1) if self.rows else ()
+
     def without_derivatives(self) -> "Structure":
         """As if autograd could not differentiate the operator's single-valued parts."""
         fields = [
-            part if part.is_symmetric else Map(part.call, part.count, order=lambda: 0)
+            part if part.is_set_valued else Map(part.call, part.count, order=lambda: 0)
             for part in self.fields
         ]
         return replace(self, fields=tuple(fields), is_differentiable=False)

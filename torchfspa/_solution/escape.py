@@ -43,7 +43,8 @@ def escape_direction(
     near, far = points[-2:]
     direction = ratio(far - near, norm(far - near)[:, None])
     # A distant solution looks the same from here, so follow the ray very much farther.
-    here, there = (sub.evaluate(start.x + far + step * (far - near)) for step in (0, 1 / _ON_RAY))
+    reach = torch.maximum(norm(far - near), first_positive(length) / weakest)[:, None] / _ON_RAY
+    here, there = (sub.evaluate(start.x + far + step * direction) for step in (0, reach))
     pushed = dot(there.force, direction) < 0.5 * dot(here.force, direction).clamp(max=0)
     move = there.x - here.x
     leaves = ((move > 0) & sub.upper.isfinite()) | ((move < 0) & sub.lower.isfinite())

@@ -1,0 +1,81 @@
+"""Checks on a backward solve that do not depend on which matrices or solver it used."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._kkt_systems.linear import Linear
+from .._linalg.vectors import finite_or, largest, norm, probes, ratio
+from .._problem.products import TrueProducts
+
+_ULPS = 32  # of its terms, by which two ways to form one product may differ
+
+
+@dataclass(frozen=True)
+class Check:
+    """Each error is on the scale of the backward residual."""
+
+    true: TrueProducts
+    fixed: Tensor  # (batch, n): the variables that bounds hold
+    rigid: Tensor  # (batch, rows): the equalities and the active pieces
+    give: Tensor  # (batch,): about how far a unit of force would move x
+    compares_hessian: bool  # False where a stand-in was asked for
+    eps: float
+    tol: float
+
+    def of_matrices(self, used: Linear, top: Tensor, step: Tensor, dual: Tensor) -> Tensor:
+        """How far H' step + J' dual is from autograd's product of the user's own functions."""
+        if used.hessian is self.true.linear.hessian:
+            return torch.zeros_like(self.give)
+        step = step if self.compares_hessian else torch.zeros_like(step)
+        found = used.hessian.pull(step)
+        if dual.shape[-1]:  # a row must be right even if its own dual is zero
+            size = largest(dual.abs()) + largest(top.abs())
+            dual = dual + size[:, None] * probes(1, dual.shape[-1], dual)[0] * self.rigid
+            found = found + used.rows.pull(dual)
+        found = finite_or(found).masked_fill(self.fixed, 0)
+        mismatch = norm(self.true.pull(step, dual).masked_fill(self.fixed, 0) - found)
+        size = norm(top) + norm(found)
+        if mismatch.is_cpu and not (mismatch > self.tol * size).any():
+            return ratio(mismatch, size)
+        # A long step, or a stiff tie, leaves a product that is mostly its own rounding.
+        rounding = _ULPS * self.eps * norm(used.hessian.sizes(step, transpose=True))
+        return ratio((mismatch - rounding).clamp(min=0), size)
+
+    def of_rows(self, used: Linear, top: Tensor, bottom: Tensor, step: Tensor) -> Tensor:
+        """How far the step is from J step = bottom, on the rigid rows."""
+        if not bottom.shape[-1]:
+            return torch.zeros_like(self.give)
+        miss = (used.rows.apply(step) - bottom).abs()
+        length = norm(step) + self.give * norm(top)
+        terms = used.rows.sizes(length[:, None].expand_as(step)) + bottom.abs()
+        return largest(finite_or(ratio(miss, terms)) * self.rigid)
+
+
+class Extrapolation:
+    """Estimates the error of a gradient that is extrapolated from the pulls e, 2e and 4e.
+
+    The steps are a / e + b + c e + d e^2, and the rule leaves b - 14 d e^2. The three steps give
+    c e, and each term is taken to be smaller than the last by the same factor.
+    """
+
+    _WEIGHTS = (-2, 5, -2)
+    _FIRST_ORDER = (1 / 3, -1, 2 / 3)
+    _LEFT_OF_SECOND_ORDER = 14
+
+    def __init__(self) -> None:
+        self._steps: dict[int, Tensor] = {}
+
+    def error(self, place: int, weighted_step: Tensor) -> Tensor | None:
+        """Takes one point's step, times its weight in the rule. The last of three gets a figure."""
+        self._steps[place] = weighted_step
+        if len(self._steps) < len(self._WEIGHTS):
+            return None
+        steps, self._steps = torch.stack([self._steps[k] for k in sorted(self._steps)]), {}
+        pairs = zip(self._FIRST_ORDER, self._WEIGHTS, strict=True)
+        shares = steps.new_tensor([wanted / given for wanted, given in pairs])[:, None, None]
+        limit, first_order = norm(steps.sum(0)), norm((shares * steps).sum(0))
+        # A step that is all first order has a limit of zero, and no relative error to speak of.
+        is_significant = limit > first_order
+        return self._LEFT_OF_SECOND_ORDER * ratio(first_order, limit).square() * is_significant

@@ -1,0 +1,72 @@
+"""Finding a start at which the operator is finite, and the variables that it pins to a bound."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._linalg.vectors import choose
+from .._problem.problem import Problem
+from .._problem.structure import Bounds, Side
+from .._result import Status
+from .bounds import well_inside
+from .simple_sets import BoxSet
+
+
+def enter_domain(problem: Problem) -> list[Tensor]:
+    """Moves the start to where the operator is finite, and returns its parts' values there.
+
+    An infinite force that pushes a variable onto a bound may be a mask, a singularity or an
+    overflow. Only a mask is the same at a second point, of ordinary size and away from the bounds.
+    """
+    values, total = _values(problem)
+    problem.start_force = total.abs().amax(-1)
+    if problem.start_force.max() < torch.inf:
+        return values
+    lower, upper = problem.structure.bounds.limits(total)
+    finite, pinned = problem.start_force < torch.inf, torch.zeros_like(total, dtype=torch.bool)
+    for other in _other_starts(problem):
+        problem.start, before = choose(finite, problem.start, other), total
+        values, total = _values(problem)
+        pushes = (total.isposinf() & lower.isfinite()) | (total.isneginf() & upper.isfinite())
+        pinned = pushes & ((total == before) | before.isnan()) & (lower <= upper)
+        problem.start_force = total.masked_fill(pinned, 0).abs().amax(-1)
+        finite = problem.start_force < torch.inf
+        if finite.all():
+            break
+    problem.failing(~finite, Status.NOT_FINITE)
+    if pinned.any():
+        _pin(problem, pinned, torch.where(total > 0, lower, upper))
+    return values
+
+
+def _values(problem: Problem) -> tuple[list[Tensor], Tensor]:
+    values = problem.parts.checked_values(problem.start)
+    return values, sum(values[1:], values[0])
+
+
+def _other_starts(problem: Problem) -> Iterator[Tensor]:
+    """From the cheapest. The last two are where logarithms and determinants are usually defined."""
+    bounds, start = problem.structure.bounds, problem.start
+    yield well_inside(bounds, start / start.abs().amax(-1, True).clamp(min=1))
+    yield well_inside(bounds, start)
+    yield problem.slater
+    ones = torch.ones_like(start)
+    yield bounds.clip(ones)
+    if (side := round(start.shape[-1] ** 0.5)) ** 2 == start.shape[-1]:
+        yield bounds.clip(ones[:, :side].diag_embed().flatten(1))
+
+
+def _pin(problem: Problem, pinned: Tensor, limit: Tensor) -> None:
+    """Close both bounds of those variables on the limit."""
+    structure = problem.structure
+    bounds, sides = structure.bounds, []
+    for side, old in zip((bounds.lower, bounds.upper), bounds.limits(limit), strict=True):
+        unused = Side(old, torch.zeros_like(old, dtype=torch.long), torch.inf)
+        sides.append(replace(side or unused, limit=limit.where(pinned, old), span=None))
+    closed = Bounds(*sides)
+    simple = BoxSet(closed) if isinstance(structure.simple_set, BoxSet) else structure.simple_set
+    problem.structure = replace(
+        structure, has_declared_pieces=False, bounds=closed, pinned=pinned, simple_set=simple
+    )

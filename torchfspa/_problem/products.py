@@ -1,0 +1,50 @@
+"""The derivatives at one point as autograd gives them, with nothing inferred or declared."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Treatment
+from .._kkt_systems.linear import Linear
+from .._linalg.forms import Dense
+from .._linalg.vectors import concatenate, finite_or
+from .autodiff import leaf, pull
+from .jacobians import products, weighted_gradient
+from .structure import Map, Structure
+
+
+class TrueProducts:
+    """One recorded evaluation of the user's functions. Every matrix can be checked against it.
+
+    H is the derivative of `force`, which is T(x) + J(x)' weights, and J is that of `rows`.
+    """
+
+    def __init__(
+        self, structure: Structure, x: Tensor, weights: Tensor, treatment: Treatment | None
+    ) -> None:
+        self.x = leaf(x)
+        self.has_hessian = all(part.is_affine or part.order() == 2 for part in structure.rows)
+        rows = []
+        with torch.enable_grad():
+            terms = [part.call(self.x, treatment) for part in structure.fields]
+            for part, share in zip(structure.rows, structure.split(weights), strict=True):
+                if part.is_affine or not self.has_hessian:
+                    rows.append(part.call(self.x, treatment))
+                else:
+                    value, gradient = weighted_gradient(part, self.x, share.clamp(min=0), treatment)
+                    rows.append(value)
+                    terms.append(gradient)
+            self.force, self.rows = sum(terms[1:], terms[0]), concatenate(rows, x)
+
+    def pull(self, step: Tensor, dual: Tensor) -> Tensor:
+        """H' step + J' dual."""
+        return finite_or(pull([self.force, self.rows], self.x, [step, dual]))
+
+    @cached_property
+    def linear(self) -> Linear:
+        n, count = self.x.shape[-1], self.rows.shape[-1]
+        anonymous = Map(lambda x, treatment: x, n)
+        no_rows = Dense(self.x.new_zeros(1, 0, n))
+        rows = products(anonymous, self.rows, self.x) if count else no_rows
+        return Linear(products(anonymous, self.force, self.x), rows)

@@ -1,0 +1,41 @@
+"""A solve chooses its steps from its data, so no tracer can record it as one graph."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .internals import run_while_compiling
+
+_CANNOT_TRACE = (
+    "torchfspa cannot be captured in one graph, because a solve chooses its steps from its data. "
+    "Use torch.compile without fullgraph=True, or export and trace the parts around the solve."
+)
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args)
+
+
+_call_uncompiled: Callable[..., Any] = _call
+
+
+@run_while_compiling
+def _hide_from_compiler() -> None:
+    """Not at import, since asking for a graph break imports the compiler."""
+    global _call_uncompiled
+    if _call_uncompiled is _call:
+        takes_reason = "reason" in inspect.signature(torch.compiler.disable).parameters
+        reason: dict[str, Any] = {"reason": _CANNOT_TRACE} if takes_reason else {}
+        _call_uncompiled = torch.compiler.disable(_call, **reason)
+
+
+def outside_tracers(function: Callable[..., Any], *args: Any) -> Any:
+    """Calls the function in a graph break, or raises where there can be none."""
+    if torch.compiler.is_dynamo_compiling():
+        _hide_from_compiler()
+        return _call_uncompiled(function, *args)
+    if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
+        raise RuntimeError(_CANNOT_TRACE)
+    return function(*args)
