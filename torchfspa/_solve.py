@@ -18,9 +18,11 @@ from ._fspa.monitor import Monitor
 from ._fspa.options import OptionKeywords, Options, checked_options
 from ._fspa.oracle import Oracle
 from ._gradient.attach import attach_gradient
+from ._linalg.time_limit import until
 from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
 from ._oracles.newton import NewtonOracle
+from ._prepare.declared import is_strictly_monotone
 from ._prepare.examine import MixesInstances
 from ._prepare.setup import Statement, build_problem, start_feasible
 from ._prepare.slater import find_interior
@@ -28,6 +30,7 @@ from ._prepare.warm import checked_warm_start, fitted
 from ._problem.calls import Frame
 from ._problem.inputs import checked_start, working_copy
 from ._problem.problem import Problem
+from ._report.call_figures import call_figures
 from ._report.diagnose import diagnose
 from ._result import ConvergenceError, ConvergenceWarning, Result, empty_result
 from ._shapes.flatten import Displacement, restated
@@ -39,6 +42,11 @@ from ._torch.tracers import outside_tracers
 _NOT_NEAREST = (
     "x is a solution, but it was not shown to be the only one or the nearest to x0; see "
     "Result.nearest. Pass nearest=False if any solution will do, or add Tikhonov to the operator."
+)
+_NOT_MONOTONE = (
+    "The operator is not monotone: its Jacobian has a direction of negative slope. Where x "
+    "converged it is a solution, but there may be others, and training may jump between them. "
+    "Check the operator's sign, or build it from MonotoneLinear or MonotoneNetwork."
 )
 _NOT_ON_MPS = (
     "torchfspa does not support the MPS device, which lacks an operation that this solve needs. "
@@ -147,10 +155,12 @@ def solve_with(
 ) -> Result:
     """`source` is the layer that is being called, if any."""
     monitor = Monitor(options, source)
+    is_strict = options.modulus is not None or is_strictly_monotone(statement.operator)
     try:
         shaped = restated(statement, x0, options.batch_dims)
         if shaped is not None:
             statement, x0, monitor.reshape = shaped.statement, shaped.x0, shaped.unflatten
+        statement = replace(statement, is_strictly_monotone=is_strict)
         try:
             result = _solve_flat(statement, x0, options, warm_start, monitor, step)
         except MixesInstances as error:
@@ -179,7 +189,8 @@ def solve_with(
     if options.on_failure != "ignore" and (result.notes or not monitor.all_converged):
         if not result.converged.all() and options.on_failure == "raise":
             raise ConvergenceError(result.explain(), result.detach())
-        if not result.converged.all() or _NOT_NEAREST in result.notes:
+        is_in_doubt = any(note.startswith((_NOT_NEAREST, _NOT_MONOTONE)) for note in result.notes)
+        if is_in_doubt or not result.converged.all():
             warnings.warn(result.explain(), ConvergenceWarning, stacklevel=_callers_level())
     return result
 
@@ -206,10 +217,15 @@ def _solve_flat(
         if oracle._starts_feasible:
             start_feasible(problem)
         set_up = time.monotonic()
-        record = run(problem, oracle, options, monitor, warm and fitted(problem, warm), step)
+        with until(monitor.deadline):
+            record = run(problem, oracle, options, monitor, warm and fitted(problem, warm), step)
         diagnose(record)
-        if options.nearest and record.misses_nearest:
+        if problem.not_monotone is not None:
+            problem.notes.append(_NOT_MONOTONE)
+        elif options.nearest and record.misses_nearest:
             problem.notes.append(_NOT_NEAREST + _OUT_OF_TIME * problem.out_of_time())
+        if monitor.hears_margin:
+            monitor.figures = call_figures(record)
         monitor.all_converged = record.all_converged
         result, solved = record.result(), time.monotonic()
         if modes.wants_derivatives:

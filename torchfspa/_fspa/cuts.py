@@ -54,7 +54,7 @@ def minty_cuts(
     element = problem.parts.element(y, treatment)
     value, smooth = element.value, element.smooth
     if pinned is not None:
-        pinned = pinned & value.isinf()  # an overflow at the start is no mask
+        pinned = pinned & ~value.isfinite()  # an overflow at the start is no mask
         value, smooth = value.masked_fill(pinned, 0), smooth.masked_fill(pinned, 0)
     normal = value if share is None else value * share[..., None]
     # Where T vanishes there is nothing to balance, and no scale for a rest.

@@ -62,6 +62,8 @@ class Monitor:
             hasattr(callback, "on_inner") and getattr(callback, "_tracing", True)
             for callback in self._callbacks
         )
+        self.hears_margin = bool(loggers)
+        self.figures: dict[str, Tensor] = {}  # on the answer, for those loggers
         self.all_converged = False  # known without asking the device again
         self._bar: Any = None
         if options.progress:
@@ -103,7 +105,7 @@ class Monitor:
     def finish(self, result: Result) -> None:
         if self._bar is not None and result.converged.all():
             self._bar.total = self._bar.n
-        self._tell("_on_finish", result, time.monotonic() - self.started)
+        self._tell("_on_finish", result, time.monotonic() - self.started, self.figures)
 
     def backward(self, residual: Tensor) -> None:
         for logger, ticket in self._tickets:

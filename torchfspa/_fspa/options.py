@@ -64,7 +64,9 @@ class Options:
         return self.tol or precision_of(dtype).tol
 
     def backward_tolerance(self, dtype: torch.dtype) -> float:
-        return self.backward_tol or precision_of(dtype).backward_tol
+        """A loose `tol` loosens it too: a gradient is no better than the point it is taken at."""
+        with_tol = min(100 * self.tolerance(dtype), 0.1)
+        return self.backward_tol or max(precision_of(dtype).backward_tol, with_tol)
 
 
 _DEFAULTS = Options()

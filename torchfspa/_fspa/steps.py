@@ -47,10 +47,13 @@ class Steps:
             self.trace(cut, verdict.residual, **more)
 
     def trace(self, cut: Cut, residual: Tensor, **more: Tensor | float) -> None:
-        if not self._monitor.hears_steps:
-            return
+        if self._monitor.hears_steps:
+            self._monitor.inner(residual=residual, **self.figures(cut), **more)
+
+    def figures(self, cut: Cut) -> dict[str, Tensor]:
+        """The violation at the cut's point, and an upper bound on the Minty gap there."""
         problem, y = self._problem, cut.y
         reach = torch.maximum(problem.distance(y), problem.distance(y - problem.anchor))
         gap = gap_bound(problem.dual_norm(cut.normal), cut.offset, self._diameter or reach)
         violation = finite_or(largest(problem.constraint.outputs(y)), torch.inf).clamp(min=0)
-        self._monitor.inner(residual=residual, feasibility=violation, minty_gap=gap, **more)
+        return {"feasibility": violation, "minty_gap": gap}

@@ -20,8 +20,8 @@ from .._linalg.vectors import (
     geometric_mean,
     norm,
 )
-from .._methods.form_choice import MOST_DENSE_ENTRIES
 from .._methods.subproblem import SOFTNESS, Scales
+from .._problem.costs import MOST_DENSE_ENTRIES
 from .._problem.jacobians import Form
 from .._solution.nearest import pull_scale
 from .refinement import Equations, Solved, measure
@@ -190,7 +190,7 @@ class Adjoint:
         """For what GMRES has left, form the matrices from their products if they fit."""
         (batch, n), count = self._fixed.shape, self._compliance.shape[-1]
         is_implicit = (self._shifted or self._equations).linear.is_implicit
-        if not is_implicit or batch * n * (n + count) > MOST_DENSE_ENTRIES:
+        if not is_implicit or batch * n * (n + count) > MOST_DENSE_ENTRIES / 4:
             return False
 
         def dense(equations: Equations) -> Equations:

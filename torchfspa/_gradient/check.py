@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._fspa.oracle import PATH_RULE
 from .._kkt_systems.linear import Linear
 from .._linalg.vectors import finite_or, largest, norm, probes, ratio
 from .._problem.products import TrueProducts
@@ -26,7 +27,7 @@ class Check:
 
     def of_matrices(self, used: Linear, top: Tensor, step: Tensor, dual: Tensor) -> Tensor:
         """How far H' step + J' dual is from autograd's product of the user's own functions."""
-        if used.hessian is self.true.linear.hessian:
+        if self.true.gave(used):
             return torch.zeros_like(self.give)
         step = step if self.compares_hessian else torch.zeros_like(step)
         found = used.hessian.pull(step)
@@ -60,22 +61,22 @@ class Extrapolation:
     c e, and each term is taken to be smaller than the last by the same factor.
     """
 
-    _WEIGHTS = (-2, 5, -2)
     _FIRST_ORDER = (1 / 3, -1, 2 / 3)
     _LEFT_OF_SECOND_ORDER = 14
 
     def __init__(self) -> None:
         self._steps: dict[int, Tensor] = {}
 
-    def error(self, place: int, weighted_step: Tensor) -> Tensor | None:
-        """Takes one point's step, times its weight in the rule. The last of three gets a figure."""
+    def error(self, place: int, weighted_step: Tensor, usual: Tensor) -> Tensor | None:
+        """Takes one point's step, times its weight in the rule. The last of three gets a figure.
+
+        `usual` is the length that such a step would ordinarily have, since b may be zero.
+        """
         self._steps[place] = weighted_step
-        if len(self._steps) < len(self._WEIGHTS):
+        if len(self._steps) < len(PATH_RULE):
             return None
         steps, self._steps = torch.stack([self._steps[k] for k in sorted(self._steps)]), {}
-        pairs = zip(self._FIRST_ORDER, self._WEIGHTS, strict=True)
-        shares = steps.new_tensor([wanted / given for wanted, given in pairs])[:, None, None]
+        pairs = zip(self._FIRST_ORDER, PATH_RULE, strict=True)
+        shares = steps.new_tensor([wanted / given for wanted, (_, given) in pairs])[:, None, None]
         limit, first_order = norm(steps.sum(0)), norm((shares * steps).sum(0))
-        # A step that is all first order has a limit of zero, and no relative error to speak of.
-        is_significant = limit > first_order
-        return self._LEFT_OF_SECOND_ORDER * ratio(first_order, limit).square() * is_significant
+        return self._LEFT_OF_SECOND_ORDER * ratio(first_order, limit + usual).square()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._fspa.monitor import Monitor
 from .._kkt_systems.linear import Linear
-from .._linalg.vectors import choose, finite_or
+from .._linalg.vectors import choose, finite_or, norm
 from .._result import ConvergenceError, ConvergenceWarning
 from .._torch.internals import for_each_batched_seed
 from .._torch.modes import numerics
@@ -38,7 +38,7 @@ class Inverse:
     on_failure: str
     monitor: Monitor
     is_nested: bool  # a derivative is being differentiated
-    extrapolation_error: Callable[[Tensor], Tensor | None] | None = None
+    extrapolation_error: Callable[[Tensor, Tensor], Tensor | None] | None = None
 
     def __call__(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
         solve = partial(self._solve, transpose=transpose)
@@ -58,7 +58,8 @@ class Inverse:
                 step = step if along.flat is None else step + choose(self.nearest, along.flat, 0)
                 errors.append(along.error)
             if self.extrapolation_error is not None and transpose:
-                errors.append(self.extrapolation_error(finite_or(step)))
+                usual = self.check.give * norm(top)
+                errors.append(self.extrapolation_error(finite_or(step), finite_or(usual)))
         error, is_accurate = solved.error, solved.is_accurate
         if more := [one for one in errors if one is not None]:
             error = torch.stack([error, *more]).amax(0)

@@ -20,7 +20,7 @@ from .._linalg.forms import Diagonal, Implicit, Matrix
 from .._linalg.precision import widest_dtype
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
-from .._methods.form_choice import ALWAYS_DENSE, choose_forms
+from .._problem.costs import ALWAYS_DENSE, Costs
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
@@ -93,10 +93,10 @@ class Linearised:
 
     def _models(self) -> list[Model]:
         problem, x = self.record.problem, self.x
+        if self._suits_products:
+            return [Model(self.structure, x, problem.precision, Form.IMPLICIT)]
         wide = x.to(widest_dtype(x.device))
-        forms = choose_forms(
-            x, x.shape[-1], self.structure.row_count, getattr(self.options.oracle, "dense", None)
-        )
+        forms = Costs.of(self.structure, x).forms(getattr(self.options.oracle, "dense", None))
         if self._turns:
             forms = [Form.IMPLICIT]
         elif (
@@ -150,17 +150,15 @@ class Linearised:
         """The variables that bounds hold."""
         fixed, bounds = self.side != 0, self.structure.bounds
         fixed = fixed if self.structure.pinned is None else fixed | self.structure.pinned
-        if bounds.lower and bounds.upper:
-            fixed = fixed | (bounds.lower.limit >= bounds.upper.limit)
-        return fixed
+        return fixed if bounds.fixed is None else fixed | bounds.fixed
 
     def _may_hide_flatness(self) -> Tensor | None:
         """The instances with rounded data whose solution was not tested for being the only one."""
         record, is_unique = self.record, self.record.best.is_unique
-        if record.y.dtype == torch.float64 or self.shift is not None:
+        if record.y.dtype == torch.float64 or self.shift is not None or self._suits_products:
             return None
         if is_unique is None:
-            return None if record.problem.parts.modulus else self.ok
+            return None if self.structure.is_strictly_monotone else self.ok
         if self.options.nearest and not record.misses_nearest:
             return None
         return unknown if (unknown := self.ok & ~is_unique).any() else None
@@ -168,7 +166,10 @@ class Linearised:
     def _inverse(self, model: Model, monitor: Monitor, is_nested: bool) -> Inverse:
         problem, options, dtype = self.record.problem, self.options, model.start.dtype
         x, weights = self.x.to(dtype), self.weights.to(dtype)
-        true = TrueProducts(self.structure, x, weights, self.treatment())
+        if self._suits_products and not self.structure.rows:
+            true = problem.products_at(x)
+        else:
+            true = TrueProducts(self.structure, x, weights, self.treatment())
         is_exact = options.gradient == "exact"
         evaluate = cache(lambda: model.evaluate(x, self.treatment()))
         compliance = torch.full_like(weights, torch.inf).masked_fill_(self.held, 0)
@@ -182,12 +183,16 @@ class Linearised:
                     model, evaluate(), weights, stiffness, span, options.smoothing
                 )
         is_true = true.has_hessian and surrogate is None
-        if is_true and self._leaves_matrices_for_later(model):
+        # Products need no set-up, and the backward pass forms the matrices if it must.
+        is_late = self.record.is_short_of_time and not model.has_matrices
+        if is_true and self._suits_products and self._is_small:
+            used = true.dense
+        elif is_true and (self._suits_products or is_late):
             used = true.linear
         else:
             at = model.origin() if self.structure.is_affine else evaluate()
             used = model.linearise(at, weights, surrogate)
-        if model.is_benign and used.is_implicit and not weights.shape[-1]:
+        if self._suits_products and used.is_implicit and not weights.shape[-1]:
             used.shortcut = partial(RichardsonSystem, used.hessian)
         smooth = used
         if self.has_kinks:
@@ -244,11 +249,18 @@ class Linearised:
             is_nested,
         )
 
-    def _leaves_matrices_for_later(self, model: Model) -> bool:
-        """Products need no set-up, and the backward pass forms the matrices if it must."""
-        if model.is_benign and not self.has_kinks:
-            return True
-        return self.record.is_short_of_time and not model.has_matrices
+    @cached_property
+    def _suits_products(self) -> bool:
+        """What first-order steps solved needs neither a wider type nor a factorisation."""
+        problem = self.record.problem
+        is_plain = not (self.has_kinks or self.has_several) and self.structure is problem.structure
+        return problem.suits_first_order and is_plain
+
+    @property
+    def _is_small(self) -> bool:
+        """A factorisation then costs less than the dozen products of an iteration."""
+        costs = Costs.of(self.structure, self.x)
+        return costs.dense_step < 12 * costs.first_order_step * (1 + bool(self.structure.rows))
 
     def _without_ties(self, model: Model, at: Evaluation) -> Matrix:
         """About the operator's Jacobian between its kinks, from which the units are taken."""

@@ -14,7 +14,6 @@ FALLING = 0.7  # a pass that leaves more of the error than this is the last
 _ULPS = 4
 _MOST_ROUNDING = 1e-3  # of the right side; beyond this, the matrix itself is mostly rounding
 _AIM = 3e-2  # of the tolerance
-_LEAST_AIM = 1e-5  # float32's own tolerance would leave errors that the conditioning can magnify
 
 
 @dataclass
@@ -49,7 +48,9 @@ class Equations:
 
     @property
     def aim(self) -> float:
-        return max(min(_AIM * self.tol, _LEAST_AIM), 8 * torch.finfo(self.compliance.dtype).eps)
+        """Far below a large tolerance, whose errors the conditioning could magnify past use."""
+        aim = self.tol * min(_AIM, max(self.tol / 10, 1e-3)) if self.tol > 1e-4 else _AIM * self.tol
+        return max(aim, 8 * torch.finfo(self.compliance.dtype).eps)
 
     def force(self, step: Tensor, dual: Tensor, transpose: bool) -> Tensor:
         force = self.linear.hessian.apply(step, transpose)

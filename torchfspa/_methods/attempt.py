@@ -2,38 +2,40 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._fspa.oracle import Finish, Iterate, KKTPoint, Path, Proposal, merge_paths
+from .._fspa.oracle import Finish, Iterate, KKTPoint, Path, Proposal
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.vectors import all_finite, choose
 from .._problem.problem import Problem
 from .subproblem import Point
 
 
+class Progress(IntEnum):
+    """How far a method got with one instance, by its own account. The verdict is the loop's."""
+
+    FAILED = 0
+    NEAR = 1  # a good start for the next method
+    SOLVED = 2
+
+
 @dataclass
 class Outcome:
     point: Point
-    solved: Tensor  # by the method's own account; the verdict is the loop's
-    is_unique: Tensor
-    is_nearest: Tensor
-    is_sparse: bool = False
-    spare: Point | None = None  # another solution, in case the verdict rejects the nearest one
-    path: Path = ()
+    progress: Tensor
 
-    def where(self, mask: Tensor, other: "Outcome") -> "Outcome":
-        dtype = torch.promote_types(self.point.x.dtype, other.point.x.dtype)
-        return Outcome(
-            self.point.to(dtype).where(mask, other.point.to(dtype)),
-            torch.where(mask, self.solved, other.solved),
-            torch.where(mask, self.is_unique, other.is_unique),
-            torch.where(mask, self.is_nearest, other.is_nearest),
-            self.is_sparse or other.is_sparse,
-            self.spare and self.spare.to(dtype).where(mask, other.point.to(dtype)),
-            merge_paths(mask, self.path, other.path),
-        )
+    @staticmethod
+    def of(point: Point, solved: Tensor, near: Tensor | None = None) -> "Outcome":
+        progress = torch.zeros_like(solved, dtype=torch.long) if near is None else near.long()
+        return Outcome(point, progress.masked_fill_(solved, Progress.SOLVED))
+
+    @cached_property
+    def solved(self) -> Tensor:
+        return self.progress == Progress.SOLVED
 
 
 @dataclass
@@ -51,7 +53,7 @@ class Attempt:
         def proposal() -> Proposal:
             assert current is not None
             unknown = torch.zeros_like(self.state.running)
-            return self.proposal(Outcome(current(), unknown, unknown, unknown))
+            return self.proposal(current(), unknown, unknown)
 
         self.state.steps.took(method, current and proposal, **more)
 
@@ -83,9 +85,16 @@ class Attempt:
             lambda: structure.by_piece(point.held.to(point.x.dtype), -point.side, count) > 0,
         )
 
-    def proposal(self, outcome: Outcome, may_move: bool = True) -> Proposal:
+    def proposal(
+        self,
+        found: Point,
+        is_nearest: Tensor,
+        is_unique: Tensor,
+        may_move: bool = True,
+        path: Path = (),
+    ) -> Proposal:
         problem, structure = self.problem, self.problem.structure
-        point = outcome.point.to(problem.anchor.dtype)
+        point = found.to(problem.anchor.dtype)
         y, selection = point.x, _chosen(point)
         for part in problem.parts.proxes[-1:]:
             # The prox puts the point exactly on its kinks: zeros are zeros.
@@ -95,12 +104,9 @@ class Attempt:
             )
         y = choose(all_finite(y), y, problem.start)
         weights, equality_weights, held = self._by_piece(point)
-        # For a sparse problem, the search for a Slater point would cost as much as the solve.
-        may_move &= not outcome.is_sparse or problem.given_slater is not None
-        flags = outcome.is_nearest, outcome.is_unique, may_move
-        finish = Finish(equality_weights, held, *flags, outcome.path)
-        if outcome.point.x.dtype != y.dtype:
-            finish.unrounded = lambda: self.kkt_point(outcome.point, y.new_zeros(len(y), 1))
+        finish = Finish(equality_weights, held, is_nearest, is_unique, may_move, path)
+        if found.x.dtype != y.dtype:
+            finish.unrounded = lambda: self.kkt_point(found, y.new_zeros(len(y), 1))
         return Proposal(y, weights, selection=selection, finish=finish)
 
 

@@ -48,7 +48,7 @@ def closed_form(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome 
     z = torch.div(offset, slope).neg_()
     point = projected_point(problem, z, simple_set.project(z), slope)
     attempt.took("closed form", None)
-    return Outcome(point, fits & todo, fits & todo, fits & todo)
+    return Outcome.of(point, fits & todo)
 
 
 def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | None:
@@ -72,4 +72,4 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
         x, weights[:, :r], sides[:, :r] != 0, side, force, x.new_zeros(len(x)), Selection()
     )
     attempt.took(solver.name, None)
-    return Outcome(point, solved, solved, solved)
+    return Outcome.of(point, solved & todo)

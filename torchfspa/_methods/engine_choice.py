@@ -1,101 +1,105 @@
 """The Newton engines that suit a structure, from the fastest to the most general."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from .._kinks.sets import NORM
 from .._kkt_systems.sparse_lu import TooMuchFill
 from .._linalg.precision import widest_dtype
+from .._linalg.time_limit import WouldOverrun, require_time
 from .._problem.calls import offered
 from .._problem.convex import ConvexFunction
+from .._problem.costs import Costs
 from .._problem.jacobians import Form
 from .._problem.node_matrices import NotSparse
 from .._problem.structure import Structure
 from .attempt import Attempt
 from .engine import Engine
-from .form_choice import DENSE_FIRST, choose_forms
 from .lifting import Lifting
 
-DOES_NOT_FIT = (NotSparse, TooMuchFill)
-_MOST_DENSE_LIFTED = 160  # variables; beyond this, smoothing the kinks is faster than lifting them
-_MOST_LIFTED_WORK = 2**30  # instances times the cube of their variables, for the nearest solution
+DOES_NOT_FIT = (NotSparse, TooMuchFill, WouldOverrun)
+_SMOOTHING = 2  # the method of multipliers takes about this many times as long as Newton's
 
 
 @dataclass(frozen=True)
 class Choice:
+    """A Newton method: the form of its matrices, and what it does about kinks."""
+
     form: Form
-    lifts: bool = False
-    smooths: bool = False
+    lifts: bool = False  # they become rows
+    smooths: bool = False  # the method of multipliers smooths them, and the constraints too
 
-
-_DENSE_LIFTED = Choice(Form.DENSE, lifts=True)
+    @property
+    def is_exact(self) -> bool:
+        """It factorises the true equations, so it can tell weak curvature from none."""
+        return self.form is not Form.IMPLICIT and not self.smooths
 
 
 class Engines:
     def __init__(self, attempt: Attempt, structure: Structure) -> None:
         self._attempt, self._structure = attempt, structure
+        self._costs = Costs.of(structure, attempt.problem.start)
         self._built: dict[Choice, Engine] = {}
         self._unfit: set[Choice] = set()
 
     @cached_property
     def choices(self) -> list[Choice]:
-        attempt, structure, x = self._attempt, self._structure, self._attempt.problem.start
-        forms = choose_forms(x, x.shape[-1], structure.row_count, attempt.dense)
+        """In the order to try them."""
+        structure, dense = self._structure, self._attempt.dense
+        forms = self._costs.forms(dense)
         if not structure.is_differentiable:  # finite differences give only dense Jacobians
-            forms = [Form.DENSE] if x.shape[-1] <= DENSE_FIRST else []
-        first: list[Choice] = []
+            forms = [] if Form.IMPLICIT in forms else [Form.DENSE]
+        smoothing = [Choice(form, smooths=True) for form in forms]
         if structure.kinks <= {NORM} and not structure.has_prox:
-            first = [Choice(form) for form in forms]
-        elif (
-            attempt.dense is not False
-            and structure.is_differentiable
-            and (lifting := self._lifting)
-        ):
-            first = [
-                Choice(form, lifts=True)
-                for form in choose_forms(x, lifting.size, lifting.size)
-                if form is Form.SPARSE
-                or (form is Form.DENSE and lifting.size <= _MOST_DENSE_LIFTED)
-            ]
-        return [*first, *(Choice(form, smooths=True) for form in forms)]
+            return [*map(Choice, forms), *smoothing]
+        if dense is False or not structure.is_differentiable or self._lifting is None:
+            return smoothing
+        lifted_forms = self._costs_of(lifts=True).forms()
+        lifted = [Choice(form, lifts=True) for form in lifted_forms if form is not Form.IMPLICIT]
+        last = lifted[-1]
+        if last.form is Form.DENSE and self.seconds(last) > self.seconds(smoothing[-1]):
+            # Smoothing is then the quicker way to a solution, and lifting to the nearest of many.
+            return [*lifted[:-1], *smoothing, last]
+        return [*lifted, *smoothing]
+
+    def _costs_of(self, lifts: bool) -> Costs:
+        if not lifts or self._lifting is None:
+            return self._costs
+        extra = self._lifting.size - self._costs.n
+        return replace(self._costs, n=self._lifting.size, rows=self._costs.rows + 2 * extra)
+
+    def seconds(self, choice: Choice) -> float:
+        return self._costs_of(choice.lifts).newton(choice.form) * _SMOOTHING**choice.smooths
 
     def is_useful(self, choice: Choice) -> bool:
         """The forms after the sparse one stand in for it only where it does not fit."""
-        sparse = Choice(Form.SPARSE, choice.lifts)
         if Choice(choice.form, choice.lifts) in self._unfit:
             return False
-        is_tried = (
-            sparse in self.choices
-            or Choice(Form.SPARSE, smooths=choice.smooths)
-            in self.choices[: 0 if choice.lifts else None]
+        sparse = replace(choice, form=Form.SPARSE)
+        has_sparse_twin = (
+            sparse in self.choices and Choice(Form.SPARSE, choice.lifts) not in self._unfit
         )
-        return choice.form is Form.SPARSE or not is_tried or sparse in self._unfit
+        return choice == sparse or not has_sparse_twin
 
-    def has_run(self, choice: Choice) -> bool:
-        return choice in self._built
+    @property
+    def has_factorised(self) -> bool:
+        """An exact method has fitted the problem, so no other form of its matrices is needed."""
+        return any(choice.is_exact and self.is_useful(choice) for choice in self._built)
+
+    @property
+    def has_factorised_sparsely(self) -> bool:
+        exact = [choice for choice in self._built if choice.is_exact]
+        return any(choice.form is Form.SPARSE and self.is_useful(choice) for choice in exact)
 
     def engine(self, choice: Choice) -> Engine:
         if choice not in self._built:
+            if choice.form is Form.DENSE:
+                require_time(self._costs_of(choice.lifts).dense_step)
             lifting = self._lifting if choice.lifts else None
-            # A factorisation tells weak curvature from none far better and faster than GMRES.
-            defers = choice == Choice(Form.IMPLICIT) and Choice(Form.DENSE) in self.choices
-            exact = partial(self.engine, _DENSE_LIFTED) if self._may_lift_later(choice) else None
             self._built[choice] = Engine(
-                self._attempt, self._structure, choice.form, lifting, choice.smooths, defers, exact
+                self._attempt, self._structure, choice.form, lifting, choice.smooths
             )
         return self._built[choice]
-
-    def _may_lift_later(self, choice: Choice) -> bool:
-        """Smoothing is the quicker way to a solution, and lifting to the nearest of many."""
-        attempt, structure = self._attempt, self._structure
-        if not choice.smooths or attempt.dense is False or not structure.is_differentiable:
-            return False
-        has_had_turn = any(
-            not one.smooths and self.has_run(one) and one not in self._unfit for one in self.choices
-        )
-        if has_had_turn or (lifting := self._lifting) is None:
-            return False
-        return len(attempt.problem.start) * lifting.size**3 <= _MOST_LIFTED_WORK
 
     def discard(self, choice: Choice, error: Exception) -> None:
         problem = self._attempt.problem
@@ -103,7 +107,7 @@ class Engines:
         problem.models = {
             key: model for key, model in problem.models.items() if key[0] is not choice.form
         }
-        if isinstance(error, TooMuchFill):
+        if not isinstance(error, NotSparse):
             problem.notes.append(f"{error} Iterative linear solves were used instead.")
 
     @cached_property

@@ -148,8 +148,11 @@ class InteriorPoint:
             force, dual
         ) * self.scales.units.columns, rows * self.scales.units.rows
 
-    def advance(self, todo: Tensor, level: float) -> Point:
-        """Step until the products of slacks and multipliers are `level` times their scale."""
+    def advance(self, todo: Tensor, level: float) -> tuple[Point, Tensor]:
+        """Step until the products of slacks and multipliers are `level` times their scale.
+
+        Returns the point, whose error has not been measured, and by how much it misses in norm.
+        """
         sub, live, extent = self._sub, todo & self.alive, self._model.structure.bounds.extent
         while True:
             scales = self.scales
@@ -181,17 +184,17 @@ class InteriorPoint:
             )
             live = live & self.alive & ~ripe
             if not live.any() or sub.watch.out_of_time():
-                return self._point(torch.maximum(miss, closeness))
+                return self._point(), finite_or(torch.maximum(miss, closeness), torch.inf)
             self._step(live, scales.for_ratio(push, length, sub.shift), gap, length, (top, bottom))
 
-    def _point(self, error: Tensor) -> Point:
+    def _point(self) -> Point:
         """Tapia's indicator: of a slack and its multiplier, the faster to fall ends at zero."""
         active = self._paired & (self.slack * self._before[1] < self.dual * self._before[0])
         *bounds, held = active.split(self._split, -1)
         side = torch.zeros_like(self.force)
         for (sign, _), on in zip(self._sides, bounds, strict=True):
             side = side + sign * (on if self._sub.is_open is None else on & ~self._sub.is_open)
-        error = finite_or(error, torch.inf)
+        error = torch.full_like(self.force[:, 0], torch.inf)
         return Point(self.at.x, self.weights, held, side, self.force, error, self.at.selection)
 
     def _direction(

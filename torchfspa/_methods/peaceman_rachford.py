@@ -106,4 +106,4 @@ def peaceman_rachford(attempt: Attempt, start: Point | None, todo: Tensor) -> Ou
         reflect = _reflection(problem, dtype)
         v, solved = splitting.settle(at.force, reflect, v.to(dtype), level, after_step=report)
     linear.shortcut = splitting.for_terms if (solved | ~todo).all() else None
-    return Outcome(point(v), solved, solved, solved)
+    return Outcome.of(point(v), solved & todo)

@@ -15,7 +15,6 @@ from .._problem.structure import Map
 from .attempt import Attempt
 from .direct import projected_point
 from .engine_choice import DOES_NOT_FIT, Engines
-from .smooth import SmoothSolver
 from .subproblem import Point
 
 
@@ -139,12 +138,11 @@ class NewtonResolvent:
                             live, self._last.x[:, : state.shape[-1]].to(state.dtype), state
                         )
             except DOES_NOT_FIT as error:
+                if is_last:
+                    raise
                 self._engines.discard(choice, error)
             self._choices, self._last = self._choices[1:], None
 
     def point(self) -> Point:
         assert self._last is not None
-        engine, point = self._engine, self._last
-        if isinstance(engine.solver, SmoothSolver) and engine.solver.last is not None:
-            point = engine.solver.last.tightened(point, self._live, ~engine.sub.is_equality)
-        return engine.lowered(point)
+        return self._engine.finished(self._last, self._live)

@@ -20,6 +20,7 @@ _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the act
 class SmoothSolver:
     def __init__(self, cold_start: Callable[[], Tensor]) -> None:
         self._cold_start = cold_start  # the end of an earlier attempt is a poor interior point
+        self.came_near: Tensor | bool = False  # an interior point met the equations in their norm
         self.last: ActiveSet | None = None  # its factors may serve the final tightening
 
     def is_iterative(self, sub: Subproblem) -> bool:
@@ -40,23 +41,21 @@ class SmoothSolver:
         return point.or_better(self._follow(sub, start, left, 0), left)
 
     def _follow(self, sub: Subproblem, start: Point, todo: Tensor, most_spared: float) -> Point:
-        method, best, left = (
-            InteriorPoint(sub, self._cold_start(), todo, most_spared),
-            Point.cold(start.x, start.weights.shape[-1]),
-            todo,
-        )
+        """The best point that active-set steps finished, or else the last interior one."""
+        method = InteriorPoint(sub, self._cold_start(), todo, most_spared)
+        best, left = Point.cold(start.x, start.weights.shape[-1]), todo
         # Below the rounding of narrow data, a singular matrix is indefinite.
         is_rounded = (
             sub.model.is_widened and sub.shift is None and bool(method.scales.stiffness.any())
         )
         for level in (sub.model.data.singular, *_LEVELS) if is_rounded else _LEVELS:
-            near = method.advance(left, level)
-            worth = left & (near.error < _WORTH_FINISHING)
+            inside, miss = method.advance(left, level)
+            worth = left & (miss < _WORTH_FINISHING)
+            self.came_near = self.came_near | (left & (miss <= _LEVELS[0]))
             if worth.any():
-                self.last = ActiveSet(sub, near, method.scales)
+                self.last = ActiveSet(sub, inside, method.scales)
                 best = best.or_better(self.last.run(worth, patience=3), worth)
-            near.error = near.error + 1  # it has passed no componentwise test
-            best = best.or_better(near, left & ~(best.error < _WORTH_FINISHING))
+            best = inside.where(left & ~(best.error < 1), best)
             left = left & method.alive & ~(best.error <= sub.acceptable)
             if not left.any() or sub.watch.out_of_time():
                 break
@@ -75,7 +74,8 @@ class SmoothSolver:
             or self.last.linear.is_implicit
         ):
             return point
-        return point.or_better(self.by_interior_point(sub, start, left), left)
+        other = self.by_interior_point(sub, start, left)
+        return other.where(left & ~(point.error < other.error.clamp(max=1)), point)
 
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known

@@ -28,7 +28,7 @@ class Point:
     held: Tensor  # the rows in the active set
     side: Tensor  # -1 or 1 for a variable held on its lower or upper bound, and else 0
     force: Tensor  # T + J' weights, which the bounds must balance
-    error: Tensor  # on the scale of the verdict's residual
+    error: Tensor  # a bound on the scale of the verdict's residual, infinite if none is known
     selection: Selection
 
     @staticmethod
@@ -64,6 +64,14 @@ class Watch(Protocol):
         self, method: str, current: Callable[[], Point] | None, **more: Tensor | float
     ) -> None: ...
     def out_of_time(self) -> bool: ...
+
+
+class Solver(Protocol):
+    def is_iterative(self, sub: "Subproblem") -> bool: ...
+    def solve(self, sub: "Subproblem", start: Point, todo: Tensor, is_near: bool) -> Point: ...
+    def settle(
+        self, sub: "Subproblem", start: Point, todo: Tensor, anchor: Tensor, known: Known
+    ) -> Point: ...
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """What the building blocks say of themselves. One changed by a subclass or hook says nothing."""
 
+import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 from torch import Tensor
@@ -15,8 +17,10 @@ from .._blocks.constraints import (
     SecondOrderCone,
     Simplex,
 )
+from .._blocks.learned import ConvexGradient, MonotoneLinear, MonotoneNetwork
 from .._blocks.operators import Affine
 from .._blocks.semidefinite import PSDCone
+from .._blocks.set_valued import L1, GroupLasso, Prox, Subdifferential
 from .._linalg.forms import Dense, Matrix
 from .._linalg.sparse import Sparse
 from .._problem.calls import Frame, UserFunction, offered
@@ -26,6 +30,15 @@ from .._torch.internals import unwrapped
 from .bounds import declared_bounds
 from .simple_sets import BallSet, L1BallSet, SemidefiniteSet, Simplices
 
+_MONOTONE_BLOCKS = (
+    MonotoneLinear,
+    ConvexGradient,
+    MonotoneNetwork,
+    L1,
+    GroupLasso,
+    Prox,
+    Subdifferential,
+)
 _MOST_OFFERED_VARIABLES = 2000  # beyond this, a Jacobian that must be computed is not asked for
 
 
@@ -85,6 +98,31 @@ def learns_slopes(part: UserFunction) -> bool:
     if is_exactly(function, Affine | Polyhedron):
         return bool((function.M if isinstance(function, Affine) else function.A).requires_grad)
     return True
+
+
+def is_shared(part: UserFunction) -> bool:
+    """Whether the block is affine, with one matrix for the whole batch."""
+    if is_exactly(part.function, Affine):
+        return math.prod(part.function.M.shape[:-2]) == 1
+    return is_exactly(part.function, MonotoneLinear)
+
+
+def is_strictly_monotone(operator: Any) -> bool:
+    """By its `modulus`, or by construction. In a sum, no other part may be of unknown kind."""
+    parts = offered(operator, "summands")
+    if parts is not None:
+        known = [part for part in parts() if is_strictly_monotone(part) or _is_monotone(part)]
+        return len(known) == len(parts()) and any(map(is_strictly_monotone, known))
+    if is_exactly(operator, MonotoneNetwork) and operator.gain is not None:
+        return True  # tanh is strictly nonexpansive, so x + N(x) is strictly monotone
+    is_inherited = isinstance(operator, _MONOTONE_BLOCKS) and not is_exactly(operator, object)
+    modulus = None if is_inherited else getattr(operator, "modulus", None)
+    is_number = isinstance(modulus, Real) or (isinstance(modulus, Tensor) and modulus.numel() == 1)
+    return is_number and bool(modulus > 0)  # type: ignore[operator]
+
+
+def _is_monotone(operator: Any) -> bool:
+    return is_exactly(operator, _MONOTONE_BLOCKS)
 
 
 def is_built_in(part: UserFunction) -> bool:

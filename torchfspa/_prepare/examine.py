@@ -10,6 +10,7 @@ from .._linalg.precision import precision_of
 from .._linalg.vectors import dot, finite_or, norm, probes
 from .._problem.autodiff import has_true_gradient, leaf, pull
 from .._problem.graph import Reading, read_graph
+from .._problem.jacobians import is_shared
 from .._problem.structure import Bounds
 
 Function = Callable[[Tensor], Tensor]
@@ -28,6 +29,7 @@ class Finding:
     is_affine: bool = False
     is_differentiable: bool = True
     is_random: Tensor | None = None
+    is_shared: bool = False
 
 
 def probe_point(start: Tensor, bounds: Bounds) -> Tensor:
@@ -80,7 +82,7 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
     if reading.is_affine and image is not None:
         count = seed.count_nonzero(-1)
         if not ((dot(image, point - start) - count).abs() > _STRAIGHT * count).any():
-            return Finding(reading, is_affine=True)
+            return Finding(reading, is_affine=True, is_shared=is_shared(output, x))
     is_random = _differ(output.detach(), function(point))
     if is_random.all() or _has_true_gradient(function, start, point):
         return Finding(reading, is_random=is_random)

@@ -14,7 +14,7 @@ from .._problem.calls import UserFunction, offered
 from .._problem.constraint import Constraint
 from .._problem.convex import ConvexFunction
 from .._problem.graph import read_graph
-from .._problem.jacobians import gradient_of
+from .._problem.jacobians import gradient_of, is_shared
 from .._problem.operator import Operator
 from .._problem.structure import Bounds, Map
 from . import declared
@@ -169,10 +169,16 @@ def _gradient_map(potential: ConvexFunction, start: Tensor, bounds: Bounds, part
     if known.order() < 2:
         return whole
     with torch.enable_grad():
-        reading = read_graph(call(x := leaf(probe_point(start, bounds)), None), x)
+        gradient = call(x := leaf(probe_point(start, bounds)), None)
+    reading = read_graph(gradient, x)
     parts.is_inferred |= reading.is_affine
-    is_entrywise = reading.is_entrywise and not reading.is_affine
-    return replace(whole, is_affine=reading.is_affine, is_entrywise=is_entrywise)
+    return replace(
+        whole,
+        is_affine=reading.is_affine,
+        is_entrywise=reading.is_entrywise,
+        is_shared=reading.is_affine and is_shared(gradient, x),
+        is_smooth=reading.is_smooth,
+    )
 
 
 def _field_map(
@@ -188,19 +194,31 @@ def _field_map(
 
     n = start.shape[-1]
     if offered(part.function, "is_displacement") and not operator.weigh:
-        return Map(
-            call, n, True, True, learns_slopes=False, jacobian=lambda x: Diagonal(x.new_ones(1, n))
-        )
+        identity = Map(call, n, is_affine=True, is_entrywise=True, is_shared=True, is_smooth=True)
+        return replace(identity, learns_slopes=False, jacobian=lambda x: Diagonal(x.new_ones(1, n)))
     if part.is_declared:
-        jacobian = None if operator.weigh else declared.jacobian_of(part, n)
-        learns = declared.learns_slopes(part) or bool(operator.weigh)
-        return Map(call, n, part.is_affine, learns_slopes=learns, jacobian=jacobian)
+        return Map(
+            call,
+            n,
+            part.is_affine,
+            is_shared=declared.is_shared(part) and not operator.weigh,
+            is_smooth=part.is_affine or part.offers("is_smooth"),
+            learns_slopes=declared.learns_slopes(part) or bool(operator.weigh),
+            jacobian=None if operator.weigh else declared.jacobian_of(part, n),
+        )
     finding = examine(part, start, value, probe_point(start, bounds), part.name)
     if offered(part.function, "is_selection"):
         finding = replace(finding, is_affine=False, is_differentiable=False)
     parts.note(finding)
     reading = finding.reading
     order = 0 if not finding.is_differentiable else 1 if reading.has_custom_nodes else 2
-    learns = reading.learns_slopes or bool(operator.weigh)
-    entrywise = reading.is_entrywise and finding.is_differentiable
-    return Map(call, n, finding.is_affine, entrywise, learns_slopes=learns, order=lambda: order)
+    return Map(
+        call,
+        n,
+        finding.is_affine,
+        is_entrywise=reading.is_entrywise and finding.is_differentiable,
+        is_shared=finding.is_affine and finding.is_shared and not operator.weigh,
+        is_smooth=reading.is_smooth,
+        learns_slopes=reading.learns_slopes or bool(operator.weigh),
+        order=lambda: order,
+    )

@@ -34,6 +34,7 @@ class Statement:
     inner_product: Any = None
     context: tuple[Any, ...] = ()
     constraint_args: Arguments = ()
+    is_strictly_monotone: bool = False
 
 
 def build_problem(
@@ -97,6 +98,7 @@ def build_problem(
         problem.structure,
         fields=tuple(fields.maps),
         kinks=frozenset(kind for function in functions for kind in function.kinks.values()),
+        is_strictly_monotone=given.is_strictly_monotone,
         has_prox=bool(operator.proxes),
         is_differentiable=fields.is_differentiable,
         is_inferred=fields.is_inferred or rows.is_inferred,

@@ -22,10 +22,16 @@ _PRODUCTS = {
     **dict.fromkeys(("Mul", "Div", "Mm", "Bmm", "Mv", "Dot", "Convolution"), (0, 1)),
     **dict.fromkeys(("Addmm", "SparseAddmm", "Addmv", "Baddbmm"), (1, 2)),
 }
-ENTRYWISE = _ENTRYWISE_LINEAR | {
+_ENTRYWISE_SMOOTH = _ENTRYWISE_LINEAR | {
     *("Mul", "Div", "Pow", "Exp", "Expm1", "Log", "Log1P", "Sqrt", "Rsqrt", "Reciprocal", "Tanh"),
-    *("Sigmoid", "Sinh", "Cosh", "Asinh", "Atan", "Sin", "Cos", "Softplus", "Relu", "Clamp", "Abs"),
-    *("Where", "Maximum", "Minimum", "ClampMin", "ClampMax", "Logit", "Erf", "LeakyRelu"),
+    *("Sigmoid", "Sinh", "Cosh", "Asinh", "Atan", "Sin", "Cos", "Softplus", "Logit", "Erf"),
+}
+ENTRYWISE = _ENTRYWISE_SMOOTH | {
+    *("Relu", "Clamp", "Abs", "Where", "Maximum", "Minimum", "ClampMin", "ClampMax", "LeakyRelu")
+}
+_SMOOTH = {*_ENTRYWISE_SMOOTH, *_REARRANGING, *_PRODUCTS} | {
+    *("Softmax", "LogSoftmax", "Logsumexp", "LogSigmoid", "TanhBackward", "SigmoidBackward"),
+    *("SoftplusBackward", "Silu", "Gelu"),
 }
 _LARGE_STACK = 2**15  # entries; copying more takes longer than a backward pass from Python
 
@@ -76,6 +82,7 @@ class Reading:
     learns_slopes: bool  # a tensor that requires a gradient multiplies x
     learns: bool  # some other tensor requires a gradient
     has_custom_nodes: bool
+    is_smooth: bool = False
 
 
 def _has_exponent_one(node: Any) -> bool:
@@ -100,4 +107,5 @@ def read_graph(output: Tensor, x: Tensor) -> Reading:
             affine &= _has_exponent_one(node)
         else:
             affine &= kind in _ENTRYWISE_LINEAR or kind in _REARRANGING
-    return Reading(affine and not custom, entrywise and not custom, slopes, learns, custom)
+    smooth = all(kind_of(node) in _SMOOTH for node in nodes[1:]) and not custom
+    return Reading(affine and not custom, entrywise and not custom, slopes, learns, custom, smooth)

@@ -73,7 +73,7 @@ def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matri
             raise NotSparse
     if form is Form.IMPLICIT:
         return products(part, output, x)
-    shared = part.is_affine and len(x) > 1 and _is_shared(output, x)
+    shared = len(x) > 1 and (part.is_shared or (part.is_affine and is_shared(output, x)))
     if not shared and part.count > 2 * x.shape[-1] and part.order() == 2:
         return Dense(finite_or(tall_jacobian(output, x)))
     return Dense(finite_or(dense_jacobian(output, x, shared)))
@@ -95,7 +95,10 @@ def agree(a: Tensor, b: Tensor, eps: float) -> Tensor:
     return ~(norm(a - b) > _ULPS * eps * norm(a))
 
 
-def _is_shared(output: Tensor, x: Tensor) -> bool:
+def is_shared(output: Tensor, x: Tensor) -> bool:
+    """Whether every instance has the same Jacobian."""
+    if len(x) == 1:
+        return True
     image = pull([output], x, [probes(1, output.shape[-1], x)[0].expand_as(output)])
     return bool(agree(image, image[:1], torch.finfo(x.dtype).eps).all())
 

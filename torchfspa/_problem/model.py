@@ -47,9 +47,7 @@ class Model:
         start: Tensor,
         data: Precision,
         form: Form,
-        is_benign: bool = False,
     ) -> None:
-        self.is_benign = is_benign  # first-order steps converge, in the variables' own units
         if any(part.jacobian is None and part.order() == 0 for part in structure.fields):
             data = replace(data, singular=max(data.singular, _DIFFERENCE_NOISE))
         self.structure, self.start, self.data, self.form = structure, start, data, form
@@ -159,7 +157,7 @@ class Model:
 
     def smooth_jacobian(self, at: Evaluation) -> Matrix:
         """Of the operator's single-valued parts."""
-        fields = [part for part in self.structure.fields if not part.is_set_valued]
+        fields = self.structure.single_valued
         if len(fields) == len(self.structure.fields):
             return self.operator_jacobian(at)
         return add([self._jacobian(part, at) for part in fields] or [Diagonal(0 * at.x[:1])])
@@ -171,15 +169,6 @@ class Model:
             verdict = is_definite(matrix, max(self.data.singular, _DEFINITE))
             self._definite = matrix, verdict if verdict is None else verdict.to(at.x.device)
         return self._definite[1]
-
-    def definite_if_entrywise(self, x: Tensor) -> Tensor | None:
-        """`definite`, where that needs no matrix."""
-        fields = [part for part in self.structure.fields if not part.is_set_valued]
-        return (
-            self.definite(self.evaluate(x))
-            if fields and all(part.is_entrywise for part in fields)
-            else None
-        )
 
     def row_jacobian(self, at: Evaluation) -> Matrix:
         if self._rows is not None:

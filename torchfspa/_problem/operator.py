@@ -87,7 +87,6 @@ class Operator:
         self.gradients: list[ConvexFunction] = []  # of potentials in which no kink was seen
         self.potentials: list[ConvexFunction] = []
         self.is_selection = False
-        self.modulus = offered(operator, "modulus")
         parts = list(summands(operator, context))
         for index, (part, args) in enumerate(parts):
             name = f"operator[{index}]" if len(parts) > 1 else "operator"
@@ -97,7 +96,7 @@ class Operator:
                 function = ConvexFunction(potential, args, frame, name + " potential", x, False)
                 if function.outputs != 1:
                     raise ValueError(
-                        f"The function to minimise must give one value for each instance, not shape "
+                        "The function to minimise must give one value for each instance, not shape "
                         f"(..., {function.outputs}). Reduce it, say with .amax(-1) or .sum(-1)."
                     )
                 (self.potentials if function.kinks else self.gradients).append(function)

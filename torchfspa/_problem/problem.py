@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -17,6 +17,7 @@ from .equality import Equality, Projector
 from .jacobians import Form
 from .model import Model
 from .operator import Operator
+from .products import TrueProducts
 from .structure import Structure
 
 _MOST_CORRECTIONS = 28  # enough for the added share to grow from one ulp to one
@@ -52,9 +53,11 @@ class Problem:
     given_slater: Tensor | None = None
     known_interior: Interior | None = None
     notes: list[str] = field(default_factory=list)
-    models: dict[tuple[Form, torch.dtype, bool], Model] = field(
-        default_factory=dict
-    )  # the last one is in use
+    not_monotone: Tensor | None = None  # the instances with evidence of that, if there are any
+    # What the solve has worked out, and the gradient uses again. The last model is the one in use.
+    models: dict[tuple[Form, torch.dtype], Model] = field(default_factory=dict)
+    products: TrueProducts | None = None  # of the single-valued parts, at the last point asked for
+    suits_first_order: bool = False  # such steps solved every instance, in the variables' own units
 
     @cached_property
     def precision(self) -> Precision:
@@ -75,16 +78,22 @@ class Problem:
     def failing(self, mask: Tensor, status: int) -> None:
         self.status = self.status.masked_fill(mask & (self.status == 0), status)
 
-    def model(self, form: Form, wide: bool = True, is_benign: bool = False) -> Model:
+    def model(self, form: Form, wide: bool = True) -> Model:
         """Kept, so that the gradient finds the matrices that the solve has worked out."""
         dtype = widest_dtype(self.start.device) if wide else self.start.dtype
-        key = form, dtype, is_benign
+        key = form, dtype
         model = self.models.pop(key, None)
-        model = model or Model(
-            self.structure, self.start.to(dtype), self.precision, form, is_benign
-        )
+        model = model or Model(self.structure, self.start.to(dtype), self.precision, form)
         self.models[key] = model
         return model
+
+    def products_at(self, x: Tensor) -> TrueProducts:
+        """Of the operator's single-valued parts."""
+        known, fields = self.products, self.structure.single_valued
+        if known is None or not (known.point is x or (x.is_cpu and torch.equal(known.point, x))):
+            smooth = replace(self.structure, fields=fields, rows=())
+            self.products = known = TrueProducts(smooth, x, x[:, :0], None)
+        return known
 
     @property
     def interior(self) -> Interior:

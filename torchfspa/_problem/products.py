@@ -9,7 +9,7 @@ from .._kinks.treatments import Treatment
 from .._kkt_systems.linear import Linear
 from .._linalg.forms import Dense
 from .._linalg.vectors import concatenate, finite_or
-from .autodiff import leaf, pull
+from .autodiff import dense_jacobian, leaf, pull
 from .jacobians import products, weighted_gradient
 from .structure import Map, Structure
 
@@ -23,7 +23,7 @@ class TrueProducts:
     def __init__(
         self, structure: Structure, x: Tensor, weights: Tensor, treatment: Treatment | None
     ) -> None:
-        self.x = leaf(x)
+        self.point, self.x = x, leaf(x)
         self.has_hessian = all(part.is_affine or part.order() == 2 for part in structure.rows)
         rows = []
         with torch.enable_grad():
@@ -48,3 +48,16 @@ class TrueProducts:
         no_rows = Dense(self.x.new_zeros(1, 0, n))
         rows = products(anonymous, self.rows, self.x) if count else no_rows
         return Linear(products(anonymous, self.force, self.x), rows)
+
+    @cached_property
+    def dense(self) -> Linear:
+        """The same, with the products stacked into matrices."""
+        n = self.x.shape[-1]
+        with torch.enable_grad():
+            outputs = torch.cat([self.force, self.rows], -1)
+        matrix = finite_or(dense_jacobian(outputs, self.x))
+        return Linear(Dense(matrix[:, :n]), Dense(matrix[:, n:]))
+
+    def gave(self, linear: Linear) -> bool:
+        """Whether those are these very products, so that a comparison could show nothing."""
+        return any(linear is vars(self).get(name) for name in ("linear", "dense"))

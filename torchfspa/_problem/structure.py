@@ -28,6 +28,8 @@ class Map:
     is_entrywise: bool = False
     is_symmetric: bool = False  # its Jacobian is, as that of a gradient
     is_set_valued: bool = False
+    is_shared: bool = False  # it is affine, with one matrix for the whole batch
+    is_smooth: bool = False  # it is known to have no corners
     learns_slopes: bool = True  # a tensor that requires a gradient may enter its Jacobian
     # How many derivatives autograd can take, up to 2. It is asked only where that matters.
     order: Callable[[], int] = lambda: 2
@@ -57,6 +59,11 @@ class Bounds:
     def sides(self) -> list[tuple[int, Side]]:
         """With the sign of the direction that each forbids."""
         return [(sign, side) for sign, side in ((-1, self.lower), (1, self.upper)) if side]
+
+    @cached_property
+    def fixed(self) -> Tensor | None:
+        """The variables whose two bounds meet, or None if there is only one side."""
+        return self.lower.limit >= self.upper.limit if self.lower and self.upper else None
 
     def clip(self, x: Tensor) -> Tensor:
         if not self:
@@ -107,6 +114,7 @@ class Structure:
     has_prox: bool = False
     simple_set: SimpleSet | None = None  # the constraint, without the user's equalities
     pinned: Tensor | None = None  # (batch, n): held on a bound by an infinite force
+    is_strictly_monotone: bool = False  # by the user's word, or by construction
     is_differentiable: bool = True
     is_inferred: bool = False  # some of this was read from plain functions
     has_declared_pieces: bool = False  # all are affine, and no part of that was inferred
@@ -121,6 +129,10 @@ class Structure:
         """The derivatives at the nearest solution may differ from those on the way to it."""
         is_bent = bool(self.kinks) or not all(part.is_affine for part in self.fields)
         return is_bent and self.is_differentiable
+
+    @cached_property
+    def single_valued(self) -> tuple[Map, ...]:
+        return tuple(part for part in self.fields if not part.is_set_valued)
 
     @cached_property
     def has_flat_rows(self) -> bool:
@@ -147,7 +159,8 @@ class Structure:
 
         def doubted(parts: tuple[Map, ...]) -> tuple[Map, ...]:
             return tuple(
-                part if part.jacobian else replace(part, is_affine=False) for part in parts
+                part if part.jacobian else replace(part, is_affine=False, is_shared=False)
+                for part in parts
             )
 
         pieces, ends = self.all_rows(), accumulate(part.count for part in self.rows)

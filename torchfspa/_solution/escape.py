@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._linalg.vectors import dot, first_positive, largest, norm, ratio
-from .._methods.subproblem import Point, Subproblem
-from .nearest import Solver, pull_scale
+from .._methods.subproblem import Point, Solver, Subproblem
+from .nearest import pull_scale
 
 _ESCAPE_PULL = 1e-8
 _ON_RAY = 1e-6  # the share of a move by which a direction of escape may leave the set

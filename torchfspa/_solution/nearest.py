@@ -7,7 +7,6 @@ such a solution across the solution set depends on e, and steps damped by W remo
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from torch import Tensor
 from .._kkt_systems.linear import Linear
 from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
 from .._methods.augmented_lagrangian import Multipliers
-from .._methods.subproblem import Known, Point, Scales, Subproblem
+from .._methods.subproblem import Known, Point, Scales, Solver, Subproblem
 from .._problem.jacobians import Form
 from .uniqueness import Solution
 
@@ -30,14 +29,6 @@ FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set
 _MOST_WEAKENINGS = 3  # tenfold each, which takes the pull well below that curvature
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
-
-
-class Solver(Protocol):
-    def is_iterative(self, sub: Subproblem) -> bool: ...
-    def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point: ...
-    def settle(
-        self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
-    ) -> Point: ...
 
 
 def pull_scale(

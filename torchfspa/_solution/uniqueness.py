@@ -14,6 +14,7 @@ from .._linalg.vectors import finite_or, norm, probes
 from .._methods.subproblem import SOFTNESS, Point, Sizes, Subproblem, relative
 from .._problem.jacobians import agree
 from .._problem.model import Evaluation, Model
+from .._problem.structure import Structure
 
 _PASSES = 4
 _ULPS = 16
@@ -121,20 +122,22 @@ def forcing(model: Model, at: Evaluation) -> Tensor:
     return share
 
 
-def evaluations_around(sub: Subproblem, point: Point, span: Tensor) -> list[Evaluation]:
-    """With the curvature of the kinks on which the point lies.
+def points_around(structure: Structure, x: Tensor, anchor: Tensor, share: float) -> list[Tensor]:
+    """A solution may be on the edge of a region where T is flat, and only one side shows that."""
+    if all(part.is_affine for part in structure.fields):
+        return [x]
+    span = torch.maximum(x.abs(), anchor.abs().clamp(max=1)).amax(-1, True)
+    lower, upper = structure.bounds.limits(x)
+    room = torch.minimum(x - lower, upper - x)
+    reach = torch.minimum(structure.bounds.extent(x.abs() + LEAST_LENGTH * span), room)
+    move = share * reach * probes(1, x.shape[-1], x)[0]
+    return [x + move, x - move]
 
-    A solution may be on the edge of a region where T is flat, and only one side shows that.
-    """
-    x, model = point.x, sub.model
-    points = [x]
-    if not all(part.is_affine for part in model.structure.fields):
-        room = torch.minimum(x - sub.lower, sub.upper - x)
-        reach = torch.minimum(model.structure.bounds.extent(x.abs() + LEAST_LENGTH * span), room)
-        move = model.data.difference * reach * probes(1, x.shape[-1], x)[0]
-        points = [x + move, x - move]
-    ones = torch.ones_like(point.error)
+
+def evaluations_around(sub: Subproblem, point: Point, anchor: Tensor) -> list[Evaluation]:
+    """With the curvature of the kinks on which the point lies."""
+    model, ones = sub.model, torch.ones_like(point.error)
     return [
-        model.evaluate(y, Smoothed(point.selection, ones) if point.selection else None)
-        for y in points
+        model.evaluate(x, Smoothed(point.selection, ones) if point.selection else None)
+        for x in points_around(model.structure, point.x, anchor, model.data.difference)
     ]

@@ -1,0 +1,257 @@
+"""The one place that decides whether a solution is the only one, and moves to the nearest.
+
+It takes the cheapest proof that holds:
+
+1. The operator is strictly monotone, by the user's word or by construction, or the method that
+   found the solution works only where it is.
+2. The symmetric part of the operator's Jacobian is definite (`curvature.py`, or Cholesky).
+3. The linearised KKT conditions have no flat direction (`uniqueness.py`). That needs matrices, so
+   the plan passes such instances on to a Newton method.
+
+With no proof the solution is one of many, and `nearest.py` finds the one nearest to x0. All of this
+assumes a monotone operator. Where the Jacobian shows otherwise, the solution stands as it is.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._fspa.oracle import PATH_RULE, Path, merge_paths
+from .._linalg.vectors import finite_or, largest, norm
+from .._methods.active_set import ActiveSet
+from .._methods.attempt import Attempt, Outcome
+from .._methods.engine import Engine
+from .._methods.forward_backward import ForwardBackward
+from .._methods.smooth import SmoothSolver
+from .._methods.subproblem import Point
+from .._problem.jacobians import Form
+from .curvature import FEW_STEPS, curvature, falls_somewhere, slope_floor
+from .displacement import along_tikhonov_path, comes_back
+from .nearest import Nearest
+from .uniqueness import Solution, evaluations_around, forcing, points_around
+
+_FAR = 1e3  # times the nearest solution's size; an interior point runs out along an unbounded set
+_SMALL_FORCES = 1e-2  # of the terms that balance them
+_MOST_STEPS = 100  # of conjugate gradients, which is enough for a condition number of about 400
+
+
+@dataclass
+class Answer:
+    """A method's outcome, with what is known of the other solutions."""
+
+    point: Point
+    progress: Tensor
+    is_unique: Tensor
+    is_nearest: Tensor
+    is_open: Tensor  # solved, and a method with better matrices may still settle the question
+    spare: Point | None = None  # the first solution, in case the verdict rejects the nearest one
+    path: Path = ()
+
+    def where(self, mask: Tensor, other: "Answer") -> "Answer":
+        dtype = torch.promote_types(self.point.x.dtype, other.point.x.dtype)
+        spare = None
+        if self.spare or other.spare:
+            spare = (
+                (self.spare or self.point)
+                .to(dtype)
+                .where(mask, (other.spare or other.point).to(dtype))
+            )
+        return Answer(
+            self.point.to(dtype).where(mask, other.point.to(dtype)),
+            torch.where(mask, self.progress, other.progress),
+            torch.where(mask, self.is_unique, other.is_unique),
+            torch.where(mask, self.is_nearest, other.is_nearest),
+            torch.where(mask, self.is_open, other.is_open),
+            spare,
+            merge_paths(mask, self.path, other.path),
+        )
+
+
+class SolutionStage:
+    def __init__(self, attempt: Attempt) -> None:
+        self._attempt, self._problem = attempt, attempt.problem
+        self._wants_nearest = attempt.state.nearest
+
+    def examine(self, outcome: Outcome, method: object, may_pass_on: bool) -> Answer:
+        """With `may_pass_on`, an instance without a proof is left open for the next method."""
+        solved, none = outcome.solved, torch.zeros_like(outcome.solved)
+        answer = Answer(outcome.point, outcome.progress, solved, solved, none)
+        if isinstance(method, Engine):
+            answer = self._sharpened(answer, method)
+        if self._problem.structure.is_strictly_monotone:
+            return answer
+        if isinstance(method, Engine):
+            return self._by_matrices(answer, method, may_pass_on)
+        if isinstance(method, ForwardBackward):
+            return self._by_steps(answer, method, may_pass_on)
+        return answer  # closed forms, pivoting and splitting first check that T is definite
+
+    def _accuse(self, found: Tensor) -> Tensor:
+        """Records evidence against monotonicity, and returns the instances that have any."""
+        known = self._problem.not_monotone
+        if known is None and not found.any():
+            return found
+        self._problem.not_monotone = found if known is None else known | found
+        return self._problem.not_monotone
+
+    def _is_start(self, x: Tensor) -> Tensor:
+        """No solution is nearer to x0 than x0, whatever the operator."""
+        anchor = self._problem.anchor
+        return norm(x - anchor) <= 4 * self._problem.eps * norm(anchor)
+
+    # After forward-backward steps
+
+    def _by_steps(self, answer: Answer, steps: ForwardBackward, may_pass_on: bool) -> Answer:
+        problem, solved, run = self._problem, answer.is_unique, steps.last
+        assert run is not None
+        accused = unique = torch.zeros_like(solved)
+        if all(part.order() == 2 for part in problem.structure.single_valued):
+            unique, accused = self._by_products(answer.point, solved)
+        elif self._wants_nearest:
+            unique = comes_back(problem, steps, run, solved)
+        several = solved & ~unique & ~accused & self._wants_nearest
+        nearest = unique | (solved & accused & self._is_start(answer.point.x))
+        answer = replace(
+            answer, is_unique=unique, is_nearest=nearest, is_open=several & may_pass_on
+        )
+        if may_pass_on or not several.any():
+            return answer
+        found, arrived = along_tikhonov_path(problem, steps, run, several)
+        return replace(
+            answer, point=found.where(arrived, answer.point), is_nearest=nearest | arrived
+        )
+
+    def _by_products(self, point: Point, solved: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the Jacobian is definite, and where it is shown not to be monotone."""
+        problem, x, structure = self._problem, point.x, self._problem.structure
+        fields, floor = structure.single_valued, slope_floor(problem, x)
+        unique, accused = solved & bool(fields), torch.zeros_like(solved)
+        is_shared = all(part.is_shared for part in fields)
+        is_symmetric = all(part.is_symmetric for part in fields)
+        steps = _MOST_STEPS if self._wants_nearest else 1
+        sides = (
+            [x]
+            if all(part.is_smooth for part in fields)
+            else points_around(structure, x, problem.anchor, problem.precision.difference)
+        )
+        for side in sides if fields else ():
+            jacobian = problem.products_at(side).linear.hessian
+            whole = curvature(jacobian, lambda v: v, unique, floor, steps, is_shared, is_symmetric)
+            left = unique & ~whole.is_definite
+            if not left.any():
+                continue
+            if (suspect := solved & whole.is_negative).any():
+                accused = self._accuse(falls_somewhere(problem, jacobian, x, suspect, _MOST_STEPS))
+            # Every solution keeps the bounds that press on this one.
+            free = (
+                point.force.abs()
+                <= self._attempt.state.tol * largest(point.force.abs())[:, None]
+                + self._attempt.state.tol * finite_or(problem.start_force)[:, None]
+            )
+            if self._wants_nearest and structure.bounds:
+                left = (
+                    left & ~curvature(jacobian, free.mul, left & ~accused, floor, steps).is_definite
+                )
+            unique = unique & ~left
+        return unique, accused
+
+    # After a Newton method
+
+    def _sharpened(self, answer: Answer, engine: Engine) -> Answer:
+        """Where the forces are far below the terms, float32's tolerance would hide them."""
+        sub, point, solver = engine.sub, engine.point, engine.solver
+        is_plain = engine.form is not Form.IMPLICIT and engine.view.lifting is None
+        if not (sub.model.is_widened and is_plain and isinstance(solver, SmoothSolver) and point):
+            return answer
+        todo = answer.is_unique & (forcing(sub.model, sub.evaluate(point.x)) < _SMALL_FORCES)
+        if not todo.any():
+            return answer
+        model = sub.model.taken_as_exact()
+        strict = replace(sub, model=model, acceptable=0.3 * model.data.tol)
+        found = solver.solve(strict, point, todo, True)
+        engine.point = found.where(todo & (found.error <= strict.acceptable), point)
+        return replace(answer, point=engine.finished(engine.point, answer.is_unique))
+
+    def _by_matrices(self, answer: Answer, engine: Engine, may_pass_on: bool) -> Answer:
+        problem, solved, point = self._problem, answer.is_unique, engine.point
+        if point is None or not solved.any():
+            return answer
+        unique, accused, solution = self._uniqueness(engine, point, solved)
+        nearest, several = unique, solved & ~unique & ~accused & self._wants_nearest
+        if (idle := solved & ~unique & ~several).any():
+            answer, is_start = self._with_start_kept(answer, engine, idle)
+            nearest = nearest | is_start
+        answer = replace(
+            answer, is_unique=unique, is_nearest=nearest, is_open=several & may_pass_on
+        )
+        if may_pass_on or solution is None or not several.any() or problem.out_of_time():
+            return answer
+        moved, found, path = self._nearest(engine, solution, several)
+        point = engine.finished(moved, solved).where(several, answer.point)
+        return replace(
+            answer, point=point, is_nearest=nearest | found, spare=answer.point, path=path
+        )
+
+    def _uniqueness(
+        self, engine: Engine, point: Point, solved: Tensor
+    ) -> tuple[Tensor, Tensor, Solution | None]:
+        """Which solutions are unique, which are not monotone, and any derivatives that told."""
+        sub, problem, whole = engine.sub, self._problem, engine.view.whole
+        n, anchor = problem.start.shape[-1], engine.widened(problem.anchor)
+        unique, accused, solution = solved, torch.zeros_like(solved), None
+        for at in evaluations_around(sub, point, anchor)[: 2 if self._wants_nearest else 1]:
+            model, here = (
+                (sub.model, at)
+                if engine.view.lifting is None
+                else (whole, whole.evaluate(at.x[:, :n]))
+            )
+            definite = model.definite(here) if model.structure.single_valued else None
+            unknown = unique if definite is None else unique & ~definite
+            if not unknown.any():
+                continue
+            if model.structure.single_valued:
+                jacobian, steps = model.smooth_jacobian(here), min(n, 3 * FEW_STEPS)
+                accused = self._accuse(falls_somewhere(problem, jacobian, here.x, unknown, steps))
+            is_tested = unknown & ~accused & self._wants_nearest
+            unique = unique & (~unknown | is_tested)
+            if is_tested.any():
+                solution = Solution(sub, point, at)
+                unique = unique & (~is_tested | solution.is_unique(is_tested, n))
+        return unique, accused, solution
+
+    def _with_start_kept(
+        self, answer: Answer, engine: Engine, todo: Tensor
+    ) -> tuple[Answer, Tensor]:
+        """x0 in place of the solution, where one Newton step shows that it is a solution too."""
+        problem, sub = self._problem, engine.sub
+        todo = todo & (largest(problem.constraint.outputs(problem.anchor)) <= 0)
+        if engine.smooths or engine.view.lifting is not None or not todo.any():
+            return answer, todo & self._is_start(answer.point.x)
+        x0 = engine.widened(problem.anchor)
+        start = Point.cold(x0, sub.model.structure.row_count)
+        side = (x0 >= sub.upper).to(x0.dtype) - (x0 <= sub.lower).to(x0.dtype)
+        start = replace(start, side=side, held=sub.evaluate(x0).rows >= 0)
+        found = ActiveSet(sub, start).run(todo, patience=1)
+        is_start = todo & (found.error <= sub.acceptable) & self._is_start(found.x)
+        kept = engine.finished(replace(found, x=x0), is_start & False)
+        return replace(answer, point=kept.where(is_start, answer.point)), is_start
+
+    def _nearest(
+        self, engine: Engine, solution: Solution, several: Tensor
+    ) -> tuple[Point, Tensor, Path]:
+        """The nearest solution, where it was found, and the Tikhonov path to it."""
+        problem, anchor = self._problem, engine.widened(self._problem.anchor)
+        search = Nearest(solution, engine.solver, anchor, engine.metric)
+        point, found = search.find(several)
+        was_far = found & (norm(solution.point.x) > _FAR * (norm(point.x) + norm(anchor) + 1))
+        if not engine.sub.model.structure.is_affine and was_far.any():
+            # The pull was sized by the derivatives out there, which say nothing of those here.
+            here = self._uniqueness(engine, point, several)[2] or solution
+            search = Nearest(here, engine.solver, anchor, engine.metric)
+            point, found = search.find(several)
+        if not (problem.frame.wants_derivatives and problem.structure.is_piecewise and found.any()):
+            return point, found, ()
+        points = search.path([multiple for multiple, _ in PATH_RULE], found)
+        path = [self._attempt.kkt_point(engine.view.lowered(one), pull) for one, pull in points]
+        return point, found, tuple(path)
