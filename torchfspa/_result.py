@@ -51,7 +51,8 @@ _EXPLANATIONS = {
     ),
     Status.DIVERGED: (
         "The operator keeps pushing along a feasible ray, so there is no solution. Bound the set, "
-        "or regularise the operator with Tikhonov."
+        "or regularise the operator with Tikhonov. ConvexGradient is bounded unless it is given a "
+        "modulus above zero."
     ),
     Status.NOT_MONOTONE: (
         "The operator is not monotone: two feasible points have <T(a) - T(b), a - b> < 0. Check "

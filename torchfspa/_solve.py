@@ -32,6 +32,7 @@ from ._problem.inputs import checked_start, working_copy
 from ._problem.problem import Problem
 from ._report.call_figures import call_figures
 from ._report.diagnose import diagnose
+from ._report.harmless import make_harmless
 from ._result import ConvergenceError, ConvergenceWarning, Result, empty_result
 from ._shapes.flatten import Displacement, restated
 from ._shapes.rows import AsOneVariable
@@ -220,6 +221,7 @@ def _solve_flat(
         with until(monitor.deadline):
             record = run(problem, oracle, options, monitor, warm and fitted(problem, warm), step)
         diagnose(record)
+        make_harmless(record)
         if problem.not_monotone is not None:
             problem.notes.append(_NOT_MONOTONE)
         elif options.nearest and record.misses_nearest:

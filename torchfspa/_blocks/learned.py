@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._linalg.dense import identity, weighted_gram
+from .._torch.weight_cache import once_per_solve
 from .storage import Block, like, register
 
 
@@ -40,12 +41,24 @@ class _Offset(nn.Module):
 
 
 class _Monotone(nn.Module):
+    is_smooth = True
+
     def __init__(self, n: int, modulus: float, context_size: int) -> None:
         super().__init__()
         if modulus < 0:
             raise ValueError("modulus must not be negative.")
         self._modulus = float(modulus)
         self.offset = _Offset(n, context_size)
+
+    def _prepared(self, x: Tensor) -> list[Tensor]:
+        """What depends on the weights alone, in x's type."""
+        is_own_type = x.dtype == self.offset.bias.dtype and x.device == self.offset.bias.device
+        if not is_own_type:  # rounded products would not keep the module monotone
+            return self._from_weights(x)
+        return once_per_solve(self, lambda _: self._from_weights(x))
+
+    def _from_weights(self, x: Tensor) -> list[Tensor]:
+        raise NotImplementedError
 
     def _describe(self, **sizes: int | None) -> str:
         named = "".join(f"{name}={size}, " for name, size in sizes.items())
@@ -115,10 +128,14 @@ class ConvexGradient(_Monotone):
     def extra_repr(self) -> str:
         return self._describe(hidden=len(self.output), depth=len(self.inputs))
 
-    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        # Convexity needs nonnegative links. The chain rule is written out so that the module also
-        # works under vmap, no_grad and inference_mode.
+    def _from_weights(self, x: Tensor) -> list[Tensor]:
+        """The links and the output's weights, which convexity needs to be nonnegative."""
         links = [functional.softplus(like(link, x)) / len(link) for link in self.links]
+        return [*links, functional.softplus(like(self.output, x))]
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        # The chain rule is written out, so that it also works under vmap and inference_mode.
+        *links, seed = self._prepared(x)
         inputs = [like(weight, x) for weight in self.inputs]
         slopes, state = [], x
         for layer, (weight, offset) in enumerate(zip(inputs, self.offsets, strict=True)):
@@ -127,7 +144,6 @@ class ConvexGradient(_Monotone):
             slopes.append(argument.sigmoid())
             state = -functional.logsigmoid(-argument)
         total = self._modulus * x + self.offset(x, context)
-        seed = functional.softplus(like(self.output, x))
         for layer in reversed(range(len(slopes))):
             seed = seed * slopes[layer]
             total = total + seed @ inputs[layer]
@@ -158,7 +174,8 @@ class MonotoneNetwork(_Monotone):
         sizes = [n, *[hidden] * depth, n] if depth else []
         self.layers = nn.ParameterList(_weights(out, size) for size, out in pairwise(sizes))
         self.offsets = nn.ModuleList(_Offset(hidden, context_size) for _ in range(depth))
-        self.gain = nn.Parameter(torch.zeros(())) if depth else None
+        # Not a scalar, which FSDP could not shard.
+        self.gain = nn.Parameter(torch.zeros(1)) if depth else None
 
     @property
     def modulus(self) -> float:
@@ -167,39 +184,47 @@ class MonotoneNetwork(_Monotone):
     def extra_repr(self) -> str:
         return self._describe(hidden=len(self.features), depth=len(self.offsets))
 
-    def _nonexpansive(self, x: Tensor) -> list[Tensor]:
-        """Prach and Lampert's rescaling bounds each spectral norm by one, with no iteration."""
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        gain = state_dict.get(prefix + "gain")
+        if self.gain is not None and gain is not None and gain.dim() != self.gain.dim():
+            state_dict[prefix + "gain"] = gain.reshape(self.gain.shape)  # formats 1 and 2: a scalar
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _from_weights(self, x: Tensor) -> list[Tensor]:
+        """The matrix of all the linear terms, then N's layers, with g in the last of them."""
+        skew = like(self.skew, x)
+        if self.gain is None:
+            return [skew - skew.T + self._modulus * identity(x)]
+        # Prach and Lampert's rescaling bounds each spectral norm by one, with no iteration.
         layers = (like(layer, x) for layer in self.layers)
-        return [w * ((w.T @ w).abs().sum(0) + 1e-12).rsqrt() for w in layers]
+        *inner, last = (w * ((w.T @ w).abs().sum(0) + 1e-12).rsqrt() for w in layers)
+        gain = functional.softplus(like(self.gain, x))
+        return [skew - skew.T + (self._modulus + gain) * identity(x), *inner, gain * last]
 
     def _activations(self, x: Tensor, features: Tensor, context: Tensor | None) -> Tensor:
-        return torch.tanh(x @ features.T + self.feature_offset(x, context))
+        return torch.tanh(functional.linear(x, features) + self.feature_offset(x, context))
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        skew, features = like(self.skew, x), like(self.features, x)
-        linear = skew.T - skew + self._modulus * identity(x)
-        total = x @ linear + self._activations(x, features, context) @ features
-        total = total + self.offset(x, context)
-        if self.gain is None:
-            return total
-        state, weights = x, self._nonexpansive(x)
-        for weight, offset in zip(weights, self.offsets, strict=False):
-            state = torch.tanh(state @ weight.T + offset(x, context))
-        return total + functional.softplus(like(self.gain, x)) * (x + state @ weights[-1].T)
+        (linear, *layers), features = self._prepared(x), like(self.features, x)
+        total = functional.linear(x, linear) + self._activations(x, features, context) @ features
+        total, state = total + self.offset(x, context), x
+        for weight, offset in zip(layers, self.offsets, strict=False):
+            state = torch.tanh(functional.linear(state, weight) + offset(x, context))
+        return total + functional.linear(state, layers[-1]) if layers else total
 
     def dense_jacobian(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        skew, features = like(self.skew, x), like(self.features, x)
+        (linear, *layers), features = self._prepared(x), like(self.features, x)
         slopes = 1 - self._activations(x, features, context).square()
-        total = weighted_gram(features, slopes)
-        total += skew - skew.T + self._modulus * identity(x)
-        if self.gain is None:
+        total = weighted_gram(features, slopes) + linear
+        if not layers:
             return total
-        state, weights = x, self._nonexpansive(x)
-        transposed = weights[0].T
+        state, transposed = x, layers[0].T
         for layer, offset in enumerate(self.offsets):
-            state = torch.tanh(state @ weights[layer].T + offset(x, context))
-            transposed = (transposed * (1 - state.square())[..., None, :]) @ weights[layer + 1].T
-        return total + functional.softplus(like(self.gain, x)) * (identity(x) + transposed.mT)
+            state = torch.tanh(functional.linear(state, layers[layer]) + offset(x, context))
+            transposed = (transposed * (1 - state.square())[..., None, :]) @ layers[layer + 1].T
+        return total + transposed.mT
 
 
 class LearnedConstraint(Block):

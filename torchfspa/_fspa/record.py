@@ -104,6 +104,9 @@ class Record:
             self._best = Best(cut, Selection(), unknown, weights > 0, None, None)
         return self._best
 
+    def replace_best(self, kept: Tensor, other: Best) -> None:
+        self._best = self.best.where(kept, other)
+
     @property
     def is_short_of_time(self) -> bool:
         """Less time is left than the solve has taken, so one more Jacobian may not fit."""

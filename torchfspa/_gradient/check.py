@@ -10,6 +10,7 @@ from .._kkt_systems.linear import Linear
 from .._linalg.vectors import finite_or, largest, norm, probes, ratio
 from .._problem.products import TrueProducts
 
+_PATH_NOISE = 1e-6  # of a / e, which is only as accurate as the pulled point that it is taken at
 _ULPS = 32  # of its terms, by which two ways to form one product may differ
 
 
@@ -79,4 +80,5 @@ class Extrapolation:
         pairs = zip(self._FIRST_ORDER, PATH_RULE, strict=True)
         shares = steps.new_tensor([wanted / given for wanted, (_, given) in pairs])[:, None, None]
         limit, first_order = norm(steps.sum(0)), norm((shares * steps).sum(0))
+        first_order = (first_order - _PATH_NOISE * norm(steps[0])).clamp(min=0)
         return self._LEFT_OF_SECOND_ORDER * ratio(first_order, limit + usual).square()

@@ -106,7 +106,11 @@ def _pivot(
                 rate = sign * side[row] * work[0, i]
                 if rate > 0 and abs(weight[row]) < length * rate and low[row] < high[row]:
                     length, out = abs(weight[row]) / rate, i
-            if not length < np.inf:
+            if not length < np.inf:  # the dual is unbounded, and its ray shows the conflict
+                weight[:] = 0
+                weight[p] = sign
+                for i in range(k):
+                    weight[active[i]] = -sign * work[0, i]
                 return -1
             weight[p] += sign * length
             add(value, -sign * length, columns[p], m)

@@ -100,6 +100,7 @@ class Engine:
             self.sub = with_open_bounds(self.sub)
         if self.view.has_widths:
             self.sub = replace(self.sub, widths=model.widths(model.start, self.view.span(x)))
+        self.has_another_turn = False
         self.point: Point | None = None  # the last one found, in the model's own variables
 
     def widened(self, vector: Tensor) -> Tensor:
@@ -137,16 +138,22 @@ class Engine:
         return start, definite is None or bool(definite.any())
 
     def __call__(self, given: Point | None, todo: Tensor) -> Outcome:
+        """Active-set steps where they should work. A second call starts from an interior point."""
         if self.smooths and self.point is not None:
             # Its error is a norm, and the verdict has disagreed, so this call asks for more.
             self.sub = replace(self.sub, aim=1e-3 * self.sub.aim)
         start, is_near = self.first_point(given)
-        self.point = point = self.solver.solve(self.sub, start, todo, is_near)
+        solver, is_first = self.solver, self.point is None
+        if not isinstance(solver, SmoothSolver):
+            point = solver.solve(self.sub, start, todo, is_near)
+        elif is_first and (is_near or self._problem.not_monotone is not None):
+            point = solver.by_active_set(self.sub, start, todo)
+            self.has_another_turn = solver.last is not None and not solver.last.linear.is_implicit
+        else:
+            point, self.has_another_turn = solver.by_interior_point(self.sub, start, todo), False
+        self.point = point
         solved = todo & (point.error <= self.sub.acceptable)
-        near = point.error <= 1
-        if isinstance(self.solver, SmoothSolver):
-            near = near | self.solver.came_near
-        return Outcome.of(self.finished(point, solved), solved, near)
+        return Outcome.of(self.finished(point, solved), solved, near=point.error <= 1)
 
     def finished(self, point: Point, solved: Tensor) -> Point:
         """A point of the model as one of the problem, feasible as computed where it is solved."""

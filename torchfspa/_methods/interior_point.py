@@ -62,6 +62,7 @@ class InteriorPoint:
         self._idle, self._steps = torch.zeros_like(todo, dtype=torch.long), 0
         self._lowest = torch.full_like(x[:, 0], torch.inf)
         self._before, self._farthest = (self.slack, self.dual), self._length
+        self.ran_away = torch.zeros_like(todo)
         self.alive = todo  # it can still make progress
 
     def _begin(self, x: Tensor, todo: Tensor) -> None:
@@ -176,8 +177,8 @@ class InteriorPoint:
             )
             self._idle = torch.where(progress, 0, self._idle + live)
             self._lowest = torch.where(progress, torch.minimum(merit, self._lowest), self._lowest)
-            ran_away = (length > _RUNAWAY * self._length) | (push > _RUNAWAY * self._push)
-            self.alive = self.alive & (self._idle < _PATIENCE) & merit.isfinite() & ~ran_away
+            self.ran_away = (length > _RUNAWAY * self._length) | (push > _RUNAWAY * self._push)
+            self.alive = self.alive & (self._idle < _PATIENCE) & merit.isfinite() & ~self.ran_away
             self.alive = self.alive & (self._steps < _MOST_STEPS)
             ripe = (closeness <= level) & (
                 (miss <= max(10 * level, 1e-9)) | (closeness <= 1e-4 * level)

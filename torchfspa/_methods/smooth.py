@@ -20,7 +20,6 @@ _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the act
 class SmoothSolver:
     def __init__(self, cold_start: Callable[[], Tensor]) -> None:
         self._cold_start = cold_start  # the end of an earlier attempt is a poor interior point
-        self.came_near: Tensor | bool = False  # an interior point met the equations in their norm
         self.last: ActiveSet | None = None  # its factors may serve the final tightening
 
     def is_iterative(self, sub: Subproblem) -> bool:
@@ -34,14 +33,19 @@ class SmoothSolver:
 
     def by_interior_point(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
         """Sets with no interior need the rows met slowly, and ill-conditioned rows quickly."""
-        point = self._follow(sub, start, todo, _SPARED)
-        left = todo & ~(point.error <= sub.acceptable)
+        point, ran_away = self._follow(sub, start, todo, _SPARED)
+        left = todo & ~(point.error <= sub.acceptable) & ~ran_away
         if not left.any() or sub.watch.out_of_time() or sub.is_weakly_pulled:
             return point
-        return point.or_better(self._follow(sub, start, left, 0), left)
+        return point.or_better(self._follow(sub, start, left, 0)[0], left)
 
-    def _follow(self, sub: Subproblem, start: Point, todo: Tensor, most_spared: float) -> Point:
-        """The best point that active-set steps finished, or else the last interior one."""
+    def _follow(
+        self, sub: Subproblem, start: Point, todo: Tensor, most_spared: float
+    ) -> tuple[Point, Tensor]:
+        """The best point that active-set steps finished, or else the last interior one.
+
+        Also returns where the interior points ran away, as they do where there is no solution.
+        """
         method = InteriorPoint(sub, self._cold_start(), todo, most_spared)
         best, left = Point.cold(start.x, start.weights.shape[-1]), todo
         # Below the rounding of narrow data, a singular matrix is indefinite.
@@ -51,7 +55,6 @@ class SmoothSolver:
         for level in (sub.model.data.singular, *_LEVELS) if is_rounded else _LEVELS:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
-            self.came_near = self.came_near | (left & (miss <= _LEVELS[0]))
             if worth.any():
                 self.last = ActiveSet(sub, inside, method.scales)
                 best = best.or_better(self.last.run(worth, patience=3), worth)
@@ -59,7 +62,7 @@ class SmoothSolver:
             left = left & method.alive & ~(best.error <= sub.acceptable)
             if not left.any() or sub.watch.out_of_time():
                 break
-        return best
+        return best, method.ran_away
 
     def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point:
         """`is_near` says that the start, or the problem, is good enough for active-set steps."""

@@ -19,6 +19,8 @@ from .._solution.no_solution import NoSolution
 from .._solution.stage import Answer, SolutionStage
 from .table import Row, rows_for
 
+_COSTLY = 5  # times the first-order steps; a Newton method that dear is not spent on a lost cause
+
 
 class Plan:
     """Each call of `propose` gives every running instance the next methods that it has not had."""
@@ -41,8 +43,7 @@ class Plan:
 
     def _row(self, place: int) -> Row | None:
         if place == len(self._rows) and (row := next(self._unlisted, None)) is not None:
-            # Steps that solved an instance too roughly for the verdict get a second turn.
-            self._rows += [row] * (2 if row.entry.name == "first order" else 1)
+            self._rows += [row] * row.entry.turns
         return self._rows[place] if place < len(self._rows) else None
 
     def propose(self, running: Tensor) -> Proposal:
@@ -54,6 +55,10 @@ class Plan:
         answer, problem = self._answer, self._problem
         # If every method claims what the verdict denies, they may have had the wrong problem.
         is_refuted = left is not None and bool((left & (answer.progress == Progress.SOLVED)).any())
+        if self._no_solution.reconciled is not None:
+            problem.structure, problem.models = self._no_solution.take_reconciled(), {}
+            self._begin()
+            return self.propose(running)
         if problem.structure.is_inferred and (is_refuted or not self._is_confirmed(running)):
             problem.structure, problem.models = problem.structure.cautious(), {}
             self._begin()
@@ -99,8 +104,9 @@ class Plan:
             assert self._answer is not None
             self._next = self._next.masked_fill(todo, place)
             is_settled = (self._answer.progress == Progress.SOLVED) | self._is_last_resort(row)
-            left = left & ~(todo & is_settled & ~self._answer.is_open) & (self._problem.status == 0)
-            if not left.any() or self._attempt.out_of_time():
+            left = left & ~(todo & is_settled & ~self._answer.is_open)
+            left = left & (self._problem.status == 0)
+            if not left.any() or self._attempt.out_of_time() or self._no_solution.reconciled:
                 return None
         self._repeat(left)
         return left
@@ -108,7 +114,11 @@ class Plan:
     def _suited(self, row: Row, place: int, todo: Tensor) -> Tensor:
         assert self._answer is not None
         if place > 1 and row is self._rows[place - 2]:
-            return todo & (self._answer.progress == Progress.SOLVED) & ~self._answer.is_open
+            is_solved = self._answer.progress == Progress.SOLVED
+            if isinstance(row.method, Engine):
+                return todo & ~is_solved & row.method.has_another_turn
+            # Steps that solved an instance too roughly for the verdict go on.
+            return todo & is_solved & ~self._answer.is_open & (row.method is not None)
         if row.choice is None:  # these cannot settle which solution is nearest
             return todo & ~self._answer.is_open
         return todo
@@ -170,9 +180,7 @@ class Plan:
         if row.entry.is_dense:
             require_time(row.seconds)
         if row.choice is not None and row.choice.smooths and row.method is None and self._answer:
-            self._no_solution.search(
-                self._last_exact_engine(), todo & (self._answer.progress == Progress.FAILED)
-            )
+            self._no_solution.search(self._last_exact_engine(), todo & ~self._answer.is_open)
             if not (todo := todo & (problem.status == 0)).any():
                 return self._answer
         start = self._start_for(row, todo)
@@ -184,9 +192,10 @@ class Plan:
         problem.suits_first_order = is_first_order and (
             self._answer is None or problem.suits_first_order
         )
-        answer = self._stage.examine(outcome, row.method, may_pass_on)
-        self._no_solution.inspect(outcome, todo)
-        return answer
+        engine = row.method if isinstance(row.method, Engine) else None
+        is_final = engine is not None or (is_first_order and row.allowance > _COSTLY * row.seconds)
+        outcome = self._no_solution.inspect(outcome, todo, engine, is_final)
+        return self._stage.examine(outcome, row.method, may_pass_on)
 
     def _last_exact_engine(self) -> Engine | None:
         rows = [

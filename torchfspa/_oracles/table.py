@@ -10,6 +10,7 @@ from functools import partial
 from torch import Tensor
 
 from .._linalg.compilation import has_kernels_for
+from .._linalg.sparse import Sparse
 from .._methods.attempt import Attempt, Outcome
 from .._methods.direct import closed_form, pivoting
 from .._methods.engine_choice import Choice, Engines
@@ -33,6 +34,7 @@ class Entry:
     build: Callable[..., Method]  # from the attempt, and the seconds that it may spend
     is_dense: bool = False  # it forms and factorises the Jacobian
     has_kernel: bool = False  # the `fast` extra speeds it up
+    turns: int = 1  # a second call goes on differently from the first
 
 
 @dataclass
@@ -82,7 +84,13 @@ def _pivoting(problem: Problem, costs: Costs) -> float | None:
 
 
 def _first_order(problem: Problem, costs: Costs) -> float | None:
-    """Any operator, if the constraint and any prox have a closed form."""
+    """Any operator, if the constraint and any prox have a closed form.
+
+    A sparse matrix usually comes from a mesh, where a small residual still hides a large error.
+    """
+    declared = (part.jacobian for part in problem.structure.fields if part.is_affine)
+    if any(matrix and isinstance(matrix(problem.start), Sparse) for matrix in declared):
+        return None
     return _USUAL_STEPS * costs.first_order_step if has_closed_form(problem) else None
 
 
@@ -90,11 +98,15 @@ def _direct(method: Callable[..., Outcome | None]) -> Callable[[Attempt, float],
     return lambda attempt, _: partial(method, attempt)
 
 
+def _engine(engines: Engines, choice: Choice, *_: object) -> Method:
+    return engines.engine(choice)
+
+
 _TABLE = (
     Entry("closed form", _closed_form, _direct(closed_form)),
     Entry("splitting", _splitting, _direct(peaceman_rachford), is_dense=True),
     Entry("pivoting", _pivoting, _direct(pivoting), is_dense=True, has_kernel=True),
-    Entry("first order", _first_order, ForwardBackward, has_kernel=True),
+    Entry("first order", _first_order, ForwardBackward, has_kernel=True, turns=2),
 )
 
 
@@ -124,5 +136,6 @@ def rows_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator[
         seconds = engines.seconds(choice)
         while rows and rows[0].seconds <= seconds and not engines.has_factorised:
             yield rows.pop(0)
-        entry = Entry("Newton", lambda *_: None, lambda *_, choice=choice: engines.engine(choice))
+        build = partial(_engine, engines, choice)
+        entry = Entry("Newton", lambda *_: None, build, turns=1 + choice.is_exact)
         yield Row(entry, seconds, choice=choice)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .._linalg.vectors import (
-    all_finite,
     choose,
     dot,
     finite_or,
@@ -15,6 +14,7 @@ from .._linalg.vectors import (
     ratio,
 )
 from .._problem.autodiff import leaf, pull
+from .._problem.conflicts import check_equalities, note_conflict
 from .._problem.problem import Interior, Problem
 from .._result import Status
 from .bounds import well_inside
@@ -22,8 +22,6 @@ from .phase_one import deepest_point
 
 _MOST_PUSHES = 30
 _SHALLOW = 1e-4  # of the size of a coordinate; corrections towards such a point magnify errors
-_INCONSISTENT = 1e5  # ulps of its terms by which a row must be missed to count as a conflict
-_MOST_LISTED = 8
 
 
 def _distances(problem: Problem, x: Tensor) -> Tensor:
@@ -41,7 +39,7 @@ def find_interior(problem: Problem, guess: Tensor | None, tol: float) -> Interio
     if problem.given_slater is not None:
         return Interior(_deepened(problem, problem.given_slater), problem.status == 0)
     if problem.equality is not None:
-        _check_equalities(problem)
+        check_equalities(problem, tol)
     x, depth = _best_guess(problem, guess)
     lacking = (depth <= _SHALLOW * _coordinate(x)) & (problem.status == 0)
     if not problem.constraint.count or not lacking.any():
@@ -62,40 +60,12 @@ def find_interior(problem: Problem, guess: Tensor | None, tol: float) -> Interio
     thin = lacking & (worst < accepted)
     empty = lacking & ~thin & weights.any(-1)
     if empty.any():
-        _note_conflict(problem, empty, "pieces", weights)
+        note_conflict(problem, empty, "pieces", weights)
     usable = (problem.status == 0) & (thin | ~lacking)
     if not thin.any():
         return Interior(x, usable)
     # Every piece gets the allowance: this point may lie very near the others too.
     return Interior(x, usable, (2 * accepted * thin)[:, None] * first_positive(problem.slopes(x)))
-
-
-def _check_equalities(problem: Problem) -> None:
-    assert problem.equality is not None
-    origin, projector = torch.zeros_like(problem.anchor), problem.projector
-    problem.failing(~all_finite(problem.equality(origin)), Status.NOT_FINITE)
-    nearest = projector.onto_set(projector.onto_set(origin))
-    excess = problem.equality(nearest) / projector.row_norms
-    # At a least-squares point the misses are weights under which the rows add up to 0 = nonzero.
-    misses = excess / projector.row_norms
-    cancel = norm(problem.equality.matrix.pull(misses)) <= 1e-3 * norm(excess)
-    allowed = min(_INCONSISTENT * problem.eps, problem.precision.tol) * norm(nearest) + problem.eps
-    conflict = (norm(excess) > allowed) & cancel & (problem.status == 0)
-    if conflict.any():
-        _note_conflict(problem, conflict, "rows of the equalities", excess.abs())
-
-
-def _note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -> None:
-    problem.failing(empty, Status.INFEASIBLE)
-    instance = int(empty.nonzero()[0])
-    rows = (weights[instance] > 1e-6 * weights[instance].max()).nonzero()[:, 0].tolist()
-    listed = ", ".join(map(str, rows[:_MOST_LISTED]))
-    more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
-    beside = " together with the equalities" if kind == "pieces" and problem.equality else ""
-    problem.notes.append(
-        f"In instance {instance}, these {kind} are inconsistent{beside}: {listed}{more}. A "
-        "weighted sum of them is above zero everywhere."
-    )
 
 
 def _deepened(problem: Problem, y: Tensor) -> Tensor:

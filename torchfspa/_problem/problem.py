@@ -78,6 +78,13 @@ class Problem:
     def failing(self, mask: Tensor, status: int) -> None:
         self.status = self.status.masked_fill(mask & (self.status == 0), status)
 
+    def accuse(self, found: Tensor) -> Tensor:
+        """Records evidence against monotonicity, and returns the instances that have any."""
+        if self.not_monotone is None and not found.any():
+            return found
+        self.not_monotone = found if self.not_monotone is None else self.not_monotone | found
+        return self.not_monotone
+
     def model(self, form: Form, wide: bool = True) -> Model:
         """Kept, so that the gradient finds the matrices that the solve has worked out."""
         dtype = widest_dtype(self.start.device) if wide else self.start.dtype

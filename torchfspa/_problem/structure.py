@@ -179,6 +179,20 @@ class Structure:
             has_declared_pieces=False,
         )
 
+    def with_equalities_less(self, missed: Tensor) -> "Structure":
+        """With right sides that agree, where those given differ by their rounding."""
+
+        def less(part: Map, share: Tensor) -> Map:
+            return replace(part, call=lambda x, treatment: part.call(x, treatment) - share.to(x))
+
+        shares = self.split(torch.nn.functional.pad(missed, (self.inequalities, 0)))
+        ends = accumulate(part.count for part in self.rows)
+        rows = [
+            less(part, share) if end > self.inequalities else part
+            for part, share, end in zip(self.rows, shares, ends, strict=True)
+        ]
+        return replace(self, rows=tuple(rows))
+
     def by_piece(self, of_rows: Tensor, force: Tensor | None, count: int) -> Tensor:
         """The pieces' multipliers, from the rows' and the force that bounds hold back."""
         if self.general is None:

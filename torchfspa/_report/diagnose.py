@@ -31,7 +31,9 @@ def diagnose(record: Record) -> None:
         return
     ran = record.iterations > 0
     unexplained = (status == Status.STALLED) | (status == Status.MAX_ITER)
-    unexplained |= (status == Status.INFEASIBLE) | ((status == Status.NOT_FINITE) & ran)
+    unexplained |= (status == Status.NOT_FINITE) & ran
+    if not problem.structure.has_flat_rows:  # only for convex pieces is a conflict a proof
+        unexplained |= status == Status.INFEASIBLE
     if not unexplained.any() or problem.out_of_time():
         return
 

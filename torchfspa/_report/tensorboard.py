@@ -140,11 +140,15 @@ class TensorBoardLogger:
             named = {f"fspa_inner/{name}": worst(values) for name, values in arrays.items()}
             self._write_next(named, "inner")
 
-    def _on_finish(self, result: Result, seconds: float, answer: Mapping[str, Tensor]) -> None:
+    def _on_finish(
+        self, result: Result, seconds: float, answer: Mapping[str, Tensor] | None = None
+    ) -> None:
         call = self._running.pop() if self._running else self._unannounced
         step = call.curves.tick("call")
         figures = {"fspa_calls/seconds": seconds} | _summary(result, call.curves)
-        figures |= {f"fspa_calls/{name}": worst(values) for name, values in on_host(answer).items()}
+        figures |= {
+            f"fspa_calls/{name}": worst(values) for name, values in on_host(answer or {}).items()
+        }
         if call.tracing:
             for group in ("steps", "seconds"):
                 parts = getattr(result, group, {})

@@ -1,55 +1,107 @@
-"""Evidence that there is no solution: a feasible ray along which the operator keeps pushing."""
+"""Evidence that there is no solution: a feasible ray along which the operator keeps pushing.
 
-from dataclasses import replace
+By Minty's lemma every solution z has <T(y), z - y> <= 0 at every feasible y. So if T still pushes
+outward at a point very far along the ray, every solution lies at least as far out.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import dot, first_positive, largest, norm, ratio
-from .._methods.subproblem import Point, Solver, Subproblem
+from .._linalg.vectors import choose, dot, finite_or, first_positive, largest, norm, probes, ratio
+from .._methods.engine import Engine
+from .._methods.smooth import SmoothSolver
+from .._problem.problem import Problem
 from .nearest import pull_scale
 
-_ESCAPE_PULL = 1e-8
-_ON_RAY = 1e-6  # the share of a move by which a direction of escape may leave the set
+EXACT = 1e-9  # of its terms, by which an equation of a certificate may be missed
+_WEAKEST_PULL = 1e-8
+_BEYOND = 1e6  # the ray is followed this many times farther than the weakest pull would reach
+_TURNS = 4
 
 
-def escape_direction(
-    sub: Subproblem, solver: Solver, start: Point, todo: Tensor, metric: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Where a hundredth of the pull lets the point go a hundred times as far, and which way."""
+@dataclass
+class Ray:
+    direction: Tensor
+    escapes: Tensor
+    falls: Tensor  # T pushes harder out there than at the start, so it is not monotone
+
+
+def follow_ray(problem: Problem, base: Tensor, move: Tensor, slack: float = EXACT) -> Ray:
+    """From `base` in the direction of `move`. A row may be missed by the share `slack`."""
+    start, clip = problem.start.to(base.dtype), problem.structure.bounds.clip
+    size = torch.maximum(norm(start), problem.start_force).clamp(min=1)[:, None]
+    distance = size * _BEYOND / max(_WEAKEST_PULL, problem.precision.singular)
+    distance = distance.maximum(_BEYOND * norm(finite_or(base))[:, None])
+    # What has hardly moved is not running away.
+    direction = _unit(move * (move.abs() > slack * largest(move.abs())[:, None]))
+    far = clip(finite_or(base) + distance * direction)
+    value = problem.operator(far)
+    for _ in range(0 if problem.structure.rows else _TURNS):
+        # With bounds alone, steps of the operator itself can turn the ray to where it escapes.
+        turned = clip(start + distance * _unit(_unit(far - start) - _unit(value) / 2))
+        far = choose(_pushes(problem, value, far - start), far, turned)
+        value = problem.operator(far)
+
+    def rows(y: Tensor) -> Tensor:
+        excess = problem.equality(y) if problem.equality else y[:, :0]
+        return torch.cat([problem.pieces(y), excess, -excess], -1)
+
+    excess, outward = rows(far), far - start
+    nearby = far * (1 + slack * probes(3, far.shape[-1], far))
+    is_feasible = (excess <= sum((rows(y) - excess).abs() for y in nearby)).all(-1)
+    is_far = norm(outward) > distance[:, 0] / _BEYOND
+    escapes = is_feasible & is_far & _pushes(problem, value, outward)
+    falls = dot(value, outward) < -2 * norm(problem.operator(start)) * norm(outward)
+    return Ray(_unit(outward), escapes, escapes & falls)
+
+
+def _unit(vector: Tensor) -> Tensor:
+    vector = finite_or(ratio(vector, largest(vector.abs())[:, None]))
+    return ratio(vector, norm(vector)[:, None])
+
+
+def _pushes(problem: Problem, value: Tensor, outward: Tensor) -> Tensor:
+    return dot(value, outward) < -(problem.eps**0.5) * dot(value.abs(), outward.abs())
+
+
+def rays_of_tikhonov_path(
+    problem: Problem, engine: Engine, todo: Tensor, is_thorough: bool
+) -> Iterator[Ray]:
+    """Solves for T + e (x - start) as e falls tenfold, for as long as the points run outward.
+
+    Unless it is thorough, it takes only active-set steps.
+    """
+    sub, solver, n = engine.sub, engine.solver, problem.start.shape[-1]
+    point = start = engine.first_point(None)[0]
     at = sub.evaluate(start.x)
     linear = sub.model.linearise(at, start.weights)
     scales = sub.scales(linear, start.x)
-    length = torch.maximum(
-        scales.length(start.x), scales.pressure(at.rows * scales.units.rows.square())
-    )
-    scale = pull_scale(
-        linear,
-        scales,
-        metric,
-        (at.force * scales.units.columns).abs().amax(-1),
-        first_positive(length),
-    )
-    point, points = start, []
-    weakest = max(_ESCAPE_PULL, sub.model.data.singular)
-    # Each point is the start for the next. From the origin, the far ones would be out of reach.
-    for level in (1e6 * weakest, 1e4 * weakest, 100 * weakest, weakest):
-        pulled = replace(sub, shift=level * scale * metric, centre=start.x)
-        point = solver.solve(pulled, point, todo, True)
-        todo = todo & (point.error <= 1e3 * sub.acceptable)
-        points.append(point.x - start.x)
-        if not todo.any():
-            return todo, start.x
-    near, far = points[-2:]
-    direction = ratio(far - near, norm(far - near)[:, None])
-    # A distant solution looks the same from here, so follow the ray very much farther.
-    reach = torch.maximum(norm(far - near), first_positive(length) / weakest)[:, None] / _ON_RAY
-    here, there = (sub.evaluate(start.x + far + step * direction) for step in (0, reach))
-    pushed = dot(there.force, direction) < 0.5 * dot(here.force, direction).clamp(max=0)
-    move = there.x - here.x
-    leaves = ((move > 0) & sub.upper.isfinite()) | ((move < 0) & sub.lower.isfinite())
-    rise = there.rows - here.rows
-    rise = torch.where(sub.is_equality, rise.abs(), rise) * scales.units.rows
-    drift = torch.maximum(largest(rise), scales.length(move * leaves))
-    stays = drift <= _ON_RAY * scales.length(move)
-    return todo & pushed & stays & (norm(far) > 80 * norm(near)), direction
+    to_rows = scales.pressure(at.rows * scales.units.rows.square())
+    length = first_positive(torch.maximum(scales.length(start.x), to_rows))
+    force = (at.force * scales.units.columns).abs().amax(-1)
+    pull = pull_scale(linear, scales, engine.metric, force, length) * engine.metric
+    decades = round(-math.log10(max(_WEAKEST_PULL, sub.model.data.singular)))
+    stride = torch.zeros_like(force)
+    for decade in range(decades + 1):
+        pulled, last = replace(sub, shift=pull / 10**decade, centre=start.x), point
+        if isinstance(solver, SmoothSolver) and not is_thorough:
+            point = solver.by_active_set(replace(pulled, aim=sub.acceptable), point, todo)
+        else:
+            point = solver.solve(pulled, point, todo, True)
+        move = (point.x - last.x)[:, :n]
+        stride, before = norm(move), stride
+        todo = todo & (point.error <= 1e3 * sub.acceptable) & (is_thorough | (stride > before))
+        if not todo.any() or problem.out_of_time():
+            return
+        if decade:
+            # A curved set's rays are approached slowly. Growth as 1 / e makes up for more slack.
+            is_last = decade == decades
+            ray = follow_ray(problem, point.x[:, :n], move, 1 / _BEYOND if is_last else EXACT)
+            ray.escapes = ray.escapes & todo & ((stride > 8 * before) | (not is_last))
+            yield ray
+            if not (todo := todo & ~ray.escapes).any():
+                return

@@ -1,40 +1,150 @@
-"""Evidence that an instance has no solution, so that no more methods are spent on it."""
+"""Evidence that an instance has no solution, so that no more methods are spent on it.
 
+A method that fails usually leaves some: multipliers that add the constraints up to a contradiction,
+or a point far out along a ray. Each is tested on the user's own functions. Only if neither holds
+are the slower searches made, for a feasible point and along the Tikhonov path.
+"""
+
+import torch
 from torch import Tensor
 
+from .._linalg.precision import widest_dtype
+from .._linalg.vectors import dot, finite_or, largest, norm, probes, ratio
 from .._methods.attempt import Attempt, Outcome
 from .._methods.engine import Engine
+from .._methods.subproblem import Point
+from .._problem.autodiff import leaf, pull
+from .._problem.conflicts import check_equalities, note_conflict
+from .._problem.problem import Problem
+from .._problem.structure import Structure
 from .._result import Status
-from .escape import escape_direction
+from .curvature import FEW_STEPS, falls_somewhere
+from .escape import EXACT, Ray, follow_ray, rays_of_tikhonov_path
 
+_FAR = 1e4  # times the size of the start
 _MOST_LISTED = 6
 
 
 class NoSolution:
     def __init__(self, attempt: Attempt) -> None:
-        self._attempt, self._problem = attempt, attempt.problem
+        self._problem, self._tol = attempt.problem, attempt.state.tol
+        self._has_checked_equalities = False
+        self.reconciled: Structure | None = None  # the methods should start again with this one
 
-    def inspect(self, outcome: Outcome, todo: Tensor) -> None:
-        pass
+    def take_reconciled(self) -> Structure:
+        structure, self.reconciled = self.reconciled, None
+        assert structure is not None
+        return structure
+
+    def inspect(
+        self, outcome: Outcome, todo: Tensor, engine: Engine | None, is_final: bool
+    ) -> Outcome:
+        """The outcome, less any claim that evidence refutes. `engine` is its method, if Newton's.
+
+        Far enough out, any point looks like a solution by a relative error, so those count too.
+        A ray counts only if `is_final`: a Newton method may yet find a very distant solution, or
+        one that an operator which is not monotone has elsewhere.
+        """
+        problem = self._problem
+        size = norm(problem.start).clamp(min=1)
+        suspect = todo & ~(outcome.solved & (norm(outcome.point.x) < _FAR * size))
+        if not suspect.any():
+            return outcome
+        self._look(outcome.point, suspect, engine, is_final)
+        return Outcome(outcome.point, outcome.progress * (problem.status == 0))
+
+    def _look(self, point: Point, failed: Tensor, engine: Engine | None, is_final: bool) -> None:
+        problem = self._problem
+        if problem.equality is not None and not self._has_checked_equalities:
+            self._has_checked_equalities = True
+            if (missed := check_equalities(problem, self._tol)) is not None:
+                self.reconciled = problem.structure.with_equalities_less(missed)
+                return
+            failed = failed & (problem.status == 0)
+        point = point.to(widest_dtype(point.x.device))
+        if problem.structure.inequalities:
+            conflicts, weights = _contradiction(problem, point, self._tol)
+            if (failed & conflicts).any():
+                note_conflict(problem, failed & conflicts, "pieces", weights)
+            if not (failed := failed & ~conflicts).any():
+                return
+        is_suspect = self._accused(failed)
+        if is_final:
+            self._conclude(follow_ray(problem, point.x, point.x - problem.start), failed)
+        failed = failed & ~is_suspect & (problem.status == 0)
+        if engine is not None and engine.has_another_turn and failed.any():
+            for ray in rays_of_tikhonov_path(problem, engine, failed, is_thorough=False):
+                self._conclude(ray, failed)
+
+    def _accused(self, todo: Tensor) -> Tensor:
+        problem = self._problem
+        fields = problem.structure.single_valued
+        if problem.not_monotone is not None and not (todo & ~problem.not_monotone).any():
+            return problem.not_monotone
+        if not fields or not all(part.order() == 2 for part in fields):
+            return torch.zeros_like(todo)
+        jacobian = problem.products_at(problem.start).linear.hessian
+        return problem.accuse(falls_somewhere(problem, jacobian, problem.start, todo, FEW_STEPS))
 
     def worth_more_work(self, todo: Tensor) -> Tensor:
-        return todo
+        """Once every method has had its turn, more of the last helps only a monotone operator."""
+        if self._problem.not_monotone is not None:
+            self._problem.failing(todo & self._problem.not_monotone, Status.NOT_MONOTONE)
+        return todo & (self._problem.status == 0)
 
     def search(self, engine: Engine | None, todo: Tensor) -> None:
+        """Before the slowest method: is the set empty, or do pulled solutions run away?"""
         problem = self._problem
         if not todo.any() or problem.out_of_time():
             return
         todo = todo & problem.interior.is_usable
-        if engine is None or not todo.any():
+        todo = todo if problem.not_monotone is None else todo & ~problem.not_monotone
+        if engine is not None and todo.any():
+            for ray in rays_of_tikhonov_path(problem, engine, todo, is_thorough=True):
+                self._conclude(ray, todo)
+
+    def _conclude(self, ray: Ray, among: Tensor) -> None:
+        problem, escapes = self._problem, among & ray.escapes
+        if not escapes.any():
             return
-        start = engine.first_point(None)[0]
-        escapes, direction = escape_direction(engine.sub, engine.solver, start, todo, engine.metric)
-        if escapes.any():
-            problem.failing(escapes, Status.DIVERGED)
-            instance = int(escapes.nonzero()[0])
-            ray = direction[instance, : problem.start.shape[-1]]
-            index = ray.abs().topk(min(_MOST_LISTED, len(ray))).indices.sort().values.tolist()
-            entries = ", ".join(f"x[{i}] {float(ray[i]):+.2g}" for i in index if abs(ray[i]) > 1e-3)
-            problem.notes.append(
-                f"In instance {instance}, the direction of escape is mainly: {entries}."
-            )
+        escapes = escapes & problem.interior.is_usable
+        problem.failing(escapes & problem.accuse(escapes & ray.falls), Status.NOT_MONOTONE)
+        if not (escapes := escapes & (problem.status == 0)).any():
+            return
+        instance = int(escapes.nonzero()[0])
+        problem.failing(escapes, Status.DIVERGED)
+        way = ray.direction[instance]
+        index = way.abs().topk(min(_MOST_LISTED, len(way))).indices.sort().values.tolist()
+        entries = ", ".join(f"x[{i}] {float(way[i]):+.2g}" for i in index if abs(way[i]) > 1e-3)
+        problem.notes.append(
+            f"In instance {instance}, the direction of escape is mainly: {entries}."
+        )
+
+
+def _contradiction(problem: Problem, point: Point, tol: float) -> tuple[Tensor, Tensor]:
+    """Farkas's lemma: where weights w >= 0 make sum w_i c_i(x) a constant above zero; and those w.
+
+    For convex pieces, a point at which that sum is above zero and has no slope shows the same.
+    """
+    structure, count = problem.structure, problem.constraint.count
+    of_rows = finite_or(ratio(point.weights, largest(point.weights.abs())[:, None]))
+    of_rows = of_rows * (of_rows.abs() > EXACT**1.5)
+    of_equalities = of_rows[:, structure.inequalities :]
+    x = leaf(problem.start.to(point.x.dtype))
+    with torch.enable_grad():
+        values = torch.cat(
+            [problem.pieces(x), problem.equality(x) if problem.equality else x[:, :0]], -1
+        )
+
+    def weighted(force: Tensor | None) -> Tensor:
+        return torch.cat(
+            [structure.by_piece(of_rows, force, count).clamp(min=0), of_equalities], -1
+        )
+
+    weights = weighted(pull([values], x, [weighted(None)]))  # bounds take what slope they can
+    slope = pull([values], x, [weights])
+    signs = probes(2, weights.shape[-1], weights)
+    terms = sum(pull([values], x, [weights * sign]).abs() for sign in signs)
+    total, size = dot(weights, values.detach()), dot(weights.abs(), values.detach().abs())
+    is_flat = (slope.abs() <= EXACT * terms).all(-1)
+    return is_flat & (total > tol * (size + dot(terms, x.detach().abs()))), weights[:, :count]

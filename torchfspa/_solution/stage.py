@@ -87,14 +87,6 @@ class SolutionStage:
             return self._by_steps(answer, method, may_pass_on)
         return answer  # closed forms, pivoting and splitting first check that T is definite
 
-    def _accuse(self, found: Tensor) -> Tensor:
-        """Records evidence against monotonicity, and returns the instances that have any."""
-        known = self._problem.not_monotone
-        if known is None and not found.any():
-            return found
-        self._problem.not_monotone = found if known is None else known | found
-        return self._problem.not_monotone
-
     def _is_start(self, x: Tensor) -> Tensor:
         """No solution is nearer to x0 than x0, whatever the operator."""
         anchor = self._problem.anchor
@@ -142,7 +134,9 @@ class SolutionStage:
             if not left.any():
                 continue
             if (suspect := solved & whole.is_negative).any():
-                accused = self._accuse(falls_somewhere(problem, jacobian, x, suspect, _MOST_STEPS))
+                accused = problem.accuse(
+                    falls_somewhere(problem, jacobian, x, suspect, _MOST_STEPS)
+                )
             # Every solution keeps the bounds that press on this one.
             free = (
                 point.force.abs()
@@ -212,7 +206,7 @@ class SolutionStage:
                 continue
             if model.structure.single_valued:
                 jacobian, steps = model.smooth_jacobian(here), min(n, 3 * FEW_STEPS)
-                accused = self._accuse(falls_somewhere(problem, jacobian, here.x, unknown, steps))
+                accused = problem.accuse(falls_somewhere(problem, jacobian, here.x, unknown, steps))
             is_tested = unknown & ~accused & self._wants_nearest
             unique = unique & (~unknown | is_tested)
             if is_tested.any():

@@ -96,6 +96,15 @@ def version_of(tensor: Tensor) -> int:
     return tensor._version
 
 
+def tensors_of(module: torch.nn.Module) -> list[Tensor]:
+    """Its own buffers and all its parameters, several times faster than by asking for them."""
+    found, waiting = [*module._buffers.values()], [module]
+    for owner in waiting:
+        found.extend(owner._parameters.values())
+        waiting.extend(child for child in owner._modules.values() if child is not None)
+    return [tensor for tensor in found if tensor is not None]
+
+
 def stored_entries(sparse: Tensor) -> tuple[Tensor, Tensor]:
     """The indices and values of a COO tensor, without the sort that `coalesce` would do."""
     return sparse._indices(), sparse._values()

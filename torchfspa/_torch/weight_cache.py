@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from .internals import under_transform
+from .internals import tensors_of, under_transform
 from .shared_setting import SharedSetting, Undo
 
 _SETS_KEPT = 16  # for one module; an operator may make a new set of weights at every call
@@ -30,7 +30,7 @@ class WeightCache:
         self._known.clear()
 
     def weight(self, owner: nn.Module, compute: Callable[[nn.Module], Any]) -> Any:
-        sources = [*owner.parameters(), *owner.buffers(recurse=False)]
+        sources = tensors_of(owner)
         known = self._known.setdefault(owner, deque(maxlen=_SETS_KEPT))
         for earlier, value in known:
             if all(old is new for old, new in zip(earlier, sources, strict=True)):

@@ -1,0 +1,49 @@
+"""Reporting an empty set, with the constraints that make it so."""
+
+import torch
+from torch import Tensor
+
+from .._linalg.vectors import all_finite, choose, norm, ratio
+from .._result import Status
+from .problem import Problem
+
+_MOST_LISTED = 8
+
+
+def note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -> None:
+    problem.failing(empty, Status.INFEASIBLE)
+    instance = int(empty.nonzero()[0])
+    rows = (weights[instance] > 1e-6 * weights[instance].max()).nonzero()[:, 0].tolist()
+    listed = ", ".join(map(str, rows[:_MOST_LISTED]))
+    more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
+    beside = " together with the equalities" if kind == "pieces" and problem.equality else ""
+    problem.notes.append(
+        f"In instance {instance}, these {kind} are inconsistent{beside}: {listed}{more}. A "
+        "weighted sum of them is above zero everywhere."
+    )
+
+
+def check_equalities(problem: Problem, tol: float) -> Tensor | None:
+    """Marks the instances whose equalities disagree by more than `tol` of their terms.
+
+    Returns what the others' rows miss at a least-squares point, if any miss more than rounding.
+    """
+    assert problem.equality is not None
+    origin, projector = torch.zeros_like(problem.anchor), problem.projector
+    problem.failing(~all_finite(problem.equality(origin)), Status.NOT_FINITE)
+    nearest = projector.onto_set(projector.onto_set(origin))
+    missed = problem.equality(nearest)
+    excess = missed / projector.row_norms
+    # At a least-squares point the misses are weights under which the rows add up to 0 = nonzero.
+    pulled = problem.equality.matrix.pull(excess / projector.row_norms)
+    disagrees = (norm(pulled) <= 1e-3 * norm(excess)) & (problem.status == 0)
+    mismatch = ratio(norm(excess) - problem.eps, norm(nearest)) * disagrees
+    if (conflict := mismatch > tol).any():
+        note_conflict(problem, conflict, "rows of the equalities", excess.abs())
+        size = float(mismatch[conflict].max())
+        problem.notes.append(
+            f"They disagree by {size:.1e} of their terms. If that is rounding, as of data made in "
+            "float32, pass a tol above it."
+        )
+    is_rounding = (mismatch > 16 * problem.eps) & ~conflict
+    return choose(is_rounding, missed, 0) if is_rounding.any() else None
