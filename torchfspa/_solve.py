@@ -204,6 +204,22 @@ def _solve_flat(
     monitor: Monitor,
     step: Step | None,
 ) -> Result:
+    result = _solve_once(statement, x0, options, warm_start, monitor, step)
+    # A solve is deterministic, so tracing need cost nothing until a call has failed.
+    if not monitor.all_converged and (tracer := monitor.for_tracing_a_failure()) is not None:
+        with torch.no_grad():
+            _solve_once(statement, x0, options, warm_start, tracer, step)
+    return result
+
+
+def _solve_once(
+    statement: Statement,
+    x0: Any,
+    options: Options,
+    warm_start: Result | None,
+    monitor: Monitor,
+    step: Step | None,
+) -> Result:
     modes = Modes()
     with modes.solving():
         start = checked_start(x0, statement.operator, statement.slater)

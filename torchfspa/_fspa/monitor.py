@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +71,20 @@ class Monitor:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(desc="fspa", postfix="setting up")
+
+    def for_tracing_a_failure(self) -> "Monitor | None":
+        """A monitor for solving again, if some logger missed this call and wants to see it."""
+        loggers = [logger for logger, _ in self._tickets if logger._traces_failure()]
+        if not loggers or time.monotonic() >= self.deadline:
+            return None
+        again = copy(self)
+        again._callbacks, again._bar, again.hears_steps, again.hears_margin = (
+            loggers,
+            None,
+            True,
+            False,
+        )
+        return again
 
     def start(self, max_iter: int) -> None:
         if self._bar is not None:

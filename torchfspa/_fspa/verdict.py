@@ -5,6 +5,7 @@ terms are measured on the user's functions, by how they respond to small moves o
 further move can only find more terms, so the measuring stops as soon as the point passes.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,10 +20,8 @@ from .cuts import Cut, minty_cuts, weighted_pieces
 from .oracle import Finish
 
 _MOST_MOVES = 6
-_REDRAWS = (
-    4,
-    5,
-)  # the moves that differ from the first only by chance; a near miss tries them first
+_REDRAWS = (4, 5)  # the moves that differ from the first only by chance; they are tried first
+_LUCKLESS = 300  # about one coordinate in this many gets too few terms from one move
 _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
 _SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
 _ROUNDED = 8  # ulps by which rounding, and its correction, may move a point
@@ -81,6 +80,9 @@ def _judge(
     terms = _Terms(problem, cut, selection, is_exact=finish is not None)
     redraws, later = list(_REDRAWS if finish else ()), list(range(1, _MOST_MOVES))
     move, is_thorough = 0, False
+    # Among very many coordinates, one random move leaves some with almost no terms by chance.
+    for _ in range(min(len(redraws), int(math.log(cut.y.numel(), _LUCKLESS)))):
+        terms.measure(redraws.pop(), is_thorough)
     while True:
         terms.measure(move, is_thorough)
         held = cut.weights > 0
@@ -129,10 +131,22 @@ class _Terms:
         if problem.parts.proxes or problem.parts.potentials:  # the parts may cancel
             self._own = self._own.maximum(cut.smooth.abs())
         self._least_force: Tensor | None = None
+        # Bounds that hold exactly need no terms. A GPU would rather not be asked.
+        is_box = (
+            cut.y.is_cpu and not problem.structure.inequalities and bool(problem.constraint.count)
+        )
+        self._are_pieces_exact = is_box and bool(cut.offset.max() == 0 and cut.pieces.max() <= 0)
 
     @cached_property
     def _on_bounds(self) -> Tensor:
         return self._problem.structure.bounds.touching(self._cut.y)
+
+    @cached_property
+    def _ordinary_force(self) -> Tensor:
+        """That at the start and here. One that a bound holds back is in no other equation."""
+        own, at_start = self._own, self._problem.start_force
+        felt = own * ~self._on_bounds if self._problem.structure.bounds else own
+        return own + torch.where(at_start > 0, at_start + largest(felt), torch.inf)[:, None]
 
     def _treatment(self) -> Treatment | None:
         return Treatment(self._selection) if self._selection else None
@@ -170,7 +184,7 @@ class _Terms:
         if element.value is not element.smooth and (self._selection or problem.parts.is_selection):
             bent = element.value - element.smooth - (cut.value - cut.smooth)
         if structure.has_flat_rows:
-            pieces = problem.pieces(moved)
+            pieces = None if self._are_pieces_exact and not is_thorough else problem.pieces(moved)
         else:
             pieces, pushback = weighted_pieces(problem, moved, cut.weights, treatment)
             most = step * self._most_from_multipliers()
@@ -178,7 +192,8 @@ class _Terms:
             bent = turned if bent is None else bent.abs() + turned.abs()
         if bent is not None:
             self._keep("curvature", bent, step)
-        self._keep("pieces", pieces - cut.pieces, step)
+        if pieces is not None:
+            self._keep("pieces", pieces - cut.pieces, step)
         if problem.equality is not None and self._excess is not None:
             self._keep("equalities", problem.equality(moved) - self._excess, step)
         if is_thorough:
@@ -235,10 +250,7 @@ class _Terms:
         field = found["field"]
         # Far out along a ray the terms are large and nearly balanced, with no solution nearby.
         nearness = ratio(largest(problem.start.abs()), largest(self._lengths))[:, None]
-        # A force that a bound holds back is no term of any other equation.
-        felt = own.masked_fill(self._on_bounds, 0) if problem.structure.bounds else own
-        cap = torch.where(problem.start_force > 0, problem.start_force + largest(felt), torch.inf)
-        cap = torch.addcmul(cap[:, None] + own, field, nearness.clamp(max=1))
+        cap = torch.addcmul(self._ordinary_force, field, nearness.clamp(max=1))
         force = (self._share * field).clamp_(cap, cap * (_RUNAWAY / problem.precision.tol))
         force = torch.minimum(force, field, out=force).add_(own, alpha=self._share)
         for extra in (found.get("multipliers"), self._least_force):
@@ -261,7 +273,7 @@ class _Terms:
     def residual(self, normal: Tensor, held: Tensor) -> Tensor:
         problem, cut, found = self._problem, self._cut, self._found
         force, lengths, errors = self._force(), self._lengths + self._floor, []
-        if problem.constraint.count:
+        if problem.constraint.count and not self._are_pieces_exact:
             distance = ratio(cut.pieces, found["pieces"])
             errors.append(torch.where(held, distance.abs(), distance).amax(-1))
         errors.append(ratio(normal.abs(), force).amax(-1))

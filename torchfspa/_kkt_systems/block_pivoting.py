@@ -28,6 +28,10 @@ class BlockPivoting:
         self._definite = has_definite_part(matrices, margin**0.5 / 100)
         self._eps = torch.finfo(matrices.dtype).eps
 
+    @staticmethod
+    def entries_for_each(n: int, m: int) -> int:
+        return 4 * m**2
+
     def is_hopeless(self) -> bool:
         return self._matrices.is_cpu and not self._definite.any()
 

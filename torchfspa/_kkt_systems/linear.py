@@ -10,6 +10,7 @@ from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, ratio
 from .dense_lu import DenseSystem, DiagonalSystem
 from .krylov import KrylovSystem
+from .parts import InParts, parts_of
 from .sparse_lu import Analysis, SparseMatrices, SparseSystem
 from .system import System, Terms, Units
 
@@ -40,6 +41,10 @@ class Linear:
             return SparseSystem(self._matrices, terms)
         if isinstance(hessian, Diagonal) and _suits_elimination(hessian, rows, terms):
             return DiagonalSystem(hessian.values, rows.dense(), terms)
+        count, n = rows.shape
+        parts = parts_of(len(terms.live), (n + min(count, 2 * n)) ** 2)
+        if len(parts) > 1:
+            return InParts(DenseSystem, hessian.dense(), rows.dense(), terms, parts)
         return DenseSystem(hessian.dense(), rows.dense(), terms)
 
     def balance(self, start: Tensor) -> tuple[Units, Tensor]:

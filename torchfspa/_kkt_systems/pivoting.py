@@ -23,6 +23,10 @@ class Pivoting:
         arrays = self._matrices, margin, self._factors, self._definite
         in_threads(factor_matrices, arrays, len(matrices), matrices.shape[-1] ** 3 / 3)
 
+    @staticmethod
+    def entries_for_each(n: int, m: int) -> int:
+        return min(m, n) ** 2
+
     def is_hopeless(self) -> bool:
         return not self._definite.any()
 

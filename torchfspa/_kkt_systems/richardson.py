@@ -12,7 +12,8 @@ from .._linalg.vectors import first_positive, norm
 from .system import Terms
 
 _STEPS_PER_CHECK = 3
-_LEAST_FALL = 0.93  # of the residual between checks, on average; below that, GMRES takes over
+_LARGE = 2**13  # numbers in the batch
+_LEAST_FALL = 0.976  # of the residual in a step, on average; below that, GMRES takes over
 
 
 class RichardsonSystem:
@@ -37,12 +38,14 @@ class RichardsonSystem:
             accuracy * norm(wanted),
             norm(wanted),
         )
+        # On the CPU a check waits for nothing, and costs less than a large product too many.
+        steps_per_check = 1 if top.is_cpu and top.numel() > _LARGE else _STEPS_PER_CHECK
         while True:
-            for _ in range(_STEPS_PER_CHECK):
+            for _ in range(steps_per_check):
                 step = mixer.next_point(step + residual, residual)
                 image = self._hessian.apply(step, transpose).nan_to_num(0, 0, 0)
                 residual = torch.addcmul(wanted, rate, image, value=-1)
             size = norm(residual)
             if not ((size > enough) & (size < 2 * before)).any():
                 return step, bottom
-            before = _LEAST_FALL * torch.minimum(before, 3 * size)
+            before = _LEAST_FALL**steps_per_check * torch.minimum(before, 3 * size)

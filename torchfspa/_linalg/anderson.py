@@ -6,7 +6,7 @@ from torch import Tensor
 from .compilation import has_kernels_for
 from .threads import array
 
-DEPTH = 5  # enough for a well-conditioned problem; each step costs in proportion
+DEPTH = 8  # enough for a well-conditioned problem; each step costs in proportion
 _RIDGE = 32  # ulps added to the Gram matrix's diagonal, which keep it invertible
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._kinks.treatments import Selection
 from .._kkt_systems.block_pivoting import BlockPivoting
+from .._kkt_systems.parts import part_of, parts_of
 from .._kkt_systems.pivoting import Pivoting
 from .._linalg.compilation import has_kernels_for
 from .._linalg.forms import Diagonal
@@ -56,17 +57,24 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
     model = problem.model(Form.DENSE)
     at = model.origin()
     linear, r = model.linearise(at, at.rows), at.rows.shape[-1]
-    kind = Pivoting if has_kernels_for(at.x) else BlockPivoting
-    solver = kind(linear.hessian.dense(), linear.rows.dense(), problem.precision.singular)
-    if solver.is_hopeless():
-        return None
+    matrices = linear.hessian.dense(), linear.rows.dense()
     high = -at.rows
     low = high.masked_fill(~model.is_equality, -torch.inf)
     if structure.bounds:
         limits = (limit.expand_as(at.x) for limit in structure.bounds.limits(at.x))
         low, high = (torch.cat(pair, -1) for pair in zip((low, high), limits, strict=True))
-    x, weights, sides, solved = solver.solve_problem(at.force, low, high, problem.eps)
-    linear.shortcut = solver.for_terms
+    kind, found = Pivoting if has_kernels_for(at.x) else BlockPivoting, []
+    parts = parts_of(len(at.x), kind.entries_for_each(at.x.shape[-1], low.shape[-1]))
+    for part in parts:
+        hessian, rows = (part_of(matrix, part) for matrix in matrices)
+        solver = kind(hessian, rows, problem.precision.singular)
+        if len(parts) == 1 and solver.is_hopeless():
+            return None
+        found.append(solver.solve_problem(at.force[part], low[part], high[part], problem.eps))
+    x, weights, sides, solved = (
+        found[0] if len(parts) == 1 else map(torch.cat, zip(*found, strict=True))
+    )
+    linear.shortcut = solver.for_terms if len(parts) == 1 else None
     side, force = (sides[:, r:], -weights[:, r:]) if structure.bounds else (at.x, at.x)
     point = Point(
         x, weights[:, :r], sides[:, :r] != 0, side, force, x.new_zeros(len(x)), Selection()

@@ -1,7 +1,9 @@
-"""Forward-backward steps, x <- P(x - length T(x)), with Anderson's acceleration.
+"""Forward-backward steps with Anderson's acceleration, in the form of Mai and Johansson.
 
-P is the resolvent of the constraint and of any set-valued part. The steps need only values of the
-operator, stay in the input's type, and read the device once in several steps.
+They iterate z <- y - length T(y) with y = P(z), where P is the resolvent of the constraint and of
+any set-valued part. So T is evaluated only at feasible points, and the change of z is the error of
+the KKT conditions at y. The steps need only values of the operator, stay in the input's type, and
+read the device once in several steps.
 """
 
 import math
@@ -10,6 +12,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._linalg.anderson import DEPTH, Anderson
 from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio, typical_norm
@@ -19,10 +22,10 @@ from .resolvents import NewtonResolvent, Projection, Resolvent, has_closed_form
 from .subproblem import Point
 
 Field = Callable[[Tensor], Tensor]
-_AIM = 0.03  # of tol; the verdict looks at each coordinate, and these steps only at a norm
+_AIM = 0.02  # of tol, since the verdict compares some coordinates with less than a typical entry
 _NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
 _SPREAD = 1e-4  # tiny entries tighten the aim by no more than this
-_SETBACK = 4  # growth of the residual at which the steps start again from the best point
+_SETBACK = 10  # growth of the residual at which the steps start again from the best point
 _STEPS_PER_CHECK = 4
 
 
@@ -30,9 +33,9 @@ _STEPS_PER_CHECK = 4
 class Run:
     """Where a run of steps ended."""
 
-    state: Tensor  # the point, followed by any multipliers that the resolvent iterates on
-    value: Tensor  # of the operator there
-    image: Tensor  # the state after one more plain step
+    state: Tensor  # z, followed by any multipliers that the resolvent iterates on
+    y: Tensor
+    value: Tensor  # of the operator at y
     solved: Tensor
     fall: Tensor  # the last residual over the first
 
@@ -58,29 +61,30 @@ class ForwardBackward:
 
     def field(self, x: Tensor) -> Tensor:
         value, pinned = self._problem.parts.smooth(x), self._problem.structure.pinned
-        if pinned is None:
-            return value
-        return torch.where(pinned, value.sign() * torch.finfo(x.dtype).max ** 0.25, value)
+        return value if pinned is None else value.masked_fill(pinned, 0)
 
     def _first_length(self, y: Tensor, value: Tensor) -> Tensor:
         """About the inverse of T's typical slope, from one secant."""
         problem, size = self._problem, first_positive(y.abs().mean(-1, True))
         other = problem.structure.bounds.clip(y + 0.1 * size * probes(1, y.shape[-1], y)[0])
         rise = problem.dual_norm(finite_or(self.field(other) - value))
-        fallback = norm(size.expand_as(y)) / problem.dual_norm(value)
-        return first_positive(problem.distance(other - y) / rise, fallback)[:, None]
+        if_constant = norm(size.expand_as(y)) / problem.dual_norm(value)
+        return first_positive(problem.distance(other - y) / rise, if_constant)[:, None]
 
     def __call__(self, start: Point | None, todo: Tensor) -> Outcome:
         """A second call is for points that the verdict found too rough, so it aims lower."""
         problem = self._problem
         y = problem.start if start is None else finite_or(start.x.to(problem.start.dtype))
-        value = self.field(y)
+        known = problem.start_value if start is None else None
+        value = self.field(y) if known is None else known
         if self.last is None:
             self.length = self._first_length(y, value)
         else:
-            self.aim = max(1e-2 * self.aim, problem.eps)
-        state = self.resolvent.state(y, start, self.length)
-        run = self.last = self.iterate(self.field, state, todo, self.aim, value)
+            self.aim = max(self.aim / 10, problem.eps)
+        state = self.resolvent.forward(
+            y, value, self.length, self.resolvent.duals(start, self.length)
+        )
+        run = self.last = self.iterate(self.field, state, todo, self.aim)
         return Outcome.of(self.resolvent.point(), run.solved, run.fall < _NEAR)
 
     def iterate(
@@ -89,54 +93,64 @@ class ForwardBackward:
         state: Tensor,
         todo: Tensor,
         aim: Tensor | float,
-        value: Tensor | None = None,
         has_arrived: Callable[[Tensor], Tensor] | None = None,
     ) -> Run:
-        """Step until the residual is `aim` times the state's size, or the state has arrived."""
-        problem, n = self._problem, self._problem.start.shape[-1]
-        has_duals, bounds = state.shape[-1] > n, problem.structure.bounds
+        """Step until no entry of the residual is above `aim` times a typical one of y."""
+        resolvent, eps, n = self.resolvent, self._problem.eps, self._problem.start.shape[-1]
         mixer, live, solved = Anderson(state, self._depth), todo, torch.zeros_like(todo)
         best, count = state, 0
         while True:
-            value = field(state[:, :n] if has_duals else state) if value is None else value
-            image = self.resolvent.step(state, value, self.length, todo)
+            y = resolvent.backward(state, self.length, todo)
+            value = field(y)
+            image = resolvent.forward(y, value, self.length, state[:, n:])
             residual, count = image - state, count + 1
-            self._attempt.took("Anderson steps", None if has_arrived else self.resolvent.point)
-            if count == 1:
-                first = lowest = finite_or(norm(residual), torch.inf)
-            elif count == 2 or count % self._steps_per_check == 0:
+            self._attempt.took("Anderson steps", None if has_arrived else resolvent.point)
+            if count == 1 or count % self._steps_per_check == 0:
                 size = finite_or(norm(residual), torch.inf)
-                scale = torch.maximum(norm(image), problem.eps * first)
-                done = self._is_small(size, scale, aim, image[:, :n], live)
-                # In a narrow type rounding stops the residual first.
-                done = done | ((size <= 64 * problem.eps * scale) & (size > 0.7 * lowest))
-                done = done if has_arrived is None else done | has_arrived(state[:, :n])
+                if count == 1:
+                    first = lowest = earlier = size
+                done = self._is_small(residual, size, state, y, aim, live)
+                if count % _STEPS_PER_CHECK == 0:  # in a narrow type rounding stops it first
+                    ulps = torch.where(size >= earlier, 16, 2 * (size > 0.7 * earlier))
+                    done = done | (size <= ulps * eps * torch.maximum(norm(state), first))
+                    earlier = torch.minimum(size, lowest)
+                done = done if has_arrived is None else done | has_arrived(y)
                 solved = solved | (live & done)
                 best, lowest = choose(size <= lowest, state, best), torch.minimum(size, lowest)
-                live = live & ~done & (lowest < self._schedule(first, aim * scale, count))
+                live = live & ~done & (lowest < self._schedule(first, aim * norm(y), count))
                 lost = live & (size > _SETBACK * lowest)
                 any_live, any_lost = torch.stack([live, lost]).any(-1).tolist()
                 if not any_live or self._attempt.out_of_time():
-                    return Run(state, value, image, solved, ratio(size, first))
+                    return Run(state, y, value, solved, ratio(size, first))
                 if any_lost:
-                    self.length = choose(lost, self.length / 2, self.length)
-                    if has_duals:  # they are multipliers times the length
-                        best = torch.cat([best[:, :n], best[:, n:] / (1 + lost[:, None])], -1)
-                    state = choose(lost, best, state)
-                    mixer, value = Anderson(state, self._depth), None
+                    best = choose(lost, self._with_half_the_length(best, lost), best)
+                    mixer, state = Anderson(state, self._depth), choose(lost, best, state)
                     continue
-            moved = mixer.next_point(image, residual)
-            state, value = choose(live, moved if has_duals else bounds.clip(moved), state), None
+            state = choose(live, mixer.next_point(image, residual), state)
+
+    def _with_half_the_length(self, state: Tensor, among: Tensor) -> Tensor:
+        """The state for the same point and multipliers, once those instances' length is halved."""
+        y = self.resolvent.backward(state, self.length, among)
+        self.length = choose(among, self.length / 2, self.length)
+        return (state + pad(y, (0, state.shape[-1] - y.shape[-1]))) / 2
 
     def _is_small(
-        self, size: Tensor, scale: Tensor, aim: Tensor | float, x: Tensor, live: Tensor
+        self,
+        residual: Tensor,
+        size: Tensor,
+        state: Tensor,
+        y: Tensor,
+        aim: Tensor | float,
+        live: Tensor,
     ) -> Tensor:
-        """A few large entries must not excuse the others. That test costs more, so it is second."""
-        is_small = size <= aim * scale
+        """Entry by entry, as the verdict is. That test costs more, so one of the norms is first."""
+        scale = norm(y)
+        is_small = size <= aim * torch.maximum(scale, norm(state))
         if size.is_cpu and not (live & is_small).any():
             return is_small
-        typical = typical_norm(self._problem.structure.bounds.extent(x))
-        return size <= aim * torch.maximum(typical, _SPREAD * scale)
+        typical = typical_norm(self._problem.structure.bounds.extent(y)).maximum(_SPREAD * scale)
+        beyond_rounding = residual.abs().sub_(state.abs(), alpha=4 * self._problem.eps)
+        return is_small & (beyond_rounding.amax(-1) <= aim * typical / y.shape[-1] ** 0.5)
 
     def _schedule(self, first: Tensor, goal: Tensor, count: int) -> Tensor | float:
         """The residual of steps that fall at an even rate, and reach the goal as they run out.

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._blocks.set_valued import L1
 from .._kinks.treatments import Selection
 from .._linalg.forms import Diagonal
-from .._linalg.vectors import choose, first_positive, norm, probes
+from .._linalg.vectors import first_positive, norm, probes
 from .._problem.problem import Problem
 from .._problem.structure import Map
 from .attempt import Attempt
@@ -19,12 +19,21 @@ from .subproblem import Point
 
 
 class Resolvent(Protocol):
-    """Its state is the point, followed by any multipliers that it iterates on."""
+    """Its state is z, followed by any multipliers that it iterates on, times the length."""
 
-    def state(self, y: Tensor, start: Point | None, length: Tensor) -> Tensor: ...
-    def step(self, state: Tensor, value: Tensor, length: Tensor, live: Tensor) -> Tensor: ...
+    def duals(self, start: Point | None, length: Tensor) -> Tensor: ...
+    def forward(self, y: Tensor, value: Tensor, length: Tensor, duals: Tensor) -> Tensor:
+        """The state after the step from y against T's value."""
+
+    def backward(self, state: Tensor, length: Tensor, live: Tensor) -> Tensor:
+        """y = P(z)."""
+
     def point(self) -> Point:
-        """Of the last step."""
+        """Of the last `backward`."""
+
+
+def _by_coordinate(problem: Problem, length: Tensor) -> Tensor:
+    return length if problem.metric is None else length / problem.metric
 
 
 def has_closed_form(problem: Problem) -> bool:
@@ -59,30 +68,31 @@ class Projection:
                 )
             self._rate = 1 / first_positive(norm(vector))[:, None]
 
-    def state(self, y: Tensor, start: Point | None, length: Tensor) -> Tensor:
+    def duals(self, start: Point | None, length: Tensor) -> Tensor:
         if self._equality is None:
-            return y
+            return self._problem.start[:, :0]
         if start is None:
-            return torch.cat([y, torch.zeros_like(self._norms)], -1)
-        return torch.cat(
-            [y, start.weights[:, -self._equality.count :].to(y) * length * self._norms], -1
-        )
+            return torch.zeros_like(self._norms)
+        return start.weights[:, -self._equality.count :].to(length) * length * self._norms
 
-    def step(self, state: Tensor, value: Tensor, length: Tensor, live: Tensor) -> Tensor:
-        n, metric = value.shape[-1], self._problem.metric
-        self._length = length = length if metric is None else length / metric
-        z = torch.addcmul(
-            state if self._equality is None else state[:, :n], length, value, value=-1
-        )
-        if self._equality is not None:
-            self._duals = state[:, n:] / self._norms
-            z = z - self._equality.pull(self._duals, z)
-        self._before = z
-        self._z = z if self._prox is None else self._prox.prox(z, length)
-        self._y = y = self._project(self._z)
+    def forward(self, y: Tensor, value: Tensor, length: Tensor, duals: Tensor) -> Tensor:
+        z = torch.addcmul(y, _by_coordinate(self._problem, length), value, value=-1)
         if self._equality is None:
-            return y
-        return torch.cat([y, state[:, n:] + self._rate * self._equality(y) / self._norms], -1)
+            return z
+        duals = duals + self._rate * self._equality(y) / self._norms
+        return torch.cat([z - self._equality.pull(duals / self._norms, z), duals], -1)
+
+    def backward(self, state: Tensor, length: Tensor, live: Tensor) -> Tensor:
+        n, pinned = self._problem.start.shape[-1], self._problem.structure.pinned
+        z, self._length = state, _by_coordinate(self._problem, length)
+        if self._equality is not None:
+            z, self._duals = state[:, :n], state[:, n:] / self._norms
+        if pinned is not None:  # a box has closed on them, and a simplex has only lower bounds
+            z = z.masked_fill(pinned, -(torch.finfo(z.dtype).max ** 0.25))
+        self._before = z
+        self._z = z if self._prox is None else self._prox.prox(z, self._length)
+        self._y = self._project(self._z)
+        return self._y
 
     def point(self) -> Point:
         z, y, length, selection = self._z, self._y, self._length, Selection()
@@ -108,25 +118,27 @@ class NewtonResolvent:
         )
         fields = (zero, *(part for part in structure.fields if part.is_set_valued))
         self._engines = Engines(attempt, replace(structure, fields=fields, is_differentiable=True))
-        self._choices, self._metric = list(self._engines.choices), attempt.problem.metric
+        self._choices, self._problem = list(self._engines.choices), attempt.problem
         self._last: Point | None = None
 
-    def state(self, y: Tensor, start: Point | None, length: Tensor) -> Tensor:
-        return y
+    def duals(self, start: Point | None, length: Tensor) -> Tensor:
+        return self._problem.start[:, :0]
 
-    def step(self, state: Tensor, value: Tensor, length: Tensor, live: Tensor) -> Tensor:
-        rate = (1 if self._metric is None else self._metric) / length.expand_as(state)
+    def forward(self, y: Tensor, value: Tensor, length: Tensor, duals: Tensor) -> Tensor:
+        return y - _by_coordinate(self._problem, length) * value
+
+    def backward(self, state: Tensor, length: Tensor, live: Tensor) -> Tensor:
+        rate = 1 / _by_coordinate(self._problem, length).expand_as(state)
         while True:
             choice, is_last = self._choices[0], len(self._choices) == 1
             try:
                 if is_last or self._engines.is_useful(choice):
                     self._engine = engine = self._engines.engine(choice)
-                    shift, centre, offset = map(engine.widened, (rate, state, value))
+                    shift, centre = map(engine.widened, (rate, state))
                     sub = replace(
                         engine.sub,
                         shift=shift,
                         centre=centre,
-                        offset=offset,
                         aim=min(engine.sub.aim, 1e-12),
                     )
                     start, is_near = (self._last, True) if self._last else engine.first_point(None)
@@ -134,9 +146,7 @@ class NewtonResolvent:
                     self._live = live & (point.error <= sub.acceptable)
                     if is_last or choice.smooths or not (live & ~self._live).any():
                         self._last = point.where(live, start)
-                        return choose(
-                            live, self._last.x[:, : state.shape[-1]].to(state.dtype), state
-                        )
+                        return self._last.x[:, : state.shape[-1]].to(state.dtype)
             except DOES_NOT_FIT as error:
                 if is_last:
                     raise

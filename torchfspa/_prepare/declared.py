@@ -102,8 +102,9 @@ def learns_slopes(part: UserFunction) -> bool:
 
 def is_shared(part: UserFunction) -> bool:
     """Whether the block is affine, with one matrix for the whole batch."""
-    if is_exactly(part.function, Affine):
-        return math.prod(part.function.M.shape[:-2]) == 1
+    if is_exactly(function := part.function, Affine | Polyhedron):
+        matrix = function.M if isinstance(function, Affine) else function.A
+        return math.prod(matrix.shape[:-2]) == 1
     return is_exactly(part.function, MonotoneLinear)
 
 

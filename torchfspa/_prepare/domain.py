@@ -23,6 +23,9 @@ def enter_domain(problem: Problem) -> list[Tensor]:
     values, total = _values(problem)
     problem.start_force = total.abs().amax(-1)
     if problem.start_force.max() < torch.inf:
+        parts = problem.parts
+        is_plain = not (parts.proxes or parts.potentials or parts.weigh)
+        problem.start_value = total if is_plain else None
         return values
     lower, upper = problem.structure.bounds.limits(total)
     finite, pinned = problem.start_force < torch.inf, torch.zeros_like(total, dtype=torch.bool)

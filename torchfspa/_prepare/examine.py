@@ -10,7 +10,7 @@ from .._linalg.precision import precision_of
 from .._linalg.vectors import dot, finite_or, norm, probes
 from .._problem.autodiff import has_true_gradient, leaf, pull
 from .._problem.graph import Reading, read_graph
-from .._problem.jacobians import is_shared
+from .._problem.jacobians import agree, has_shared_jacobian
 from .._problem.structure import Bounds
 
 Function = Callable[[Tensor], Tensor]
@@ -30,6 +30,7 @@ class Finding:
     is_differentiable: bool = True
     is_random: Tensor | None = None
     is_shared: bool = False
+    recording: tuple[Tensor, Tensor] | None = None
 
 
 def probe_point(start: Tensor, bounds: Bounds) -> Tensor:
@@ -64,29 +65,42 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
     try:
         with torch.enable_grad():
             output = function(x := leaf(point))
-        reading = read_graph(output, x)
-        change = output.detach() - value
-        if reading.is_affine:
+        reading = read_graph(output, x, lambda: function(point))
+        change, seed = output.detach() - value, probes(1, output.shape[-1], x)[0]
+        if reading.is_affine:  # each output counts alike, unless its change is lost in rounding
             usable = change.abs() > _NOISE * torch.finfo(x.dtype).eps * value.abs()
-            seed = finite_or(usable / change)
-        else:
-            seed = probes(1, output.shape[-1], x)[0].expand_as(output)
-        may_mix = len(x) > 1 and not reading.is_entrywise
-        image = pull([output], x, [seed]) if reading.is_affine or may_mix else None
+            seed = finite_or(seed * usable.all(0) / change.abs().amax(0))
+        image, is_shared = None, False
+        if reading.is_affine or (len(x) > 1 and not reading.is_entrywise):
+            image, is_shared = _pull_by_instance(output, x, seed, name)
     except torch.OutOfMemoryError:
         raise
     except RuntimeError:  # NumPy on a tensor that requires a gradient, or a missing derivative
         return _of_values(function, start, point, name)
-    if may_mix and image is not None and _mixes(output, x, seed, image):
-        raise MixesInstances(name)
     if reading.is_affine and image is not None:
-        count = seed.count_nonzero(-1)
-        if not ((dot(image, point - start) - count).abs() > _STRAIGHT * count).any():
-            return Finding(reading, is_affine=True, is_shared=is_shared(output, x))
+        terms = finite_or(seed * change)
+        mismatch = dot(image, point - start) - terms.sum(-1)
+        if not (mismatch.abs() > _STRAIGHT * norm(terms)).any():
+            is_shared = is_shared and (bool(seed.all()) or has_shared_jacobian(output, x))
+            return Finding(reading, is_affine=True, is_shared=is_shared, recording=(output, x))
     is_random = _differ(output.detach(), function(point))
     if is_random.all() or _has_true_gradient(function, start, point):
         return Finding(reading, is_random=is_random)
     return _of_values(function, start, point, name)
+
+
+def _pull_by_instance(output: Tensor, x: Tensor, seed: Tensor, name: str) -> tuple[Tensor, bool]:
+    """seed' J for each instance, and whether all have the same. Raises if instances are mixed.
+
+    Scaling one instance's seed by a power of two scales that instance's image alone, exactly.
+    """
+    factors = (8 * probes(1, len(x), x)[0].mT).round().exp2()
+    image = pull([output], x, [seed * factors]) / factors
+    if agree(image, image[:1], torch.finfo(x.dtype).eps).all() and image.isfinite().all():
+        return image, True
+    if len(x) > 1 and _differ(pull([output], x, [seed.expand_as(output)]), image).any():
+        raise MixesInstances(name)
+    return image, False
 
 
 def has_second_derivative(function: Function, start: Tensor, point: Tensor) -> bool:
@@ -100,13 +114,6 @@ def has_second_derivative(function: Function, start: Tensor, point: Tensor) -> b
 def _differ(first: Tensor, second: Tensor) -> Tensor:
     first, second = finite_or(first), finite_or(second)
     return norm(first - second) > _NOISE * torch.finfo(first.dtype).eps * norm(first)
-
-
-def _mixes(output: Tensor, x: Tensor, seed: Tensor, image: Tensor) -> bool:
-    """Scaling one instance's seed by a power of two scales that instance's image alone, exactly."""
-    factors = (8 * probes(1, len(x), x)[0].mT).round().exp2()
-    again = pull([output], x, [seed * factors]) / factors
-    return bool(_differ(image, again).any())
 
 
 def _of_values(function: Function, start: Tensor, point: Tensor, name: str) -> Finding:

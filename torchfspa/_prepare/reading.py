@@ -14,7 +14,7 @@ from .._problem.calls import UserFunction, offered
 from .._problem.constraint import Constraint
 from .._problem.convex import ConvexFunction
 from .._problem.graph import read_graph
-from .._problem.jacobians import gradient_of, is_shared
+from .._problem.jacobians import gradient_of, has_shared_jacobian
 from .._problem.operator import Operator
 from .._problem.structure import Bounds, Map
 from . import declared
@@ -69,6 +69,7 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
             function.pieces,
             function.count,
             function.is_affine,
+            is_shared=declared.is_shared(function),
             learns_slopes=learns,
             jacobian=jacobian,
             hessian=hessian,
@@ -96,7 +97,12 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
 
     learns = reading.learns_slopes or not finding.is_affine
     return Map(
-        function.pieces, function.count, finding.is_affine, learns_slopes=learns, order=order
+        function.pieces,
+        function.count,
+        finding.is_affine,
+        is_shared=finding.is_affine and finding.is_shared,
+        learns_slopes=learns,
+        order=order,
     )
 
 
@@ -176,7 +182,7 @@ def _gradient_map(potential: ConvexFunction, start: Tensor, bounds: Bounds, part
         whole,
         is_affine=reading.is_affine,
         is_entrywise=reading.is_entrywise,
-        is_shared=reading.is_affine and is_shared(gradient, x),
+        is_shared=reading.is_affine and has_shared_jacobian(gradient, x),
         is_smooth=reading.is_smooth,
     )
 
@@ -221,4 +227,5 @@ def _field_map(
         is_smooth=reading.is_smooth,
         learns_slopes=reading.learns_slopes or bool(operator.weigh),
         order=lambda: order,
+        recording=None if operator.weigh else finding.recording,
     )

@@ -115,7 +115,7 @@ def start_feasible(problem: Problem) -> None:
     elif lost.any():
         problem.notes.append("The search for a feasible point failed. Pass one as slater.")
         problem.failing(lost, Status.STALLED)
-    problem.start = interior.point
+    problem.start, problem.start_value = interior.point, None
     if problem.equality is not None:
         anchor = problem.projector.onto_set(problem.projector.onto_set(problem.anchor))
         problem.anchor = choose(problem.status == 0, anchor, problem.anchor)

@@ -13,6 +13,7 @@ from .._torch.internals import outside_function_modes, under_transform
 from .._torch.modes import Modes, quiet_vmap
 from .autodiff import leaf, pull
 from .conversion import Convert
+from .linalg_errors import NaNForErrors
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 # Other names, such as `potential`, may mean something else in a user's class.
@@ -134,6 +135,13 @@ class UserFunction:
         return x if self._is_ours else x.clone()
 
     def invoke(self, function: Callable[..., Any], x: Tensor, *args: Any) -> Any:
+        try:
+            return self._invoke(function, x, *args)
+        except torch.linalg.LinAlgError:
+            with NaNForErrors():
+                return self._invoke(function, x, *args)
+
+    def _invoke(self, function: Callable[..., Any], x: Tensor, *args: Any) -> Any:
         frame = self.frame
         is_wide = x.dtype != frame.dtype
         if is_wide and not self._is_ours and not self._can_widen(function, x, args):

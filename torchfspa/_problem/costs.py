@@ -62,7 +62,12 @@ class Costs:
 
     @property
     def dense_entries(self) -> float:
-        return self.batch * self.n * (self.n + min(self.rows, 4 * self.n) + self.rows / 8)
+        """In the Jacobians. Their factors are made in parts, so those do not count."""
+        of_rows = sum(
+            part.count * (1 if part.is_shared else self.batch) for part in self.structure.rows
+        )
+        curvature = 0 if self.structure.has_flat_rows else self.batch
+        return self.n * (self.n * max(self.matrices, curvature) + of_rows)
 
     def newton(self, form: Form) -> float:
         """A whole solve with the matrices in this form."""

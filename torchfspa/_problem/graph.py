@@ -1,12 +1,13 @@
 """What the autograd graph of one evaluation shows about a function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from .._torch.internals import can_read_nodes, is_custom, saved
+from .._torch.internals import can_read_nodes, is_custom, saved, version_of
 
 _ENTRYWISE_LINEAR = {"Add", "Sub", "Rsub", "Neg", "Clone", "Alias", "ToCopy", "MaskedFill"}
 _REARRANGING = {
@@ -37,7 +38,8 @@ _LARGE_STACK = 2**15  # entries; copying more takes longer than a backward pass 
 
 
 def kind_of(node: Any) -> str:
-    return type(node).__name__.rpartition("Backward")[0]
+    name = type(node).__name__
+    return name.rpartition("Backward")[0] or name
 
 
 def nodes_towards(outputs: Sequence[Tensor], x: Tensor) -> tuple[list[Any], bool]:
@@ -90,12 +92,40 @@ def _has_exponent_one(node: Any) -> bool:
     return isinstance(exponent, int | float) and exponent == 1
 
 
-def read_graph(output: Tensor, x: Tensor) -> Reading:
+class _Writes(TorchFunctionMode):
+    """Notices any write in place but an assignment or a sum."""
+
+    _LINEAR = ("__setitem__", "copy_", "add_", "sub_", "zero_", "fill_", "__iadd__", "__isub__")
+    are_linear = True
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        target = kwargs.get("out", args[0] if args else None)
+        before = (
+            version_of(target) if isinstance(target, Tensor) and not target.is_inference() else None
+        )
+        result = func(*args, **kwargs)
+        if before is not None and before != version_of(target):
+            self.are_linear &= getattr(func, "__name__", "") in self._LINEAR
+        return result
+
+
+def read_graph(output: Tensor, x: Tensor, again: Callable[[], object] | None = None) -> Reading:
+    """The graph hides what was written into a view, so `again` may repeat the call to see that."""
     nodes, learns = nodes_towards([output], x)
+    copies_are_linear = False
+    if again is not None and any(kind_of(node) == "CopySlices" for node in nodes):
+        with _Writes() as writes:
+            again()
+        copies_are_linear = writes.are_linear
     inside = set(nodes)
-    affine, entrywise, slopes, custom = True, output.shape == x.shape, False, False
+    affine, entrywise, smooth, slopes, custom = True, output.shape == x.shape, True, False, False
     for node in nodes[1:]:
         kind = kind_of(node)
+        kind = "Copy" if kind == "CopySlices" and copies_are_linear else kind
+        smooth &= kind in _SMOOTH
         custom |= is_custom(node)
         entrywise &= kind in ENTRYWISE
         if kind in _PRODUCTS:
@@ -107,5 +137,11 @@ def read_graph(output: Tensor, x: Tensor) -> Reading:
             affine &= _has_exponent_one(node)
         else:
             affine &= kind in _ENTRYWISE_LINEAR or kind in _REARRANGING
-    smooth = all(kind_of(node) in _SMOOTH for node in nodes[1:]) and not custom
-    return Reading(affine and not custom, entrywise and not custom, slopes, learns, custom, smooth)
+    return Reading(
+        affine and not custom,
+        entrywise and not custom,
+        slopes,
+        learns,
+        custom,
+        smooth and not custom,
+    )

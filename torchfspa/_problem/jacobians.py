@@ -61,6 +61,15 @@ def diagonal_of(output: Tensor, x: Tensor) -> Diagonal | None:
     return Diagonal(first) if close.all() else None
 
 
+def diagonal_or_dense(matrix: Matrix) -> Matrix:
+    if not isinstance(matrix, Dense):
+        return matrix
+    diagonal = matrix.values.diagonal(dim1=-2, dim2=-1)
+    return (
+        Diagonal(diagonal) if diagonal.count_nonzero() == matrix.values.count_nonzero() else matrix
+    )
+
+
 def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matrix:
     """From the graph that leads from x to the output."""
     if part.is_entrywise:
@@ -73,7 +82,7 @@ def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matri
             raise NotSparse
     if form is Form.IMPLICIT:
         return products(part, output, x)
-    shared = len(x) > 1 and (part.is_shared or (part.is_affine and is_shared(output, x)))
+    shared = len(x) > 1 and (part.is_shared or (part.is_affine and has_shared_jacobian(output, x)))
     if not shared and part.count > 2 * x.shape[-1] and part.order() == 2:
         return Dense(finite_or(tall_jacobian(output, x)))
     return Dense(finite_or(dense_jacobian(output, x, shared)))
@@ -95,7 +104,7 @@ def agree(a: Tensor, b: Tensor, eps: float) -> Tensor:
     return ~(norm(a - b) > _ULPS * eps * norm(a))
 
 
-def is_shared(output: Tensor, x: Tensor) -> bool:
+def has_shared_jacobian(output: Tensor, x: Tensor) -> bool:
     """Whether every instance has the same Jacobian."""
     if len(x) == 1:
         return True

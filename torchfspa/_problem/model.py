@@ -14,7 +14,15 @@ from .._linalg.forms import Dense, Diagonal, Matrix
 from .._linalg.precision import Precision, precision_of
 from .._linalg.vectors import concatenate, finite_or, first_positive, norm, probes
 from .autodiff import differences, leaf, pull
-from .jacobians import Form, agree, diagonal_of, in_form, products, recorded_jacobian
+from .jacobians import (
+    Form,
+    agree,
+    diagonal_of,
+    diagonal_or_dense,
+    in_form,
+    products,
+    recorded_jacobian,
+)
 from .structure import Map, Structure
 
 _DEFINITE = 1e-8  # with less margin, an explicit inverse would have too few digits
@@ -89,6 +97,8 @@ class Model:
                 matrix = (
                     matrix if self.form is Form.IMPLICIT else in_form(matrix, self.form, origin)
                 )
+            elif part.recording is not None and part.recording[1].dtype == origin.dtype:
+                matrix, offset = self._recorded(part, *part.recording), part.call(origin, None)
             else:
                 with torch.enable_grad():
                     offset = part.call(x := leaf(origin), None)
@@ -229,6 +239,8 @@ class Model:
     def _recorded(self, part: Map, output: Tensor, x: Tensor, key: Map | None = None) -> Matrix:
         key = key or part
         is_square = key is not part or part in self.structure.fields
+        if is_square and self.form is Form.DENSE and part.is_shared and part.count <= 2 * len(x):
+            return diagonal_or_dense(recorded_jacobian(part, output, x, self.form))  # two products
         if is_square and not part.is_entrywise and key not in self._not_diagonal:
             if (matrix := diagonal_of(output, x)) is not None:
                 return matrix

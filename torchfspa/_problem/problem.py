@@ -53,6 +53,7 @@ class Problem:
     given_slater: Tensor | None = None
     known_interior: Interior | None = None
     notes: list[str] = field(default_factory=list)
+    start_value: Tensor | None = None  # of the single-valued parts at the start, if it is at hand
     not_monotone: Tensor | None = None  # the instances with evidence of that, if there are any
     # What the solve has worked out, and the gradient uses again. The last model is the one in use.
     models: dict[tuple[Form, torch.dtype], Model] = field(default_factory=dict)

@@ -34,6 +34,7 @@ class Map:
     # How many derivatives autograd can take, up to 2. It is asked only where that matters.
     order: Callable[[], int] = lambda: 2
     jacobian: Callable[[Tensor], Matrix] | None = None  # as a building block declares it
+    recording: tuple[Tensor, Tensor] | None = None  # an affine map's output, and the x that gave it
     hessian: Callable[[Tensor, Tensor], Matrix] | None = None  # of the weighted rows
 
 
@@ -159,7 +160,9 @@ class Structure:
 
         def doubted(parts: tuple[Map, ...]) -> tuple[Map, ...]:
             return tuple(
-                part if part.jacobian else replace(part, is_affine=False, is_shared=False)
+                part
+                if part.jacobian
+                else replace(part, is_affine=False, is_shared=False, recording=None)
                 for part in parts
             )
 

@@ -5,7 +5,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 from weakref import WeakValueDictionary
@@ -44,6 +44,7 @@ _LAYOUT = {
 }
 # An operator may itself call a layer. A call that raises never finishes, so the stack is bounded.
 _DEEPEST_NESTING = 16
+_LAYER_PERIOD = 100  # calls from one trace to the next
 # These belong to one process. A loaded logger opens its directory, and meets its layers, again.
 _NOT_SAVED = {
     "_writer",
@@ -91,6 +92,7 @@ class TensorBoardLogger:
         self._layers: WeakValueDictionary[int, Any] = WeakValueDictionary()
         self._last_steps: dict[str, int] = {}
         self._has_layout = False
+        self._traced_failures: dict[int, int] = {}  # by layer, the last such call
         # For a caller that passes on states and figures, but not the start of a call.
         self._unannounced = self._backward = _Call(self._curves[1], 0, tracing=True)
         self._running: deque[_Call] = deque(maxlen=_DEEPEST_NESTING)
@@ -110,9 +112,21 @@ class TensorBoardLogger:
             self._curves[layer] = Curves(layer)
             self._curves[layer].continue_after(self._last_steps)
         number = self._curves[layer].steps["call"]
-        period = self.trace_every or (1 if source is None else 100)
+        period = self.trace_every or (1 if source is None else _LAYER_PERIOD)
         self._running.append(_Call(self._curves[layer], number, tracing=number % period == 0))
         return self._call
+
+    def _traces_failure(self) -> bool:
+        """Whether to trace the running call after all: the first failure, then one in a period."""
+        call = self._call
+        last = self._traced_failures.get(call.curves.layer)
+        if last is not None and call.number - last < (self.trace_every or _LAYER_PERIOD):
+            return False
+        self._traced_failures[call.curves.layer] = call.number
+        if call.tracing or not self._running:
+            return False
+        self._running[-1] = replace(call, tracing=True, started=time.monotonic())
+        return True
 
     def _number_of(self, layer: object) -> int:
         """A layer that is gone frees its number, so one built anew each step keeps its curves."""

@@ -13,10 +13,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._linalg.forms import Diagonal, Matrix
+from .._linalg.forms import Diagonal, Implicit, Matrix
 from .._linalg.vectors import choose, dot, finite_or, first_positive, norm, probes, ratio
 from .._problem.equality import Projector
-from .._problem.jacobians import agree
 from .._problem.problem import Problem
 
 Restriction = Callable[[Tensor], Tensor]  # an orthogonal projection
@@ -71,7 +70,7 @@ def curvature(
         if not is_symmetric:
             image = torch.lerp(pulled, finite_or(jacobian.apply(direction)), 0.5)
             if count == 1 and image.is_cpu:  # the other product can then be saved from here on
-                is_symmetric = bool(agree(pulled, image, torch.finfo(image.dtype).eps).all())
+                is_symmetric = bool((norm(pulled - image) <= _UNCERTAIN * norm(image)).all())
         image, length = restrict(image), dot(direction, direction)
         steepest = torch.maximum(steepest, ratio(norm(pulled), length.sqrt()))
         energy, uncertain = dot(direction, image), _UNCERTAIN * steepest * length
@@ -88,6 +87,21 @@ def curvature(
     if is_shared:
         is_definite, is_negative = is_definite.all().expand(batch), is_negative.any().expand(batch)
     return Curvature(is_definite, is_negative, lanczos)
+
+
+def jacobian_at(problem: Problem, x: Tensor) -> Matrix:
+    """Of the single-valued parts. For affine ones a difference is the cheaper forward product."""
+    true = problem.products_at(x)
+    if not all(part.is_affine for part in problem.structure.single_valued):
+        return true.linear.hessian
+    value = true.force.detach()
+    reach = first_positive(torch.maximum(norm(x), norm(problem.start)))[:, None]
+
+    def push(direction: Tensor) -> Tensor:
+        scale = ratio(norm(direction)[:, None], reach)
+        return (problem.parts.smooth(x + ratio(direction, scale)) - value) * scale
+
+    return Implicit(true.linear.hessian.shape, push, true.linear.hessian.pull)
 
 
 def within_hull(problem: Problem) -> Restriction:

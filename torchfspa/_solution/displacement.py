@@ -28,7 +28,7 @@ def comes_back(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor)
     Near an edge of the set of solutions, one of the two may be pushed back by that edge.
     """
     todo, n = todo & _is_smooth(problem, steps, run, todo), problem.start.shape[-1]
-    y, duals = run.state[:, :n], run.state[:, n:]
+    y, duals = run.y, run.state[:, n:]
     towards, root = problem.anchor - y, n**0.5
     size = first_positive(norm(y), norm(towards))[:, None]
     direction = ratio(towards, norm(towards)[:, None]) + probes(2, n, y)[1] / root
@@ -37,9 +37,9 @@ def comes_back(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor)
         near = max(returned * _DISPLACEMENT / root, 100 * problem.eps) * size[:, 0]
         is_home = partial(_is_within, y, near)
         # A slow mode leaves an error much larger than the residual.
-        aim = ratio(near, norm(run.state) + near) / 1e3
-        end = steps.iterate(steps.field, torch.cat([moved, duals], -1), todo, aim, None, is_home)
-        todo = todo & is_home(end.state[:, :n])
+        aim = ratio(near, norm(y) + near) / 1e3
+        state = steps.resolvent.forward(moved, steps.field(moved), steps.length, duals)
+        todo = todo & is_home(steps.iterate(steps.field, state, todo, aim, is_home).y)
     return todo
 
 
@@ -54,10 +54,10 @@ def _is_smooth(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor)
     The halves are moved apart from each other, as one can undo most of the other's move.
     """
     n, state = problem.start.shape[-1], run.state
-    y, share = state[:, :n], max(100 * problem.eps, _CORNER)
+    y, share = run.y, max(100 * problem.eps, _CORNER)
     size = first_positive(norm(y), norm(problem.anchor))[:, None] / n**0.5
     move = pad(share * size * probes(1, n, y)[0], (0, state.shape[-1] - n))
-    noise = torch.maximum(8 * problem.eps * state.abs(), _BEND * share * size / 4)
+    noise = torch.maximum(8 * problem.eps * state[:, :n].abs(), _BEND * share * size / 4)
 
     def is_straight(ahead: Tensor, here: Tensor, behind: Tensor, noise: Tensor) -> Tensor:
         bend = (ahead + behind - 2 * here).abs()
@@ -65,12 +65,12 @@ def _is_smooth(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor)
 
     ahead, behind = (steps.field(y + sign * move[:, :n]) for sign in (1, -1))
     is_flat = ((ahead == 0) & (behind == 0)).any(-1)  # perhaps just inside an edge
-    rounding = noise[:, :n] / steps.length + 8 * problem.eps * run.value.abs()
+    rounding = noise / steps.length + 8 * problem.eps * run.value.abs()
     out, back = (
-        steps.resolvent.step(state + sign * move, run.value, steps.length, todo) for sign in (1, -1)
+        steps.resolvent.backward(state + sign * move, steps.length, todo) for sign in (1, -1)
     )
     is_field_straight = is_straight(ahead, run.value, behind, rounding) & ~is_flat
-    return is_field_straight & is_straight(out, run.image, back, noise)
+    return is_field_straight & is_straight(out, y, back, noise)
 
 
 def along_tikhonov_path(

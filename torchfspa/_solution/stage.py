@@ -26,7 +26,7 @@ from .._methods.forward_backward import ForwardBackward
 from .._methods.smooth import SmoothSolver
 from .._methods.subproblem import Point
 from .._problem.jacobians import Form
-from .curvature import FEW_STEPS, curvature, falls_somewhere, slope_floor
+from .curvature import FEW_STEPS, curvature, falls_somewhere, jacobian_at, slope_floor
 from .displacement import along_tikhonov_path, comes_back
 from .nearest import Nearest
 from .uniqueness import Solution, evaluations_around, forcing, points_around
@@ -72,6 +72,7 @@ class SolutionStage:
     def __init__(self, attempt: Attempt) -> None:
         self._attempt, self._problem = attempt, attempt.problem
         self._wants_nearest = attempt.state.nearest
+        self._proved: Tensor | None = None  # unique after the first run of steps
 
     def examine(self, outcome: Outcome, method: object, may_pass_on: bool) -> Answer:
         """With `may_pass_on`, an instance without a proof is left open for the next method."""
@@ -98,11 +99,13 @@ class SolutionStage:
         problem, solved, run = self._problem, answer.is_unique, steps.last
         assert run is not None
         accused = unique = torch.zeros_like(solved)
-        if all(part.order() == 2 for part in problem.structure.single_valued):
+        if self._proved is not None and not (solved & ~self._proved).any():
+            unique = solved  # the steps have only polished those points
+        elif all(part.order() == 2 for part in problem.structure.single_valued):
             unique, accused = self._by_products(answer.point, solved)
         elif self._wants_nearest:
             unique = comes_back(problem, steps, run, solved)
-        several = solved & ~unique & ~accused & self._wants_nearest
+        self._proved, several = unique, solved & ~unique & ~accused & self._wants_nearest
         nearest = unique | (solved & accused & self._is_start(answer.point.x))
         answer = replace(
             answer, is_unique=unique, is_nearest=nearest, is_open=several & may_pass_on
@@ -128,15 +131,14 @@ class SolutionStage:
             else points_around(structure, x, problem.anchor, problem.precision.difference)
         )
         for side in sides if fields else ():
-            jacobian = problem.products_at(side).linear.hessian
+            jacobian = jacobian_at(problem, side)
             whole = curvature(jacobian, lambda v: v, unique, floor, steps, is_shared, is_symmetric)
             left = unique & ~whole.is_definite
             if not left.any():
                 continue
             if (suspect := solved & whole.is_negative).any():
-                accused = problem.accuse(
-                    falls_somewhere(problem, jacobian, x, suspect, _MOST_STEPS)
-                )
+                exact = problem.products_at(side).linear.hessian
+                accused = problem.accuse(falls_somewhere(problem, exact, x, suspect, _MOST_STEPS))
             # Every solution keeps the bounds that press on this one.
             free = (
                 point.force.abs()
