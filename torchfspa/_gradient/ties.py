@@ -7,7 +7,7 @@ that curvature in rounding, so each is set against what it has to hold.
 import torch
 from torch import Tensor
 
-from .._kinks.sets import EIGENVALUE, NORM, DualSet
+from .._kinks.sets import DualSet
 from .._kinks.treatments import Pinned, ProxMap, Selection, Treatment, complementary
 from .._linalg.vectors import finite_or, first_positive, probes, ratio
 from .._problem.autodiff import gradients, leaf
@@ -34,9 +34,9 @@ class _Untied(Pinned):
     ) -> Tensor:
         # Away from its tip, a norm or an eigenvalue has a curvature of its own.
         beyond = complementary(kind, dual + z.detach() / width)[1].abs().amax(-1, True)
-        is_curved = (kind in (NORM, EIGENVALUE)) & (beyond > 0)
+        is_curved = kind.is_curved & (beyond > 0)
         least = self.least[site] = self._usual[:, None, None] * is_curved / beyond.clamp(min=1)
-        self.sharpness[site] = least * (kind is NORM)
+        self.sharpness[site] = least * kind.is_smooth_off_tip
         handle = self.handles[site] = leaf(torch.zeros_like(z[..., 0]))
         return super()._support(site, kind, z, dual, width) + handle
 

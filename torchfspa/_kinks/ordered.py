@@ -1,137 +1,132 @@
-"""Kinks that are spelled in two steps: order the entries or the eigenvalues, then take one end."""
+"""Kinks that are spelled in two steps: order some values, then take or add up those at one end."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-_SPECTRA = ("linalg_eigvalsh", "linalg_eigh")
-# The signs of an operation's first and second operands.
-_SIGNS = {"neg": (-1, 0), "add": (1, 1), "sub": (1, -1), "rsub": (-1, 1)}
-_SIGNS |= {f"__{name}__": signs for name, signs in _SIGNS.items()} | {"__radd__": (1, 1)}
-ORDERINGS = (*_SPECTRA, "sort", "topk")
+from . import sets
+from .nodes import Kinks, Node, Sites, axes_of
+from .rankings import Ranking, ranking_of, selected, weighted
+
 _REDUCTIONS = ("sum", "mean", "amax", "amin", "max", "min")
+_PRODUCTS = ("matmul", "dot", "inner")
 
 
-@dataclass
-class Extremes:
-    """factor times the sum of the `count` largest, or smallest, entries or eigenvalues."""
-
-    source: Tensor  # the entries along its last dimension, or the matrix
-    is_spectrum: bool
-    largest: bool
-    count: int
-    factor: float
-    shape: tuple[int, ...]
-
-
-@dataclass
-class _Ordered:
-    source: Tensor
-    is_spectrum: bool
-    ranks: range  # of the entries along the last dimension, from 0 for the smallest
-    size: int
-
-
-def extremes(
-    node_of: Callable[[Any], Any], name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> Extremes | None:
-    """What the call computes, if it is such a kink."""
-    if (name != "__getitem__" and name not in _REDUCTIONS) or not args:
+def rewrite_ordered(kinks: Kinks, function: Any, call: Node) -> Any:
+    """The call's result, if it is such a kink."""
+    if not call.is_ordered or len(call.inputs) != 1 or not call.args:
         return None
-    ordered = _ordered(node_of, args[0])
-    if ordered is None:
+    if call.name not in ("getitem", *_REDUCTIONS, *_PRODUCTS):
         return None
-    if name == "__getitem__":
-        ranks, factor, shape = (
-            _indexed(ordered.ranks, args[0], args[1]),
-            1.0,
-            args[0][args[1]].shape,
-        )
-        if ranks is None or len(ranks) != 1:
-            return None
+    tensor = call.inputs[0]
+    if (ranking := ranking_of(kinks, tensor)) is None:
+        return None
+    if call.name in _REDUCTIONS:
+        return _reduction(kinks, function, call, ranking)
+    if call.name == "getitem":
+        part = selected(ranking, tensor, call.args[1])
+        value = _total(kinks, part) if part and len(part.ranks) == 1 else None
+        value = None if value is None else value.movedim(-1, ranking.axis)
     else:
-        dim = args[1] if len(args) > 1 else kwargs.get("dim", 0 if args[0].dim() == 1 else None)
-        if not isinstance(dim, int) or dim % args[0].dim() != args[0].dim() - 1:
-            return None
-        ranks, factor = ordered.ranks, 1 / len(ordered.ranks) if name == "mean" else 1.0
-        if name not in ("sum", "mean"):
-            end = max(ranks) if "max" in name else min(ranks)
-            ranks = range(end, end + 1)
-        plain = getattr(torch, name)(*args, **kwargs)
-        shape = (plain if isinstance(plain, Tensor) else plain[0]).shape
-    largest, count = max(ranks) == ordered.size - 1, len(ranks)
-    if abs(ranks.step) > 1 or largest == (min(ranks) == 0) or (ordered.is_spectrum and count > 1):
-        return None
-    return Extremes(ordered.source, ordered.is_spectrum, largest, count, factor, tuple(shape))
+        other = call.args[-1] if call.args[0] is tensor else call.args[0]
+        is_along = ranking.axis == -1 and (call.args[0] is tensor or tensor.dim() == 1)
+        fits = is_along and other is not tensor and other.shape == tensor.shape[-1:]
+        part = weighted(ranking, tensor, other) if fits else None
+        value = None if part is None else _total(kinks, part)
+    return None if value is None else value.reshape(function(*call.args, **call.kwargs).shape)
 
 
-def whole_spectrum(node_of: Callable[[Any], Any], tensor: Tensor) -> tuple[Tensor, int] | None:
-    """If the tensor lists all eigenvalues of a matrix: that matrix, and the largest one's place."""
-    ordered = _ordered(node_of, tensor)
-    if ordered is None or not ordered.is_spectrum or not 1 < len(ordered.ranks) == ordered.size:
+def largest_of_spectrum(kinks: Kinks, tensor: Tensor) -> tuple[Tensor, int, Sites] | None:
+    """If the tensor lists a whole spectrum: its largest entry, a place for that, and its kinks."""
+    ranking = ranking_of(kinks, tensor)
+    if ranking is None or not ranking.is_spectrum or not 1 < len(ranking.ranks) == ranking.size:
         return None
-    return ordered.source, ordered.ranks.index(ordered.size - 1)
+    end = _extreme(ranking, True)
+    if end is None or (value := _total(kinks, end)) is None:
+        return None
+    return value, ranking.ranks.index(end.ranks[0]), kinks.sites
 
 
-def _moved(inner: _Ordered | None, sign: int, shift: Any) -> _Ordered | None:
-    """The same for sign * entries + shift, if the shift is one for all of them."""
-    if inner is None or (isinstance(shift, Tensor) and shift.shape[-1:] not in ((), (1,))):
+def _extreme(ranking: Ranking, largest: bool) -> Ranking | None:
+    if ranking.weights is not None:
         return None
-    source, ranks, last = sign * inner.source, inner.ranks, inner.size - 1
-    if sign < 0:
-        ranks = range(last - ranks.start, last - ranks.stop, -ranks.step)
-    if inner.is_spectrum:
-        shift = (shift + torch.zeros_like(source[..., 0])).diag_embed()
-    return replace(inner, source=source + shift, ranks=ranks)
+    rank = min(ranking.ranks) if largest == (ranking.factor > 0) else max(ranking.ranks)
+    return replace(ranking, ranks=range(rank, rank + 1))
 
 
-def _indexed(ranks: range, tensor: Tensor, index: Any) -> range | None:
-    """The ranks that remain, if the index touches only the last dimension."""
-    *before, last = index if isinstance(index, tuple) else (index,)
-    whole = all(part is ... or (isinstance(part, slice) and part == slice(None)) for part in before)
-    if not whole or not (any(part is ... for part in before) or len(before) == tensor.dim() - 1):
+def _reduction(kinks: Kinks, function: Any, call: Node, ranking: Ranking) -> Any:
+    tensor, given = call.args[0], call.named("dim", "keepdim")
+    if given.keys() - {"dim", "keepdim"} or isinstance(given.get("dim"), Tensor):
         return None
-    if isinstance(last, int):
-        return range(ranks[last], ranks[last] + 1)
-    return (ranks[last] or None) if isinstance(last, slice) else None
+    if tensor.dim() + ranking.axis not in axes_of(given.get("dim"), tensor):
+        return None
+    part = ranking if call.name in ("sum", "mean") else _extreme(ranking, "max" in call.name)
+    if part is None or (total := _total(kinks, part)) is None:
+        return None
+    total = total.movedim(-1, ranking.axis) / (len(part.ranks) if call.name == "mean" else 1)
+    plain = function(*call.args, **call.kwargs)
+    if not isinstance(plain, Tensor):
+        return type(plain)((total.reshape(plain.values.shape), plain.indices))
+    if plain.numel() == total.numel():
+        return total.reshape(plain.shape)
+    kinks.keep("rewritten", (), total)  # the reduction goes on over the other axes
+    return kinks.follow(lambda: function(total, *call.args[1:], **call.kwargs))
 
 
-def _ordered(node_of: Callable[[Any], Any], tensor: Any) -> _Ordered | None:
-    node = node_of(tensor)
-    if node is None or not node.is_ordered or node.version != tensor._version:
+def _total(kinks: Kinks, ranking: Ranking) -> Tensor | None:
+    """The sum of the ranking's entries, (..., 1), if that is a convex or a concave kink."""
+    value = _sum_at_end(kinks, ranking) if ranking.weights is None else _weighted(kinks, ranking)
+    return None if value is None else ranking.factor * value + len(ranking.ranks) * ranking.shift
+
+
+def _sum_at_end(kinks: Kinks, ranking: Ranking) -> Tensor | None:
+    count = len(ranking.ranks)
+    is_linear = count == ranking.size and not ranking.of_sizes
+    if not count or is_linear:
         return None
-    if not node.args or not isinstance(source := node.args[0], Tensor):
+    if max(ranking.ranks) == count - 1:
+        return _partial_sums(kinks, ranking, (count,))
+    if min(ranking.ranks) == ranking.size - count and not ranking.of_sizes:
+        return -_partial_sums(kinks, replace(ranking, source=-ranking.source), (count,))
+    return None
+
+
+def _weighted(kinks: Kinks, ranking: Ranking) -> Tensor | None:
+    """sum w_k z_k = sum (w_k - w_{k+1}) S_k, where S_k adds up the k largest of the z_k."""
+    ranks, source = ranking.ranks, ranking.source
+    assert ranking.weights is not None
+    if ranking.weights.shape[-1] == 1:
+        value = _sum_at_end(kinks, ranking)
+        return None if value is None else ranking.weights * value
+    if abs(ranks.step) > 1:
         return None
-    if node.operation in _SIGNS and not node.kwargs and source.shape == tensor.shape:
-        sign, other = _SIGNS[node.operation]
-        shift = other * node.args[1] if other else 0
-        return (
-            None
-            if other and node_of(node.args[1])
-            else _moved(_ordered(node_of, source), sign, shift)
-        )
-    if node.operation == "__getitem__":
-        inner = _ordered(node_of, source)
-        ranks = inner and _indexed(inner.ranks, source, node.args[1])
-        return (
-            replace(inner, ranks=ranks)
-            if inner and ranks and tensor.dim() == source.dim()
-            else None
-        )
-    size = source.shape[-1] if source.dim() else 0
-    if node.operation in _SPECTRA and tensor.dim() < source.dim():
-        upper = dict(zip(["UPLO"], node.args[1:], strict=False), **node.kwargs).get("UPLO") == "U"
-        half = (source.mT if upper else source).tril()  # torch reads one triangle
-        return _Ordered(half + half.tril(-1).mT, True, range(size), size)
-    names = {"sort": ("dim", "descending"), "topk": ("k", "dim", "largest", "sorted")}
-    if node.operation not in names:
+    weights = ranking.weights if ranks.step > 0 else ranking.weights.flip(-1)
+    weights = pad(weights.to(source.dtype), (min(ranks), ranking.size - max(ranks)))
+    steps = weights[..., :-1] - weights[..., 1:]
+    # The sum of all values is linear, unless they are sizes.
+    first, last = max(min(ranks), 1), min(max(ranks) + 1, ranking.size - (not ranking.of_sizes))
+    kinked = steps[..., first - 1 : last]
+    if not ((kinked >= 0).all() or (kinked <= 0).all()):
         return None
-    given = dict(zip(names[node.operation], node.args[1:], strict=False), **node.kwargs)
-    if given.get("dim", -1) % source.dim() != source.dim() - 1:
-        return None
-    descending = given.get("largest", True) if node.operation == "topk" else given.get("descending")
-    ranks = range(size - 1, -1, -1) if descending else range(size)
-    return _Ordered(source, False, ranks[: given.get("k")], size)
+    value = (kinked * _partial_sums(kinks, ranking, tuple(range(first, last + 1)))).sum(-1, True)
+    if ranking.of_sizes:
+        return value
+    entries = source.diagonal(dim1=-2, dim2=-1) if ranking.is_spectrum else source
+    return value + steps[..., -1:] * entries.sum(-1, True) / ranking.copies
+
+
+def _partial_sums(kinks: Kinks, ranking: Ranking, counts: tuple[int, ...]) -> Tensor:
+    """For each count, along the last dimension, the sum of that many of the largest values."""
+    z, copies = ranking.source, ranking.copies
+    if ranking.is_spectrum:
+        if counts == (1,) and not ranking.of_sizes:
+            copies = 1  # the largest value is the same however often it occurs
+        kind = sets.sums_of_eigenvalues(tuple(copies * count for count in counts), ranking.of_sizes)
+        z = z.flatten(-2)
+    else:
+        kind = sets.sums_of_largest(counts)
+    kinks.sites = ranking.sites
+    return kinks.site(kind, torch.stack([z] * len(counts), -2)) / copies

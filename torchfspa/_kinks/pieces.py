@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .trace import Node, Trace
+from .nodes import Node
+from .ordered import largest_of_spectrum
+from .trace import Trace
 
 _RESHAPES = ("unsqueeze", "squeeze", "view", "reshape", "flatten", "clone", "to")
 _JOINS = ("cat", "concat", "stack")
@@ -28,7 +30,7 @@ def recover(trace: Trace, tensor: Tensor, descend: bool = True) -> Pieces:
     """Walk back from `tensor` through the operations that commute with a max."""
     node = trace.node(tensor)
     # A write through a view changes the tensor, and leaves no node of its own.
-    descend = descend and node is not None and node.version == tensor._version
+    descend = descend and node is not None and node.is_current
     if descend and node is not None and node.sites and not node.kwargs.keys() - {"dim"}:
         pieces = _open(trace, node)
         if pieces is not None and pieces.opened:
@@ -41,10 +43,10 @@ def recover(trace: Trace, tensor: Tensor, descend: bool = True) -> Pieces:
 def recover_rows(trace: Trace, tensor: Tensor) -> Pieces:
     """`recover` for a constraint, where all eigenvalues are below zero if the largest is."""
     node = trace.node(tensor)
-    if node is None or not node.is_ordered or node.version != tensor._version:
+    if node is None or not node.is_ordered or not node.is_current:
         return recover(trace, tensor)
     pieces = None
-    if (found := trace.largest_eigenvalue(node)) is not None:
+    if (found := largest_of_spectrum(trace, tensor)) is not None:
         value, place, sites = found
         return Pieces(
             value.reshape(trace.size, -1), _entries(trace, tensor)[..., place].flatten(), sites

@@ -6,12 +6,21 @@ The argument z has shape (batch, groups, k), and each group of k entries yields 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from .._linalg.projections import capped_simplex_level, eigh, onto_spectraplex, simplex_level
+from .._linalg.norm_ball import onto_norm_ball, size_to_power
+from .._linalg.projections import (
+    Face,
+    eigh,
+    kth_largest,
+    onto_capped_l1_ball,
+    onto_capped_simplex,
+    project_eigenvalues,
+    simplex_level,
+)
 from .._linalg.vectors import dot
 
 Transform = Callable[[Tensor], Tensor]
@@ -27,6 +36,9 @@ class DualSet:
     epigraph: Callable[[Tensor, Tensor], Tensor] | None = None
     # and p from those rows' multipliers, once they add up to one.
     dual: Transform = lambda shares: shares
+    is_curved: bool = False  # the kink has a curvature of its own, beside its ties
+    is_smooth_off_tip: bool = False  # its only tie is at z = 0
+    has_second_derivative: bool = True  # autograd differentiates `project` twice
 
 
 def _below_largest(z: Tensor) -> Tensor:
@@ -45,21 +57,6 @@ def _onto_ball(q: Tensor) -> Tensor:
     return q * q.square().sum(-1, keepdim=True).clamp(min=1).rsqrt()
 
 
-def _square(z: Tensor) -> Tensor:
-    return z.unflatten(-1, (math.isqrt(z.shape[-1]), -1))
-
-
-def _largest_eigenvalue(z: Tensor) -> Tensor:
-    values, vectors = eigh(_square(z.detach()))
-    top = vectors[..., -1]
-    return values[..., -1] + dot((top[..., None] * top[..., None, :]).flatten(-2), z - z.detach())
-
-
-def _below_largest_eigenvalue(z: Tensor) -> Tensor:
-    eye = torch.eye(math.isqrt(z.shape[-1]), dtype=z.dtype, device=z.device).flatten()
-    return z - _largest_eigenvalue(z.detach())[..., None] * eye
-
-
 ABS = DualSet(
     lambda z: z[..., 0].abs(),
     lambda q: q.clamp(-1, 1),
@@ -73,25 +70,99 @@ RELU = DualSet(
     dual=lambda shares: shares[..., :1],
 )
 MAX = DualSet(lambda z: z.amax(-1), _onto_simplex, _below_largest, epigraph=lambda z, t: z - t)
-NORM = DualSet(lambda z: torch.linalg.vector_norm(z, dim=-1), _onto_ball)
-EIGENVALUE = DualSet(
-    _largest_eigenvalue,
-    lambda q: onto_spectraplex(_square(q)).flatten(-2),
-    _below_largest_eigenvalue,
+NORM = DualSet(
+    lambda z: torch.linalg.vector_norm(z, dim=-1),
+    _onto_ball,
+    is_curved=True,
+    is_smooth_off_tip=True,
 )
 
 
-@lru_cache
-def sum_of_largest(count: int) -> DualSet:
-    def centre(z: Tensor) -> Tensor:
-        return z - z.detach().topk(count).values[..., -1:]
+@cache
+def p_norm(power: float) -> DualSet:
+    """For 1 < power < inf. The set is the unit ball of the dual norm."""
+    if power == 2:
+        return NORM
+
+    def support(z: Tensor) -> Tensor:
+        size = z.detach().abs().amax(-1, True)
+        is_tip = size == 0
+        unit = (z / size.masked_fill(is_tip, 1)).masked_fill(is_tip, 1)
+        return size[..., 0] * size_to_power(unit, power).sum(-1) ** (1 / power)
+
+    return DualSet(
+        support,
+        lambda q: onto_norm_ball(q, power / (power - 1)),
+        is_curved=True,
+        is_smooth_off_tip=True,
+        has_second_derivative=False,
+    )
+
+
+def _by_group(counts: tuple[int, ...], z: Tensor) -> Tensor:
+    """The counts, repeated in turn along z's groups, as a column."""
+    if len(counts) == 1:
+        return z.new_full((1,), counts[0], dtype=torch.long)
+    return torch.tensor(counts, device=z.device).repeat(z.shape[-2] // len(counts))[:, None]
+
+
+def _among_largest(z: Tensor, counts: Tensor) -> Tensor:
+    ranks = z.argsort(-1, descending=True).argsort(-1)
+    return ranks < counts
+
+
+@cache
+def sums_of_largest(counts: tuple[int, ...]) -> DualSet:
+    """The groups take the counts in turn, and each adds up that many of its largest entries."""
+    if counts == (1,):
+        return MAX
+
+    def support(z: Tensor) -> Tensor:
+        return z.where(_among_largest(z.detach(), _by_group(counts, z)), 0).sum(-1)
 
     def project(q: Tensor) -> Tensor:
-        q = centre(q).clamp(-2, 2)
-        shifted = q.detach() - capped_simplex_level(q.detach(), count)
-        between = (shifted > 0) & (shifted < 1)
-        change = (q - q.detach()) * between
-        mean = change.sum(-1, True) / between.sum(-1, True).clamp(min=1)
-        return shifted.clamp(0, 1) + (change - mean) * between
+        face = onto_capped_simplex(q.detach(), _by_group(counts, q))
+        return face.point + face.along((q - q.detach()).where(face.is_free, 0))
 
-    return DualSet(lambda z: z.topk(count).values.sum(-1), project, centre)
+    return DualSet(support, project, lambda z: z - kth_largest(z.detach(), _by_group(counts, z)))
+
+
+def _square(z: Tensor) -> Tensor:
+    return z.unflatten(-1, (math.isqrt(z.shape[-1]), -1))
+
+
+@cache
+def sums_of_eigenvalues(counts: tuple[int, ...], of_sizes: bool) -> DualSet:
+    """`sums_of_largest` for the eigenvalues of a flattened symmetric matrix, or for their sizes.
+
+    The set holds the symmetric matrices whose eigenvalues lie in the set for vectors.
+    """
+
+    def support(z: Tensor) -> Tensor:
+        values, vectors = eigh(_square(z.detach()))
+        signs = values.sign() if of_sizes else torch.ones_like(values)
+        weights = signs * _among_largest(signs * values, _by_group(counts, z))
+        slope = (vectors * weights[..., None, :]) @ vectors.mT
+        return dot(weights, values) + dot(slope.flatten(-2), z - z.detach())
+
+    def of_values(values: Tensor) -> Face:
+        onto = onto_capped_l1_ball if of_sizes else onto_capped_simplex
+        return onto(values, _by_group(counts, values))
+
+    def centre(z: Tensor) -> Tensor:
+        if of_sizes:
+            return z
+        values = eigh(_square(z.detach()))[0]
+        eye = torch.eye(values.shape[-1], dtype=z.dtype, device=z.device).flatten()
+        return z - kth_largest(values, _by_group(counts, z)) * eye
+
+    return DualSet(
+        support,
+        lambda q: project_eigenvalues(_square(q), of_values).flatten(-2),
+        centre,
+        is_curved=True,
+        has_second_derivative=False,
+    )
+
+
+EIGENVALUE = sums_of_eigenvalues((1,), False)

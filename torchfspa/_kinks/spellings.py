@@ -2,23 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-Dims = int | tuple[int, ...] | list[int] | None
-
-
-class Kinks(Protocol):
-    def neg(self, z: Tensor) -> Tensor: ...
-    def abs(self, z: Tensor) -> Tensor: ...
-    def relu(self, z: Tensor) -> Tensor: ...
-    def maximum(self, a: Tensor, b: Tensor) -> Tensor: ...
-    def max(self, z: Tensor, dim: Dims, keepdim: bool) -> Tensor: ...
-    def norm(self, z: Tensor, dim: Dims, keepdim: bool) -> Tensor: ...
-
+from .composites import COMPOSITES
+from .nodes import Dims, Kinks, axes_of, kept_shape
 
 # Each function below returns None for a call that is no convex or concave kink.
 
@@ -89,23 +80,49 @@ def _vector_norm(
     kinks: Kinks, x: Tensor, ord: Any = 2, dim: Dims = None, keepdim: bool = False
 ) -> Any:
     if ord == 1:
-        return kinks.abs(x).sum(dim, keepdim)
+        return kinks.follow(lambda: x.abs().sum(dim, keepdim))
     if ord == math.inf:
-        return kinks.max(kinks.abs(x), dim, keepdim)
-    return kinks.norm(x, dim, keepdim) if ord in (2, "fro", None) else None
+        return kinks.follow(lambda: x.abs().amax(() if dim is None else dim, keepdim))
+    return kinks.norm(x, dim, keepdim, ord) if ord > 1 else None
+
+
+def _matrix_norm(
+    kinks: Kinks, input: Tensor, ord: Any = "fro", dim: Any = (-2, -1), keepdim: bool = False
+) -> Any:
+    if ord == "fro":
+        return kinks.norm(input, dim, keepdim)
+    if ord not in ("nuc", 1, 2, math.inf):
+        return None
+
+    def compute() -> Tensor:
+        matrix = input.movedim(tuple(dim), (-2, -1))
+        if ord == "nuc":
+            value = torch.linalg.svdvals(matrix).sum(-1)
+        elif ord == 2:
+            value = torch.linalg.svdvals(matrix)[..., 0]
+        else:
+            value = matrix.abs().sum(-2 if ord == 1 else -1).amax(-1)
+        return value.reshape(kept_shape(input, axes_of(dim, input))) if keepdim else value
+
+    return kinks.follow(compute)
 
 
 def _norm(kinks: Kinks, input: Tensor, p: Any = 2, dim: Dims = None, keepdim: bool = False) -> Any:
-    return _vector_norm(kinks, input, p, dim, keepdim)
+    if p == "nuc":
+        return _linalg_norm(kinks, input, p, dim, keepdim)
+    return _vector_norm(kinks, input, 2 if p in ("fro", None) else p, dim, keepdim)
 
 
 def _linalg_norm(
     kinks: Kinks, input: Tensor, ord: Any = None, dim: Dims = None, keepdim: bool = False
 ) -> Any:
-    axes = input.dim() if dim is None else 1 if isinstance(dim, int) else len(dim)
-    if axes > 1 and ord not in (None, "fro"):
-        return None
-    return _vector_norm(kinks, input, ord, dim, keepdim)
+    if ord is None:
+        return kinks.norm(input, dim, keepdim)
+    count = len(axes_of(dim, input))
+    if count == 2:
+        return _matrix_norm(kinks, input, ord, dim or (0, 1), keepdim)
+    is_valid = count == 1 and not isinstance(ord, str)
+    return _vector_norm(kinks, input, ord, dim, keepdim) if is_valid else None
 
 
 def _hypot(kinks: Kinks, input: Tensor, other: Tensor) -> Any:
@@ -132,6 +149,7 @@ _FAMILIES: list[tuple[Callable[..., Any], list[Any]]] = [
     (_norm, _both("norm")),
     (_hypot, _both("hypot")),
     (_vector_norm, [torch.linalg.vector_norm]),
+    (_matrix_norm, [torch.linalg.matrix_norm]),
     (_linalg_norm, [torch.linalg.norm]),
 ]
 _SPELLINGS = {function: rewrite for rewrite, functions in _FAMILIES for function in functions}
@@ -140,11 +158,14 @@ _NUMPY_NAMES = {"axis": "dim", "keepdims": "keepdim"}
 
 def rewrite(kinks: Kinks, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """The call's result computed through `kinks`, or None if the call is not a known kink."""
-    spelling = _SPELLINGS.get(function)
+    spelling = _SPELLINGS.get(function) or COMPOSITES.get(function)
     if spelling is None:
         return None
     named = {_NUMPY_NAMES.get(k, k): v for k, v in kwargs.items() if v is not None}
-    code = spelling.__code__
-    if not named.keys() <= set(code.co_varnames[: code.co_argcount]):
+    code, is_composite = spelling.__code__, function in COMPOSITES
+    parameters = code.co_varnames[0 if is_composite else 1 : code.co_argcount]
+    if len(args) > len(parameters) or not named.keys() <= set(parameters):
         return None
+    if is_composite:
+        return kinks.follow(lambda: spelling(*args, **named))
     return spelling(kinks, *args, **named)

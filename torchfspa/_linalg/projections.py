@@ -1,6 +1,7 @@
 """Euclidean projections with closed forms."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -24,15 +25,65 @@ def simplex_level(z: Tensor, total: Tensor | float) -> Tensor:
     return level
 
 
-def capped_simplex_level(z: Tensor, total: int) -> Tensor:
-    """The t with sum(clamp(z - t, 0, 1)) = total, by bisection to the last bit."""
-    high = z.topk(total).values[..., -1:]
-    low = high - 1
-    for _ in range(54):
-        middle = (low + high) / 2
-        above = (z - middle).clamp(0, 1).sum(-1, True) >= total
-        low, high = torch.where(above, middle, low), torch.where(above, high, middle)
-    return low
+def _capped_simplex_level(z: Tensor, total: Tensor) -> Tensor:
+    """The t with sum(clamp(z - t, 0, 1)) = total, for z whose total-th largest entry is 0.
+
+    The sum is linear between its corners, so bisect on those and then solve the linear piece.
+    """
+
+    def mass(level: Tensor) -> Tensor:
+        return (z - level).clamp(0, 1).sum(-1, True)
+
+    # t is in [-1, 0], where each entry has at most one corner.
+    corners = torch.where(z >= 0, z - 1, z).clamp(-1, 0).sort(-1).values
+    corners = torch.cat([corners, torch.zeros_like(z[..., :1])], -1)
+    low = torch.zeros_like(z[..., :1], dtype=torch.long)
+    high = low + z.shape[-1]
+    for _ in range((z.shape[-1] - 1).bit_length()):
+        middle = (low + high) // 2
+        is_enough = mass(corners.gather(-1, middle)) >= total
+        low, high = torch.where(is_enough, middle, low), torch.where(is_enough, high, middle)
+    left, right = corners.gather(-1, low), corners.gather(-1, high)
+    share = ratio(mass(left) - total, mass(left) - mass(right)).clamp(0, 1)
+    return left + share * (right - left)
+
+
+def kth_largest(z: Tensor, k: Tensor) -> Tensor:
+    """k counts from 1, and broadcasts against (..., 1)."""
+    return z.sort(-1, descending=True).values.gather(-1, (k - 1).expand(*z.shape[:-1], 1))
+
+
+@dataclass
+class Face:
+    """The projection of a point onto a polytope, and the face on which it lands."""
+
+    point: Tensor
+    is_free: Tensor  # the entries that are not on a bound
+    normal: Tensor  # of the one other constraint, among the free entries; zero if it is slack
+
+    def along(self, change: Tensor) -> Tensor:
+        """The projection's derivative, applied to a change of the point."""
+        length = self.normal.square().sum(-1, True).clamp(min=1)
+        return change * self.is_free - self.normal * (self.normal * change).sum(-1, True) / length
+
+
+def onto_capped_simplex(z: Tensor, total: Tensor) -> Face:
+    """The set 0 <= p <= 1, sum(p) = total, for a whole number `total`."""
+    z = (z - kth_largest(z, total)).clamp(-2, 2)
+    point = (z - _capped_simplex_level(z, total)).clamp(0, 1)
+    is_free = (point > 0) & (point < 1)
+    return Face(point, is_free, is_free.to(z.dtype))
+
+
+def onto_capped_l1_ball(z: Tensor, total: Tensor) -> Face:
+    """The set |p| <= 1, sum(|p|) <= total, for a whole number `total`."""
+    is_tight = z.abs().clamp(max=1).sum(-1, True) > total
+    sizes = onto_capped_simplex(z.abs(), total)
+    return Face(
+        torch.where(is_tight, sizes.point * z.sign(), z.clamp(-1, 1)),
+        torch.where(is_tight, sizes.is_free, z.abs() < 1),
+        sizes.normal * z.sign() * is_tight,
+    )
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,22 +93,30 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values + poison[..., None], vectors
 
 
-def onto_spectraplex(matrix: Tensor) -> Tensor:
-    """The nearest positive semidefinite matrix of trace one. Autograd gets one derivative."""
+def project_eigenvalues(matrix: Tensor, project: Callable[[Tensor], Face]) -> Tensor:
+    """The nearest symmetric matrix with its eigenvalues in a set. Autograd gets one derivative."""
     values, vectors = eigh(matrix.detach())
-    values = values - values[..., -1:]
-    kept = (values - simplex_level(values, 1)).clamp(min=0)
-    nearest = (vectors * kept[..., None, :]) @ vectors.mT
+    face = project(values)
+    nearest = (vectors * face.point[..., None, :]) @ vectors.mT
     if not matrix.requires_grad:
         return nearest
-    # The formula of Daleckii and Krein, whose divided differences stay finite at repeated values.
-    inside = (kept > 0).to(values.dtype)
-    rise, run = ((part[..., None] - part[..., None, :]).abs() for part in (kept, values))
-    slopes = torch.maximum(ratio(rise, run).clamp(max=1), inside[..., None] * inside[..., None, :])
-    change: Any = matrix - matrix.detach()
-    change = slopes * (vectors.mT @ (change + change.mT) @ vectors) / 2
-    level = change.diagonal(dim1=-2, dim2=-1).sum(-1, True) / inside.sum(-1, True)
-    return nearest + vectors @ (change - (level * inside).diag_embed()) @ vectors.mT
+    # The formula of Daleckii and Krein. Two free values that move together have a divided
+    # difference of one, also where they are equal.
+    rise, run = ((part[..., None] - part[..., None, :]).abs() for part in (face.point, values))
+    together = face.is_free[..., None] & face.is_free[..., None, :]
+    together = together & (face.normal[..., None] == face.normal[..., None, :])
+    slopes = ratio(rise, run).clamp(max=1).masked_fill(together, 1)
+    change = matrix - matrix.detach()
+    change = vectors.mT @ (change + change.mT) @ vectors / 2
+    of_values = face.along(change.diagonal(dim1=-2, dim2=-1)).diag_embed()
+    of_vectors = (slopes.triu(1) + slopes.tril(-1)) * change
+    return nearest + vectors @ (of_values + of_vectors) @ vectors.mT
+
+
+def real_form(matrix: Tensor) -> Tensor:
+    """A complex matrix as a real one. Each singular value, or real eigenvalue, occurs twice."""
+    real, imaginary = matrix.real, matrix.imag
+    return torch.cat([torch.cat([real, -imaginary], -1), torch.cat([imaginary, real], -1)], -2)
 
 
 class Eigenbasis:

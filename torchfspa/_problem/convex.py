@@ -36,7 +36,7 @@ class ConvexFunction(UserFunction):
         self.owner, self.opened = pieces.owner, pieces.opened
         self.kinks = {site: trace.kinds[site] for site in pieces.sites}
         self.may_be_infinite = not x.is_cpu or bool(pieces.values.isneginf().any())
-        self._is_rewritten = bool(trace.kinds)  # a kink under a square is no longer in `kinks`
+        self._is_rewritten = trace.has_rewritten  # also where no kink is left, as under a square
         self.count = len(self.owner)
 
     def _recover(self, trace: Trace, value: Tensor) -> Pieces:

@@ -1,0 +1,117 @@
+"""A choice between two branches, where it is provably their maximum or their minimum.
+
+where(a > b, u, v) is max(u, v) if u - v = c (a - b) for some c > 0, and min(u, v) for c < 0. That
+is shown by expanding both sides into sums of the same tensors, and never from x's values.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .nodes import Kinks, Node, sites_of
+
+# The sign of the first operand less the second, where the comparison holds.
+COMPARISONS = {"gt": 1, "ge": 1, "greater": 1, "lt": -1, "le": -1, "less": -1}
+# The data may have been rounded to float32, and the answer must not change when it is widened.
+_ROUNDING = 4 * torch.finfo(torch.float32).eps
+
+# A sum of tensors that depend on x, each with a constant factor. None stands for the number one.
+Terms = list[tuple[Tensor | None, Any]]
+
+
+def rewrite_branch(kinks: Kinks, call: Node) -> Tensor | None:
+    choice = _choice(kinks, call)
+    test = choice and kinks.intact(choice[0])
+    if choice is None or test is None or test.name not in COMPARISONS or len(test.args) != 2:
+        return None
+    _, chosen, other = choice
+    sign = COMPARISONS[test.name]
+    margin = _expand(kinks, test.args[0], sign) + _expand(kinks, test.args[1], -sign)
+    gain = _expand(kinks, chosen, 1) + _expand(kinks, other, -1)
+    like = next((part for part in (chosen, other) if kinks.node(part)), None)
+    if like is None or like.is_complex():
+        return None
+    direction = _sign_of_ratio(kinks, gain, margin, like)
+    if direction is None or test.tensor.shape != like.shape:
+        # A kink that steers the choice must keep its true value.
+        kinks.sites = kinks.sites.difference(*(sites_of(kinks, side) for side in test.args))
+        return None
+    u, v = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in (chosen, other))
+    return kinks.follow(lambda: torch.maximum(u, v) if direction > 0 else torch.minimum(u, v))
+
+
+def _choice(kinks: Kinks, call: Node) -> tuple[Any, Any, Any] | None:
+    """The condition, the value where it holds, and the value elsewhere."""
+    args = call.args
+    if call.kwargs or call.name not in ("where", "masked_fill", "mul"):
+        return None
+    is_mask = [isinstance(arg, Tensor) and arg.dtype == torch.bool for arg in args]
+    if call.name == "where" and is_mask == [True, False, False]:
+        return args[0], args[1], args[2]
+    if is_mask == [False, True, False]:
+        return (args[1], args[0], args[2]) if call.name == "where" else (args[1], args[2], args[0])
+    if call.name == "mul" and sum(is_mask) == 1:
+        return args[is_mask.index(True)], args[is_mask.index(False)], 0
+    return None
+
+
+def _expand(kinks: Kinks, value: Any, factor: Any, depth: int = 8) -> Terms:
+    """`depth` bounds the work, since a graph that reuses its nodes has exponentially many paths."""
+    if kinks.node(value) is None:
+        return [(None, factor * value)]
+    node = kinks.intact(value) if depth else None
+    if node is not None and (summands := node.summands()):
+        parts = (_expand(kinks, part, sign * factor, depth - 1) for sign, part in summands)
+        return [term for part in parts for term in part]
+    if node is not None and (scaled := node.scaled()):
+        return _expand(kinks, scaled[0], factor * scaled[1], depth - 1)
+    return [(value, factor)]
+
+
+def _is_same(kinks: Kinks, a: Any, b: Any) -> bool:
+    """Whether two values are one, or come from the same indexing or product, written twice."""
+    if a is b:
+        return True
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(_is_same(kinks, *pair) for pair in zip(a, b, strict=True))
+    if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+        return type(a) is type(b) and isinstance(a, int | slice) and a == b
+    if kinks.node(a) is None and kinks.node(b) is None:
+        return a.dtype == b.dtype and torch.equal(a, b)
+    first, second = kinks.intact(a), kinks.intact(b)
+    if first is None or second is None or first.kwargs or second.kwargs:
+        return False
+    is_repeatable = first.name == second.name and first.name in ("getitem", "matmul", "diff")
+    return is_repeatable and _is_same(kinks, first.args, second.args)
+
+
+@dataclass
+class _Factors:
+    """Of one tensor, in the gain and in the margin."""
+
+    tensor: Tensor | None
+    gain: list[Tensor]
+    margin: list[Tensor]
+
+
+def _sign_of_ratio(kinks: Kinks, gain: Terms, margin: Terms, like: Tensor) -> int | None:
+    """The sign of c, if gain = c * margin with one sign for all entries."""
+    zero, table = like.new_zeros(()), list[_Factors]()
+    for terms in (margin, gain):
+        for tensor, factor in terms:
+            row = next((row for row in table if _is_same(kinks, row.tensor, tensor)), None)
+            if row is None:
+                table.append(row := _Factors(tensor, [zero], [zero]))
+            factor = torch.as_tensor(factor, dtype=like.dtype, device=like.device).detach()
+            (row.gain if terms is gain else row.margin).append(factor)
+    pivot = next((row for row in table if row.tensor is not None and len(row.margin) > 1), None)
+    if pivot is None:
+        return None
+    ratio = sum(pivot.gain, zero) / sum(pivot.margin, zero)
+    for row in table:
+        parts = [*row.gain, *(-ratio * factor for factor in row.margin)]
+        if not (sum(parts, zero).abs() <= _ROUNDING * sum(map(abs, parts), zero)).all():
+            return None
+    return 1 if (ratio >= 0).all() else -1 if (ratio <= 0).all() else None

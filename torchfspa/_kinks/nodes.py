@@ -1,0 +1,111 @@
+"""The record of how a tensor was computed from x, and what the readers of such records may call."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from .sets import DualSet
+
+Dims = int | tuple[int, ...] | list[int] | None
+Sites = frozenset[int]
+
+# The signs of an operation's first and second operands.
+_SIGNS = {"neg": (-1, 0), "add": (1, 1), "radd": (1, 1), "sub": (1, -1), "rsub": (-1, 1)}
+
+
+def _writes(tensor: Tensor) -> int:
+    return tensor._version
+
+
+@dataclass
+class Node:
+    tensor: Tensor  # held so that its id is not reused
+    operation: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    sites: Sites  # the kinks that it depends on
+    is_ordered: bool = False  # it depends on sorted entries, eigenvalues or singular values
+    inputs: tuple[Tensor, ...] = ()  # those that depend on x
+    _versions: list[int] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._versions = [_writes(tensor) for tensor in (self.tensor, *self.inputs)]
+
+    @property
+    def is_current(self) -> bool:
+        """Nothing has written into the tensor since."""
+        return self._versions[0] == _writes(self.tensor)
+
+    @property
+    def is_intact(self) -> bool:
+        """Nor into its inputs, so they still give its value."""
+        return self._versions == [_writes(tensor) for tensor in (self.tensor, *self.inputs)]
+
+    @property
+    def name(self) -> str:
+        """The same for a function and for its operator."""
+        is_operator = self.operation.startswith("__")
+        return self.operation.strip("_") if is_operator else self.operation
+
+    def named(self, *names: str) -> dict[str, Any]:
+        """The arguments after the first, given their names."""
+        return dict(zip(names, self.args[1:], strict=False)) | self.kwargs
+
+    def summands(self) -> list[tuple[int, Any]] | None:
+        """The signs and the operands of a sum, a difference or a negation."""
+        if self.name not in _SIGNS or self.kwargs or len(self.args) > 2:
+            return None
+        return list(zip(_SIGNS[self.name], self.args, strict=False))
+
+    def scaled(self) -> tuple[Tensor, Any] | None:
+        """z and c, if this is z times a c that does not depend on x."""
+        if self.kwargs or len(self.args) != 2 or len(self.inputs) != 1:
+            return None
+        z, other = self.args if self.args[0] is self.inputs[0] else self.args[::-1]
+        if isinstance(other, complex) or (isinstance(other, Tensor) and other.is_complex()):
+            return None
+        if self.name in ("mul", "rmul"):
+            return z, other
+        is_divided = self.name in ("div", "truediv") and z is self.args[0]
+        return (z, 1 / other) if is_divided and (isinstance(other, Tensor) or other) else None
+
+
+class Kinks(Protocol):
+    """Each kink depends on those in `sites`, and adds itself to them."""
+
+    sites: Sites
+
+    def node(self, value: Any) -> Node | None: ...
+    def intact(self, value: Any) -> Node | None: ...
+    def follow(self, compute: Callable[[], Any]) -> Any: ...
+    def keep(self, operation: str, args: tuple[Any, ...], value: Tensor) -> Tensor: ...
+    def site(self, kind: DualSet, z: Tensor) -> Tensor: ...
+    def neg(self, z: Tensor) -> Tensor: ...
+    def abs(self, z: Tensor) -> Tensor: ...
+    def relu(self, z: Tensor) -> Tensor: ...
+    def maximum(self, a: Tensor, b: Tensor) -> Tensor: ...
+    def max(self, z: Tensor, dim: Dims, keepdim: bool) -> Tensor: ...
+    def norm(self, z: Tensor, dim: Dims, keepdim: bool, power: float = 2) -> Tensor: ...
+
+
+def sites_of(kinks: Kinks, value: Any) -> Sites:
+    node = kinks.node(value)
+    return node.sites if node else frozenset()
+
+
+def axes_of(dim: Dims, z: Tensor) -> list[int]:
+    dims = [dim] if isinstance(dim, int) else dim or range(z.dim())
+    return sorted(axis % z.dim() for axis in dims) if z.dim() else []
+
+
+def kept_shape(z: Tensor, axes: list[int]) -> list[int]:
+    """Of a reduction with keepdim."""
+    return [1 if axis in axes else size for axis, size in enumerate(z.shape)]
+
+
+def grouped(z: Tensor, axes: list[int]) -> Tensor:
+    """With these axes joined into one last one."""
+    moved = z.movedim(axes, list(range(-len(axes), 0)))
+    return moved.flatten(-len(axes)) if axes else z[..., None]
