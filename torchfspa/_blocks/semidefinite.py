@@ -12,7 +12,7 @@ class PSDCone(nn.Module):
     """The symmetric part of x, or of the affine matrix `function(x, *args)`, is semidefinite.
 
     Its one piece is minus the smallest eigenvalue. Without a function, x is a square matrix, given
-    with `batch_dims` or flattened by rows.
+    with `batch_dims` or flattened by rows. Of a complex matrix, the Hermitian part is taken.
     """
 
     def __init__(self, function: Callable[..., Tensor] | None = None) -> None:
@@ -36,8 +36,8 @@ class PSDCone(nn.Module):
                 "pass batch_dims."
             )
         # One matrix that is not finite would make eigvalsh raise for the whole batch.
-        poison = 0 * matrix.detach().sum((-2, -1))[..., None]
-        symmetric = torch.where(poison[..., None] == 0, matrix + matrix.mT, 0) / 2
+        poison = (0 * matrix.detach().sum((-2, -1))).real[..., None]
+        symmetric = torch.where(poison[..., None] == 0, matrix + matrix.mH, 0) / 2
         return poison - torch.linalg.eigvalsh(symmetric)[..., :1]
 
     def interior_point(self, x: Tensor, *args: Any) -> Tensor:

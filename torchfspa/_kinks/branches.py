@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .nodes import Kinks, Node, sites_of
+from .nodes import Kinks, Node, is_same, sites_of
 
 # The sign of the first operand less the second, where the comparison holds.
-COMPARISONS = {"gt": 1, "ge": 1, "greater": 1, "lt": -1, "le": -1, "less": -1}
+_COMPARISONS = {"gt": 1, "ge": 1, "greater": 1, "lt": -1, "le": -1, "less": -1}
 # The data may have been rounded to float32, and the answer must not change when it is widened.
 _ROUNDING = 4 * torch.finfo(torch.float32).eps
 
@@ -24,10 +24,10 @@ Terms = list[tuple[Tensor | None, Any]]
 def rewrite_branch(kinks: Kinks, call: Node) -> Tensor | None:
     choice = _choice(kinks, call)
     test = choice and kinks.intact(choice[0])
-    if choice is None or test is None or test.name not in COMPARISONS or len(test.args) != 2:
+    if choice is None or test is None or test.name not in _COMPARISONS or len(test.args) != 2:
         return None
     _, chosen, other = choice
-    sign = COMPARISONS[test.name]
+    sign = _COMPARISONS[test.name]
     margin = _expand(kinks, test.args[0], sign) + _expand(kinks, test.args[1], -sign)
     gain = _expand(kinks, chosen, 1) + _expand(kinks, other, -1)
     like = next((part for part in (chosen, other) if kinks.node(part)), None)
@@ -70,23 +70,6 @@ def _expand(kinks: Kinks, value: Any, factor: Any, depth: int = 8) -> Terms:
     return [(value, factor)]
 
 
-def _is_same(kinks: Kinks, a: Any, b: Any) -> bool:
-    """Whether two values are one, or come from the same indexing or product, written twice."""
-    if a is b:
-        return True
-    if isinstance(a, tuple) and isinstance(b, tuple):
-        return len(a) == len(b) and all(_is_same(kinks, *pair) for pair in zip(a, b, strict=True))
-    if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
-        return type(a) is type(b) and isinstance(a, int | slice) and a == b
-    if kinks.node(a) is None and kinks.node(b) is None:
-        return a.dtype == b.dtype and torch.equal(a, b)
-    first, second = kinks.intact(a), kinks.intact(b)
-    if first is None or second is None or first.kwargs or second.kwargs:
-        return False
-    is_repeatable = first.name == second.name and first.name in ("getitem", "matmul", "diff")
-    return is_repeatable and _is_same(kinks, first.args, second.args)
-
-
 @dataclass
 class _Factors:
     """Of one tensor, in the gain and in the margin."""
@@ -101,7 +84,7 @@ def _sign_of_ratio(kinks: Kinks, gain: Terms, margin: Terms, like: Tensor) -> in
     zero, table = like.new_zeros(()), list[_Factors]()
     for terms in (margin, gain):
         for tensor, factor in terms:
-            row = next((row for row in table if _is_same(kinks, row.tensor, tensor)), None)
+            row = next((row for row in table if is_same(kinks, row.tensor, tensor)), None)
             if row is None:
                 table.append(row := _Factors(tensor, [zero], [zero]))
             factor = torch.as_tensor(factor, dtype=like.dtype, device=like.device).detach()

@@ -127,12 +127,12 @@ def _for_each_axis(setting: Any, count: int) -> list[Any]:
 
 def _max_of_windows(input: Tensor, windows: list[list[list[int]]]) -> Tensor:
     """`windows` lists the places in each window, for each of the last axes."""
-    for done, along in enumerate(windows):
+    for along in windows:
         width = max(map(len, along))
         # A short window repeats an entry, which leaves its maximum alone.
         places = [window + window[-1:] * (width - len(window)) for window in along]
-        input = input.movedim(-len(windows) - done, -1)[..., torch.tensor(places)]
-        input = input.movedim(-2, -len(windows) - done - 1)
+        input = input.movedim(-len(windows), -1)[..., torch.tensor(places)]
+        input = input.movedim(-2, -len(windows) - 1)
     return input.amax(list(range(-len(windows), 0)))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from .sets import DualSet
@@ -13,6 +14,10 @@ Sites = frozenset[int]
 
 # The signs of an operation's first and second operands.
 _SIGNS = {"neg": (-1, 0), "add": (1, 1), "radd": (1, 1), "sub": (1, -1), "rsub": (-1, 1)}
+_REPEATABLE = ("getitem", "matmul", "diff", "add", "sub", "rsub")
+# These take only a shape or a type from their arguments, or from all but the first.
+_FACTORIES = ("zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full")
+_CONVERSIONS = ("to", "type_as", "expand_as", "view_as")
 
 
 def _writes(tensor: Tensor) -> int:
@@ -42,6 +47,15 @@ class Node:
     def is_intact(self) -> bool:
         """Nor into its inputs, so they still give its value."""
         return self._versions == [_writes(tensor) for tensor in (self.tensor, *self.inputs)]
+
+    @property
+    def is_constant(self) -> bool:
+        """It was only made to be like a tensor that depends on x."""
+        if self.operation in _CONVERSIONS:
+            return self.inputs[0] is not self.args[0] and self.is_current
+        if self.operation == "new_tensor":
+            return len(self.inputs) == 1 and self.is_current
+        return self.operation in _FACTORIES and len(self.inputs) == 1 and self.is_current
 
     @property
     def name(self) -> str:
@@ -93,6 +107,23 @@ class Kinks(Protocol):
 def sites_of(kinks: Kinks, value: Any) -> Sites:
     node = kinks.node(value)
     return node.sites if node else frozenset()
+
+
+def is_same(kinks: Kinks, a: Any, b: Any) -> bool:
+    """Whether two values are one, or come from the same linear operation, written twice."""
+    if a is b:
+        return True
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(is_same(kinks, *pair) for pair in zip(a, b, strict=True))
+    if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+        return type(a) is type(b) and isinstance(a, int | float | slice) and a == b
+    if kinks.node(a) is None and kinks.node(b) is None:
+        return a.dtype == b.dtype and torch.equal(a, b)
+    first, second = kinks.intact(a), kinks.intact(b)
+    if first is None or second is None or first.kwargs or second.kwargs:
+        return False
+    is_repeatable = first.name == second.name and first.name in _REPEATABLE
+    return is_repeatable and is_same(kinks, first.args, second.args)
 
 
 def axes_of(dim: Dims, z: Tensor) -> list[int]:

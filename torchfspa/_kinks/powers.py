@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._linalg.norm_ball import size_to_power
-from .nodes import Kinks, Node, axes_of, grouped, kept_shape, sites_of
+from .nodes import Kinks, Node, axes_of, grouped, is_same, kept_shape, sites_of
 
 
 def rewrite_power(kinks: Kinks, call: Node) -> Tensor | None:
-    power = _exponent(call)
+    power = _exponent(kinks, call)
     if power is None or power <= 0 or power == 1:
         return None
     if power > 1:
@@ -19,17 +19,19 @@ def rewrite_power(kinks: Kinks, call: Node) -> Tensor | None:
     # Written out, a norm would have a gradient of NaN at zero.
     if (found := _terms(kinks, call.args[0], 1 / power)) is None:
         return None
-    return kinks.norm(found, -1, False, _exact_inverse(power))
+    return kinks.norm(
+        kinks.keep("terms", (), found.view_as(found)), -1, False, _exact_inverse(power)
+    )
 
 
-def _exponent(call: Node) -> float | None:
+def _exponent(kinks: Kinks, call: Node) -> float | None:
     """The constant power to which an operation raises its first argument."""
     args = call.args
     if not args or call.kwargs or not isinstance(args[0], Tensor) or args[0].is_complex():
         return None
     if call.name == "pow" and len(args) == 2 and isinstance(args[1], int | float):
         return args[1]
-    if call.name == "mul" and len(args) == 2 and args[0] is args[1]:
+    if call.name == "mul" and len(args) == 2 and is_same(kinks, *args):
         return 2
     return {"square": 2, "sqrt": 0.5}.get(call.name)
 
@@ -94,10 +96,10 @@ def _terms(kinks: Kinks, total: Any, power: float) -> Tensor | None:
     if node.operation == "size to power" and math.isclose(node.args[1], power):
         kinks.sites = kinks.sites | sites_of(kinks, first)
         return first[..., None]
-    if (own := _exponent(node)) is not None and math.isclose(own, power) and own % 2 == 0:
+    if (own := _exponent(kinks, node)) is not None and math.isclose(own, power) and own % 2 == 0:
         return first[..., None]
     if node.name in ("dot", "matmul", "inner") and power == 2 and len(node.args) == 2:
-        return first if first is node.args[1] and first.dim() == 1 else None
+        return first if is_same(kinks, *node.args) and first.dim() == 1 else None
     if node.name in ("sum", "mean"):
         return _terms_of_reduction(kinks, node, power)
     if node.name in ("var", "mse_loss") and power == 2:

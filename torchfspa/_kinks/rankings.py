@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -46,6 +45,8 @@ class Ranking:
 def ranking_of(kinks: Kinks, tensor: Any) -> Ranking | None:
     node = kinks.intact(tensor)
     if node is None or not node.is_ordered or not isinstance(node.args[0], Tensor):
+        return None
+    if not tensor.is_floating_point():  # a sort's indices
         return None
     if node.operation in _SORTS:
         return _of_sort(kinks, node)

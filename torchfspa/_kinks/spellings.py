@@ -19,7 +19,7 @@ def _abs(kinks: Kinks, input: Tensor) -> Any:
 
 
 def _relu(kinks: Kinks, input: Tensor, inplace: bool = False) -> Any:
-    return input.copy_(kinks.relu(input.clone())) if inplace else kinks.relu(input)
+    return kinks.follow(lambda: input.copy_(input.clone().relu())) if inplace else kinks.relu(input)
 
 
 def _leaky_relu(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import sets
-from .branches import COMPARISONS, rewrite_branch
+from .branches import rewrite_branch
 from .nodes import Dims, Node, Sites, axes_of, grouped, kept_shape
 from .ordered import rewrite_ordered
 from .powers import rewrite_power
@@ -33,7 +33,8 @@ class Trace(TorchFunctionMode):
 
     def node(self, value: Any) -> Node | None:
         """How `value` was computed, if it depends on x."""
-        return self._nodes.get(id(value))
+        node = self._nodes.get(id(value))
+        return None if node is None or node.is_constant else node
 
     def intact(self, value: Any) -> Node | None:
         """The same, unless a write has since made that untrue."""
@@ -51,7 +52,7 @@ class Trace(TorchFunctionMode):
             node
             for arg in (*args, *kwargs.values())
             for value in (arg if isinstance(arg, list | tuple) else (arg,))
-            if (node := self._nodes.get(id(value)))
+            if (node := self.node(value))
         ]
         if not parents:
             return func(*args, **kwargs)
@@ -60,7 +61,8 @@ class Trace(TorchFunctionMode):
         inputs = tuple(parent.tensor for parent in parents)
         is_ordered = any(parent.is_ordered for parent in parents)
         call = Node(inputs[0], operation, args, kwargs, self.sites, is_ordered, inputs)
-        result = self._rewritten(func, call)
+        is_discrete = not any(part.is_floating_point() or part.is_complex() for part in inputs)
+        result = None if is_discrete else self._rewritten(func, call)
         if result is None:
             result = func(*args, **kwargs)
         else:
@@ -71,12 +73,10 @@ class Trace(TorchFunctionMode):
         for value in written if isinstance(written, list | tuple) else (written,):
             if not isinstance(value, Tensor) or (id(value) in self._nodes and not in_place):
                 continue
-            if value.is_floating_point() or value.is_complex():
-                node = Node(value, operation, args, kwargs, self.sites, is_ordered, inputs)
-                self._nodes[id(value)] = node
-            elif call.name in COMPARISONS:  # it has no slope, so no kink acts through it
-                node = Node(value, operation, args, kwargs, frozenset(), False, inputs)
-                self._nodes[id(value)] = node
+            # No kink acts through a mask or an index, since those have no slope.
+            has_slope = value.is_floating_point() or value.is_complex()
+            sites = self.sites if has_slope else frozenset()
+            self._nodes[id(value)] = Node(value, operation, args, kwargs, sites, is_ordered, inputs)
         return result
 
     def _rewritten(self, func: Any, call: Node) -> Any:

@@ -1,4 +1,4 @@
-"""A problem stated with `batch_dims`, as one on flat vectors, and its result back in shape.
+"""A problem stated with `batch_dims` or a complex x0, as one on flat real vectors.
 
 The user's functions get the variable in its own shape. Building blocks act on the flat vector, and
 their data with a number for each entry follows the variable's shape.
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
@@ -24,7 +25,8 @@ from .._problem.calls import arguments_for, offered
 from .._problem.constraint import arguments_by_member, members_of
 from .._problem.operator import summands
 from .._result import Result
-from .layout import Layout
+from .complex_blocks import ComplexBlocks
+from .layout import Layout, as_complex
 
 
 class Displacement(nn.Module):
@@ -54,7 +56,16 @@ class _Outputs:
         value = self._function(self._variable.unflatten(x), *self._args)
         if self.layout is None:
             self.layout = Layout(value, len(self._variable.batch), f"the {self._name}'s result")
+            if self._name == "constraint":
+                _require_real(any(self.layout.is_complex), self._name)
         return self.layout.flatten(value, self._name)
+
+
+def _require_real(is_complex: bool, name: str) -> None:
+    if is_complex:
+        raise TypeError(
+            f"The {name} returned complex numbers, which have no order. Take their .real or .abs()."
+        )
 
 
 def _is_block(function: Any) -> bool:
@@ -67,6 +78,9 @@ def _is_block(function: Any) -> bool:
 
 def restated(given: Statement, x0: Any, batch_dims: int | None) -> "Shaped | None":
     """The problem on flat real vectors, or None if it is stated on those already."""
+    if batch_dims is None and isinstance(x0, Tensor | np.ndarray) and x0.ndim:
+        is_complex = x0.is_complex() if isinstance(x0, Tensor) else np.iscomplexobj(x0)
+        batch_dims = x0.ndim - 1 if is_complex else None
     return None if batch_dims is None else Shaped(given, x0, batch_dims)
 
 
@@ -79,7 +93,7 @@ class Shaped:
             else torch.as_tensor(x0)
         )
         layout = self.layout = Layout(x0, batch_dims, "x0")
-        if len({part.dtype for part in tree_leaves(x0)}) > 1:
+        if len({part.real.dtype for part in tree_leaves(x0)}) > 1:
             raise TypeError(
                 "The tensors of x0 have different dtypes. Give them one floating dtype."
             )
@@ -87,6 +101,7 @@ class Shaped:
         self._like = (
             self.x0 if self.x0.is_floating_point() else self.x0.to(torch.get_default_dtype())
         )
+        self._complex = ComplexBlocks(layout, self._like) if any(layout.is_complex) else None
         parts = [
             self._operator(part, args) for part, args in summands(given.operator, given.context)
         ]
@@ -97,13 +112,15 @@ class Shaped:
         self._equality = given.equality
         if callable(given.equality):
             self._equality = _Outputs(given.equality, (), layout, "equality")
+        elif self._complex and given.equality is not None:
+            self._equality = self._complex.equality(given.equality)
         operator, context = (
             parts[0] if len(parts) == 1 else (Sum(*(_bound(*part) for part in parts)), ())
         )
         self.statement = Statement(
             operator,
             self._members,
-            self._spread(given.slater, "slater"),
+            self._spread(given.slater, "slater", is_point=True),
             self._equality,
             self._spread(given.inner_product, "inner_product", 1.0),
             context,
@@ -114,8 +131,10 @@ class Shaped:
         """A flat point in the user's own shape."""
         return self.layout.unflatten(x)
 
-    def _spread(self, data: Any, name: str, missing: float | None = None) -> Any:
-        return self.layout.spread(data, name, self._like, missing)
+    def _spread(
+        self, data: Any, name: str, missing: float | None = None, is_point: bool = False
+    ) -> Any:
+        return self.layout.spread(data, name, self._like, missing, is_point)
 
     def _on_shaped(
         self, function: Callable[..., Any], args: tuple[Any, ...], returns_x: bool
@@ -128,27 +147,42 @@ class Shaped:
 
         return call
 
+    def _real_valued(
+        self, function: Callable[..., Any], args: tuple[Any, ...], name: str
+    ) -> Callable[[Tensor], Tensor]:
+        on_shaped = self._on_shaped(function, args, False)
+
+        def call(x: Tensor) -> Tensor:
+            value = on_shaped(x)
+            _require_real(isinstance(value, Tensor) and value.is_complex(), name)
+            return value
+
+        return call
+
     def _operator(self, part: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
         if isinstance(part, Displacement):
             return Displacement(self.layout.flatten(part.z, "z")), ()
         if is_exactly(part, L1):
-            return L1(self._spread(part.weight, "weight", 0.0)), ()
+            weight = self._spread(part.weight, "weight", 0.0)
+            return (self._complex.l1(weight) if self._complex else L1(weight)), ()
         if is_exactly(part, _Pull):
-            return _Pull(part.epsilon, self._spread(part.centre, "centre", 0.0)), ()
+            return _Pull(part.epsilon, self._spread(part.centre, "centre", 0.0, is_point=True)), ()
         if is_exactly(part, Subdifferential):
-            return Subdifferential(self._on_shaped(part.f, args, False)), ()
+            return Subdifferential(self._real_valued(part.f, args, "objective")), ()
         if is_exactly(part, SetValued):
             return SetValued(
                 self._on_shaped(part.selection, arguments_for(part.selection, args), True)
             ), ()
         if is_exactly(part, Game):
-            return Game([self._on_shaped(cost, args, False) for cost in part.costs], part.sizes), ()
+            costs = [self._real_valued(cost, args, "cost") for cost in part.costs]
+            return Game(costs, self._complex.sizes(part) if self._complex else part.sizes), ()
         if is_exactly(part, Prox):
             return Prox(
-                self._prox(part, args), part.value and self._on_shaped(part.value, args, False)
+                self._prox(part, args),
+                part.value and self._real_valued(part.value, args, "prox's value"),
             ), ()
         if _is_block(part) or isinstance(part, GroupLasso):
-            return part, args
+            return (self._complex.operator(part, args), ()) if self._complex else (part, args)
         return self._on_shaped(part, args, True), ()
 
     def _prox(self, part: Prox, args: tuple[Any, ...]) -> Callable[[Tensor, Tensor], Tensor]:
@@ -163,16 +197,19 @@ class Shaped:
 
     def _member(self, member: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
         if is_exactly(member, Box):
-            return Box(
-                self._spread(member.lower, "lower", -math.inf),
-                self._spread(member.upper, "upper", math.inf),
-            ), ()
+            lower = self._spread(member.lower, "lower", -math.inf)
+            upper = self._spread(member.upper, "upper", math.inf)
+            if self._complex:
+                self._complex.check_bounds(lower, upper)
+            return Box(lower, upper), ()
         if is_exactly(member, Ball):
-            return Ball(member.radius, self._spread(member.centre, "centre", 0.0)), ()
+            return Ball(
+                member.radius, self._spread(member.centre, "centre", 0.0, is_point=True)
+            ), ()
         if is_exactly(member, PSDCone) and member.function is not None:
             return PSDCone(self._on_shaped(member.function, args, False)), ()
         if _is_block(member):
-            return member, args
+            return (self._complex.member(member, args), ()) if self._complex else (member, args)
         return _Outputs(member, args, self.layout, "constraint"), ()
 
     def result(self, flat: Result) -> Result:
@@ -180,6 +217,8 @@ class Shaped:
         outputs = getattr(self._equality, "layout", None)
         if outputs is not None and outputs.size == equalities.shape[-1]:
             equalities = outputs.unflatten(equalities)
+        elif self._complex and isinstance(self._equality, tuple):
+            equalities = as_complex(equalities)
         return replace(
             flat,
             x=layout.unflatten(flat.x),
@@ -204,6 +243,8 @@ class Shaped:
                 and (member.layout.shapes != [()] or not member.layout.is_tensor)
             ):
                 part = member.layout.unflatten(part)
+            elif self._complex:
+                pass  # the multipliers of a block are real, so they do not have x's form
             elif (
                 part.shape[-1] == layout.size
                 and offered(member, "is_affine")

@@ -1,4 +1,7 @@
-"""How a tensor, or a tuple or dict of tensors, lies along one last dimension."""
+"""How a tensor, or a tuple or dict of tensors, lies along one last dimension.
+
+A complex entry takes two places there: its real part, and then its imaginary part.
+"""
 
 import math
 from collections.abc import Mapping
@@ -28,15 +31,24 @@ class Layout:
                 f"{batch_dims} dimensions, but the shapes are {[tuple(t.shape) for t in leaves]}."
             )
         self.shapes = [tuple(part.shape[batch_dims:]) for part in leaves]
-        self.sizes = [math.prod(shape) for shape in self.shapes]
+        self.is_complex = [part.is_complex() for part in leaves]
+        self.sizes = [
+            math.prod(shape) * (2 if is_complex else 1)
+            for shape, is_complex in zip(self.shapes, self.is_complex, strict=True)
+        ]
         self.size, self.is_tensor = sum(self.sizes), isinstance(example, Tensor)
 
     def unflatten(self, x: Tensor) -> Any:
         if self.is_tensor:
+            x = as_complex(x) if self.is_complex[0] else x
             return (
                 x.reshape(*x.shape[:-1], *self.shapes[0]) if x.dim() > 1 or self.shapes[0] else x[0]
             )
-        parts = zip(x.split(self.sizes, -1), self.shapes, strict=True)
+        vectors = [
+            as_complex(part) if is_complex else part
+            for part, is_complex in zip(x.split(self.sizes, -1), self.is_complex, strict=True)
+        ]
+        parts = zip(vectors, self.shapes, strict=True)
         return tree_unflatten(
             [part.reshape((*x.shape[:-1], *shape)) for part, shape in parts], self._spec
         )
@@ -57,17 +69,29 @@ class Layout:
                     "must have the structure and the shapes of x0."
                 )
         flat = [
-            part.reshape(*self.batch, size) for part, size in zip(parts, self.sizes, strict=True)
+            _as_real(part, is_complex, name).reshape(*self.batch, size)
+            for part, size, is_complex in zip(parts, self.sizes, self.is_complex, strict=True)
         ]
         return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
 
-    def spread(self, data: Any, name: str, like: Tensor, missing: float | None = None) -> Any:
-        """Data with a number for each entry of the variable, perhaps broadcast, as a vector."""
+    def spread(
+        self,
+        data: Any,
+        name: str,
+        like: Tensor,
+        missing: float | None = None,
+        is_point: bool = False,
+    ) -> Any:
+        """Data with a number for each entry of the variable, perhaps broadcast, as a vector.
+
+        For a complex entry, a point has two parts, and other data holds for both of them.
+        """
         if data is None:
             return None
-        if not isinstance(data, Mapping | Tree) and (
+        is_whole = not isinstance(data, Mapping | Tree) and (
             self.is_tensor or not isinstance(data, tuple | list)
-        ):
+        )
+        if is_whole and not any(self.is_complex):
             data = data if isinstance(data, Tensor) else as_tensor(data, like)
             if data.dim() == 0:
                 return data
@@ -79,16 +103,21 @@ class Layout:
                 return data
         _check_keys(data, self._paths, name)
         flat = []
-        for path, shape, size in zip(self._paths, self.shapes, self.sizes, strict=True):
+        for path, shape, size, is_complex in zip(
+            self._paths, self.shapes, self.sizes, self.is_complex, strict=True
+        ):
             part = self._part(data, path, name, missing)
-            part = part.to(like) if isinstance(part, Tensor) else as_tensor(part, like)
+            part = part if isinstance(part, Tensor) else as_tensor(part)
             whole = (*self.batch, *shape)
             if not _broadcasts(part, whole):
                 raise ValueError(
                     f"{name} has shape {tuple(part.shape)}, which does not broadcast to {whole}."
                 )
             batch = self.batch if part.dim() > len(shape) or len(self.sizes) > 1 else ()
-            flat.append(part.expand((*batch, *shape)).reshape(*batch, size))
+            part = _as_real(part.expand((*batch, *shape)), is_complex and is_point, name).to(like)
+            if is_complex and not is_point:
+                part = torch.stack([part, part], -1)
+            flat.append(part.reshape(*batch, size))
         return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
 
     def _part(self, value: Any, path: list[Any], name: str, missing: float | None = None) -> Any:
@@ -106,6 +135,25 @@ class Layout:
                 f"The {name} has no entry for x{''.join(f'[{key!r}]' for key in path)}."
             )
         return missing if value is None else value
+
+
+def as_complex(x: Tensor) -> Tensor:
+    """(..., 2n) as (..., n)."""
+    return torch.complex(*x.unflatten(-1, (-1, 2)).unbind(-1))
+
+
+def as_pairs(z: Tensor) -> Tensor:
+    """The real and the imaginary parts, along a new last dimension."""
+    return torch.stack([z.real, z.imag] if z.is_complex() else [z, torch.zeros_like(z)], -1)
+
+
+def _as_real(part: Tensor, is_complex: bool, name: str) -> Tensor:
+    if part.is_complex() and not is_complex:
+        raise TypeError(
+            f"The {name} is complex where it must be real. Take its .real, or make x0 complex if "
+            "the variable should be."
+        )
+    return as_pairs(part) if is_complex else part
 
 
 def _check_keys(data: Any, paths: list[list[Any]], name: str) -> None:
