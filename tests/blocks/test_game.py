@@ -145,3 +145,33 @@ def test_a_cost_that_autograd_cannot_follow_warns(others, expected):
 def test_mistakes_are_named(costs, sizes, error, message):
     with pytest.raises(error, match=message):
         fspa.Game(costs, sizes)(zeros(4, 3))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("batch_dims", [None, 1])
+def test_a_cost_of_adjustment_keeps_a_firm_where_it_was(batch_dims, dtype):
+    """The first firm stays at 1, and the second makes its best reply, (price - 1 - 0.5) / 2."""
+
+    def firm(i, fee):
+        return lambda x, price: x[..., i] * (x.sum(-1) - price) + fee * (x[..., i] - 1).abs()
+
+    price = torch.tensor([5.0, 6.0], dtype=dtype, requires_grad=True)
+    layer = fspa.FSPALayer(fspa.Game([firm(0, 3.0), firm(1, 0.5)], [1, 1]), batch_dims=batch_dims)
+    x = layer(torch.zeros(2, 2, dtype=dtype), price)
+    assert_close(x, torch.stack([torch.ones_like(price), (price - 1.5) / 2], -1))
+    slopes = [torch.autograd.grad(x[:, i].sum(), price, retain_graph=True)[0] for i in (0, 1)]
+    assert_close(torch.stack(slopes).double(), f64([[0, 0], [0.5, 0.5]]), rtol=0, atol=1e-5)
+    with torch.inference_mode():
+        assert_close(layer(torch.zeros(2, 2, dtype=dtype), price), x)
+
+
+def test_a_kink_that_depends_on_a_rival_keeps_its_slopes():
+    """Off the kink, 2 x0 - 6 a + x1 = 0 and x1 = a."""
+    a = f64(1.0).requires_grad_()
+    costs = [
+        lambda x: (x[..., 0] - 3 * a) ** 2 + x[..., 1] * x[..., 0].abs(),
+        lambda x: (x[..., 1] - a) ** 2,
+    ]
+    x = fspa.solve(fspa.Game(costs, [1, 1]), None, zeros(2) + 1).x
+    assert_close(x, f64([2.5, 1]))
+    assert_close(torch.autograd.grad(x[0], a)[0], f64(2.5))

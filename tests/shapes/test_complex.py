@@ -38,14 +38,15 @@ def test_a_lasso_shrinks_the_moduli(spelling, dtype):
 @pytest.mark.parametrize("form", ["dense", "sparse", "function"])
 def test_complex_equalities(form, dtype):
     z, A, b = randn(3, 5, dtype=dtype), randn(2, 5, dtype=dtype), randn(2, dtype=dtype)
+    data = (z, b) if form == "sparse" else (z, A, b)
     equality = {
         "dense": (A, b),
-        "sparse": (A.to_sparse(), b),
+        "sparse": (A.detach().to_sparse(), b),
         "function": lambda x: x @ A.T - b,
     }[form]
     result = fspa.project(z, None, equality=equality)
     multipliers = torch.linalg.solve(A @ A.mH, (z @ A.T - b).T).T
-    check(result.x, z - multipliers @ A.conj(), z, A, b)
+    check(result.x, z - multipliers @ A.conj(), *data)
     assert_close(result.equality_multipliers, multipliers, rtol=0, atol=1e-3)
 
 

@@ -32,11 +32,11 @@ class _Untied(Pinned):
     def _support(
         self, site: str, kind: DualSet, z: Tensor, dual: Tensor | float, width: Tensor
     ) -> Tensor:
-        # Away from its tip, a norm or an eigenvalue has a curvature of its own.
+        # A sum of eigenvalues has a curvature of its own, which a soft spring would round off.
         beyond = complementary(kind, dual + z.detach() / width)[1].abs().amax(-1, True)
-        is_curved = kind.is_curved & (beyond > 0)
+        is_curved = kind.is_spectral & (beyond > 0)
         least = self.least[site] = self._usual[:, None, None] * is_curved / beyond.clamp(min=1)
-        self.sharpness[site] = least * kind.is_smooth_off_tip
+        self.sharpness[site] = torch.zeros_like(least)
         handle = self.handles[site] = leaf(torch.zeros_like(z[..., 0]))
         return super()._support(site, kind, z, dual, width) + handle
 

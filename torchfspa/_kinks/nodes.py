@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._torch.internals import version_of
 from .sets import DualSet
 
 Dims = int | tuple[int, ...] | list[int] | None
@@ -18,10 +19,6 @@ _REPEATABLE = ("getitem", "matmul", "diff", "add", "sub", "rsub")
 # These take only a shape or a type from their arguments, or from all but the first.
 _FACTORIES = ("zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full")
 _CONVERSIONS = ("to", "type_as", "expand_as", "view_as")
-
-
-def _writes(tensor: Tensor) -> int:
-    return tensor._version
 
 
 @dataclass
@@ -36,17 +33,17 @@ class Node:
     _versions: list[int] = field(init=False)
 
     def __post_init__(self) -> None:
-        self._versions = [_writes(tensor) for tensor in (self.tensor, *self.inputs)]
+        self._versions = [version_of(tensor) for tensor in (self.tensor, *self.inputs)]
 
     @property
     def is_current(self) -> bool:
         """Nothing has written into the tensor since."""
-        return self._versions[0] == _writes(self.tensor)
+        return self._versions[0] == version_of(self.tensor)
 
     @property
     def is_intact(self) -> bool:
         """Nor into its inputs, so they still give its value."""
-        return self._versions == [_writes(tensor) for tensor in (self.tensor, *self.inputs)]
+        return self._versions == [version_of(tensor) for tensor in (self.tensor, *self.inputs)]
 
     @property
     def is_constant(self) -> bool:

@@ -36,9 +36,8 @@ class DualSet:
     epigraph: Callable[[Tensor, Tensor], Tensor] | None = None
     # and p from those rows' multipliers, once they add up to one.
     dual: Transform = lambda shares: shares
-    is_curved: bool = False  # the kink has a curvature of its own, beside its ties
     is_smooth_off_tip: bool = False  # its only tie is at z = 0
-    has_second_derivative: bool = True  # autograd differentiates `project` twice
+    is_spectral: bool = False  # a set of matrices, whose projection has only one derivative
 
 
 def _below_largest(z: Tensor) -> Tensor:
@@ -73,7 +72,6 @@ MAX = DualSet(lambda z: z.amax(-1), _onto_simplex, _below_largest, epigraph=lamb
 NORM = DualSet(
     lambda z: torch.linalg.vector_norm(z, dim=-1),
     _onto_ball,
-    is_curved=True,
     is_smooth_off_tip=True,
 )
 
@@ -93,9 +91,7 @@ def p_norm(power: float) -> DualSet:
     return DualSet(
         support,
         lambda q: onto_norm_ball(q, power / (power - 1)),
-        is_curved=True,
         is_smooth_off_tip=True,
-        has_second_derivative=False,
     )
 
 
@@ -160,8 +156,7 @@ def sums_of_eigenvalues(counts: tuple[int, ...], of_sizes: bool) -> DualSet:
         support,
         lambda q: project_eigenvalues(_square(q), of_values).flatten(-2),
         centre,
-        is_curved=True,
-        has_second_derivative=False,
+        is_spectral=True,
     )
 
 

@@ -128,7 +128,12 @@ class Pinned(Treatment):
         # Radau's rule: p at two thirds of the way makes the third derivative exact as well.
         change = (z - z.detach()) * (2 / 3) / width
         p = kind.project(chosen + (exact + change) * self.sharpness[site])
-        return dot(chosen, z) + 1.5 * _curvature(p, z)
+        held = dot(chosen, z) + 1.5 * _curvature(p, z)
+        if not kind.is_smooth_off_tip:
+            return held
+        # Away from its tip a norm has no tie to hold, and its own derivatives are exact.
+        is_smooth = exact.any(-1, True) & z.detach().any(-1, True)
+        return kind.support(z.where(is_smooth, 1)).where(is_smooth[..., 0], held)
 
     def _subgradient(
         self, site: str, prox: ProxMap, x: Tensor, dual: Tensor | float, step: Tensor

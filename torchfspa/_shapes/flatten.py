@@ -26,6 +26,7 @@ from .._problem.constraint import arguments_by_member, members_of
 from .._problem.operator import summands
 from .._result import Result
 from .complex_blocks import ComplexBlocks
+from .game_kinks import SplitGames, with_games_split
 from .layout import Layout, as_complex
 
 
@@ -76,12 +77,15 @@ def _is_block(function: Any) -> bool:
     )
 
 
-def restated(given: Statement, x0: Any, batch_dims: int | None) -> "Shaped | None":
-    """The problem on flat real vectors, or None if it is stated on those already."""
+def restated(given: Statement, x0: Any, batch_dims: int | None) -> "Shaped | SplitGames | None":
+    """The problem on flat real vectors, or None if it is stated as the solver needs it."""
     if batch_dims is None and isinstance(x0, Tensor | np.ndarray) and x0.ndim:
         is_complex = x0.is_complex() if isinstance(x0, Tensor) else np.iscomplexobj(x0)
         batch_dims = x0.ndim - 1 if is_complex else None
-    return None if batch_dims is None else Shaped(given, x0, batch_dims)
+    if batch_dims is not None:
+        return Shaped(given, x0, batch_dims)
+    split = with_games_split(given, x0)
+    return None if split is given else SplitGames(split, x0)
 
 
 class Shaped:
@@ -117,7 +121,7 @@ class Shaped:
         operator, context = (
             parts[0] if len(parts) == 1 else (Sum(*(_bound(*part) for part in parts)), ())
         )
-        self.statement = Statement(
+        statement = Statement(
             operator,
             self._members,
             self._spread(given.slater, "slater", is_point=True),
@@ -126,6 +130,7 @@ class Shaped:
             context,
             {place: args for place, (_, args) in enumerate(bound)},
         )
+        self.statement = with_games_split(statement, self.x0)
 
     def unflatten(self, x: Tensor) -> Any:
         """A flat point in the user's own shape."""
