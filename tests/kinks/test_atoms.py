@@ -183,3 +183,15 @@ def test_a_norm_below_two_holds_a_zero_entry(dtype):
     x = fspa.project(z, lambda x: x.norm(1.5, -1) - 9 ** (2 / 3)).x
     assert_close(x, x.new_tensor([0, 1, -4]), rtol=0, atol=1e-4)
     assert torch.autograd.grad(x[0], z)[0].abs().max() < 1e-3
+
+
+def test_the_root_of_a_quadratic_form_from_a_start_at_zero():
+    z, S = SPECTRUM.clone().requires_grad_(), 4 * torch.eye(3, dtype=torch.float64)
+    check(fspa.project(z, lambda x: (x @ S @ x).sqrt() - 2).x, z / z.norm(), z)
+
+
+def test_a_p_norm_ball_has_second_derivatives():
+    def projection(z):
+        return fspa.project(z, lambda x: x.norm(3, -1) - 1).x
+
+    assert torch.autograd.gradgradcheck(projection, SPECTRUM[1:].clone().requires_grad_(), eps=1e-4)

@@ -80,6 +80,12 @@ KINKS = {
     "pinball": lambda X: torch.where(DATA[0] > X[0], 0.8 * (DATA[0] - X[0]), (X[0] - DATA[0]) / 5),
     "masked_fill": lambda X: X.masked_fill(X < 0.3, 0.3),
     "mask": lambda X: (X >= 1) * (X - 1),
+    "own sign": lambda X: X.sign() * X,
+    "prelu": lambda X: functional.prelu(X, WEIGHTS / 4),
+    "Threshold": lambda X: nn.Threshold(0.2, 0.2)(X),
+    "running sums of the largest": lambda X: X.topk(3, 0).values.cumsum(0),
+    "running sums of the smallest": lambda X: -spectrum(X).cumsum(-1),
+    "clamp in place": lambda X: (X - 1).clamp_(min=0.5) - (X + 1).clip_(max=0) + (2 * X).abs_(),
     "relu in place": lambda X: nn.ReLU(inplace=True)(X - 1),
 }
 # These have no kink, or none that the sets describe.
@@ -91,6 +97,7 @@ OTHERS = {
     "weights out of order": lambda X: X.sort().values @ WEIGHTS.roll(2),
     "the least singular value": lambda X: linalg.svdvals(X)[-1],
     "a difference of squares": lambda X: (X[0] ** 2 - X[1] ** 2 + 50).sqrt(),
+    "root of a form": lambda X: (X[0] @ (DATA.T @ DATA) @ X[0]).sqrt(),
     "a later write": stale,
     "powers of sizes": lambda X: (2 * X.abs()) ** 1.5 + X.relu() ** 3 + X.norm() ** 1.5,
 }

@@ -22,6 +22,8 @@ Terms = list[tuple[Tensor | None, Any]]
 
 
 def rewrite_branch(kinks: Kinks, call: Node) -> Tensor | None:
+    if (signed := _times_own_sign(kinks, call)) is not None:
+        return kinks.abs(signed)
     choice = _choice(kinks, call)
     test = choice and kinks.intact(choice[0])
     if choice is None or test is None or test.name not in _COMPARISONS or len(test.args) != 2:
@@ -40,6 +42,17 @@ def rewrite_branch(kinks: Kinks, call: Node) -> Tensor | None:
         return None
     u, v = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in (chosen, other))
     return kinks.follow(lambda: torch.maximum(u, v) if direction > 0 else torch.minimum(u, v))
+
+
+def _times_own_sign(kinks: Kinks, call: Node) -> Tensor | None:
+    """z, if the call is z * z.sign()."""
+    if call.name != "mul" or len(call.args) != 2 or len(call.inputs) != 2:
+        return None
+    for z, other in (call.args, call.args[::-1]):
+        node = kinks.intact(other)
+        if node is not None and node.name == "sign" and is_same(kinks, node.args[0], z):
+            return z
+    return None
 
 
 def _choice(kinks: Kinks, call: Node) -> tuple[Any, Any, Any] | None:

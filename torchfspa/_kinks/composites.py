@@ -96,6 +96,23 @@ def _std(
     return input.var(dim, correction=correction, keepdim=keepdim).sqrt()
 
 
+def _prelu(input: Tensor, weight: Tensor) -> Any:
+    slopes = weight.reshape(-1, *[1] * (input.dim() - 2)) if weight.numel() > 1 else weight.sum()
+    return slopes * input + (1 - slopes) * input.relu()
+
+
+def _threshold(input: Tensor, threshold: float, value: float, inplace: bool = False) -> Any:
+    return input.clamp(min=value) if value == threshold and not inplace else None
+
+
+def _in_place(name: str) -> Callable[..., Any]:
+    def write(input: Tensor, min: Any = None, max: Any = None) -> Any:
+        limits = {"clamp": (min, max), "clip": (min, max), "clamp_min": (min,)}.get(name, ())
+        return input.copy_(getattr(input.clone(), name)(*limits))
+
+    return write
+
+
 def _aminmax(input: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
     dims = () if dim is None else dim
     return torch.return_types.aminmax((input.amin(dims, keepdim), input.amax(dims, keepdim)))
@@ -193,11 +210,15 @@ COMPOSITES: dict[Any, Callable[..., Any]] = {
     functional.multilabel_margin_loss: _multilabel_margin_loss,
     functional.pairwise_distance: _pairwise_distance,
     functional.pdist: _pdist,
+    functional.prelu: _prelu,
+    functional.threshold: _threshold,
     torch.cdist: _cdist,
 }
 for _axes in (1, 2, 3):
     COMPOSITES[getattr(functional, f"max_pool{_axes}d")] = _max_pool(_axes)
     COMPOSITES[getattr(functional, f"adaptive_max_pool{_axes}d")] = _adaptive_max_pool(_axes)
 for _home in (torch, Tensor):
+    for _name in ("abs", "relu", "clamp", "clip", "clamp_min"):
+        COMPOSITES[getattr(_home, f"{_name}_")] = _in_place(_name)
     for _composite in (_dist, _std, _aminmax, _cummax, _cummin):
         COMPOSITES[getattr(_home, _composite.__name__.lstrip("_"))] = _composite

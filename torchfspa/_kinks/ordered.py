@@ -19,13 +19,15 @@ def rewrite_ordered(kinks: Kinks, function: Any, call: Node) -> Any:
     """The call's result, if it is such a kink."""
     if not call.is_ordered or len(call.inputs) != 1 or not call.args:
         return None
-    if call.name not in ("getitem", *_REDUCTIONS, *_PRODUCTS):
+    if call.name not in ("getitem", "cumsum", *_REDUCTIONS, *_PRODUCTS):
         return None
     tensor = call.inputs[0]
     if (ranking := ranking_of(kinks, tensor)) is None:
         return None
     if call.name in _REDUCTIONS:
         return _reduction(kinks, function, call, ranking)
+    if call.name == "cumsum":
+        return _running_sums(kinks, call, ranking)
     if call.name == "getitem":
         part = selected(ranking, tensor, call.args[1])
         value = _total(kinks, part) if part and len(part.ranks) == 1 else None
@@ -74,6 +76,21 @@ def _reduction(kinks: Kinks, function: Any, call: Node, ranking: Ranking) -> Any
         return total.reshape(plain.shape)
     kinks.keep("rewritten", (), total)  # the reduction goes on over the other axes
     return kinks.follow(lambda: function(total, *call.args[1:], **call.kwargs))
+
+
+def _running_sums(kinks: Kinks, call: Node, ranking: Ranking) -> Tensor | None:
+    given, count = call.named("dim"), len(ranking.ranks)
+    if given.keys() != {"dim"} or not (ranking.is_plain and ranking.is_sorted and count):
+        return None
+    if axes_of(given["dim"], call.args[0]) != axes_of(ranking.axis, call.args[0]):
+        return None
+    counts = tuple(range(1, count + 1))
+    if ranking.ranks == range(count):
+        return _partial_sums(kinks, ranking, counts).movedim(-1, ranking.axis)
+    if ranking.ranks == range(ranking.size)[::-1][:count] and not ranking.of_sizes:
+        mirrored = replace(ranking, source=-ranking.source)
+        return -_partial_sums(kinks, mirrored, counts).movedim(-1, ranking.axis)
+    return None
 
 
 def _total(kinks: Kinks, ranking: Ranking) -> Tensor | None:
