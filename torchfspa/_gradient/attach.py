@@ -11,7 +11,6 @@ from .._fspa.monitor import Monitor
 from .._fspa.options import Options
 from .._fspa.oracle import PATH_RULE
 from .._fspa.record import Record
-from .._kinks.sets import EIGENVALUE
 from .._linalg.vectors import concatenate, finite_or
 from .._problem.autodiff import value_and_pull
 from .._problem.jacobians import weighted_gradient
@@ -171,7 +170,8 @@ class _Equations:
         """The lowest order of derivative that would be wrong. None if one step gets all right."""
         point, structure = self._point, self._structure
         parts = (*structure.fields, *structure.rows)
-        if point.has_several or point.options.gradient != "exact" or EIGENVALUE in structure.kinks:
+        is_spectral = any(kind.is_spectral for kind in structure.kinks)
+        if point.has_several or point.options.gradient != "exact" or is_spectral:
             return 2
         if any(part.order() < 2 for part in structure.rows if not part.is_affine):
             return 2

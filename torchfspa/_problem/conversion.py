@@ -33,4 +33,6 @@ class Convert(TorchFunctionMode):
             value = unwrapped(value).detach()
         if value.is_floating_point() and value.dtype.itemsize < self._dtype.itemsize:
             return value.to(self._dtype)
+        if value.is_complex() and value.dtype.to_real().itemsize < self._dtype.itemsize:
+            return value.to(self._dtype.to_complex())
         return value.clone() if value.is_inference() else value
