@@ -22,7 +22,7 @@ def model_and_data():
     net = fspa.MonotoneNetwork(5, hidden=8, modulus=0.2, context_size=3).double()
     layer = fspa.FSPALayer(net, fspa.Ball(), oracle=fspa.CandidateOracle(), nearest=False, tol=1e-6)
     context = torch.randn(4, 3).double()
-    return layer, torch.cat([0.1 * context[:2], 5 * context[2:]])
+    return layer, torch.cat([0.1 * context[:2], 500 * context[2:]])
 
 
 def sparse_model(holder):

@@ -110,13 +110,13 @@ def test_the_simulation_refuses_two_devices():
 
 
 def test_a_sparse_factorisation_takes_its_data_to_the_cpu_and_back():
-    z = torch.linspace(-1, 1, 500).double()
+    z = torch.linspace(-1, 1, 1500).double()
     with SecondDevice():
         target = z.to(DEVICE)
         result = fspa.solve(lambda x: x - target, lambda x: -x.diff() + 0.01, 0 * target)
         x = result.x.cpu()
     assert any("sparse LU" in method for method in result.steps)
-    torch.testing.assert_close(x, 0.01 * (torch.arange(500.0).double() - 249.5))
+    torch.testing.assert_close(x, 0.01 * (torch.arange(1500.0).double() - 749.5))
 
 
 def test_a_polyhedral_layer_reads_from_its_device_at_most_fifteen_times():

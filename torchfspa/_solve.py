@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ._blocks.set_valued import Subdifferential
+from ._cuts.rescue import NO_GRADIENT, with_cuts
 from ._fspa.loop import Step, run
 from ._fspa.monitor import Monitor
 from ._fspa.options import OptionKeywords, Options, checked_options
@@ -190,7 +191,9 @@ def solve_with(
     if options.on_failure != "ignore" and (result.notes or not monitor.all_converged):
         if not result.converged.all() and options.on_failure == "raise":
             raise ConvergenceError(result.explain(), result.detach())
-        is_in_doubt = any(note.startswith((_NOT_NEAREST, _NOT_MONOTONE)) for note in result.notes)
+        is_in_doubt = any(
+            note.startswith((_NOT_NEAREST, _NOT_MONOTONE, NO_GRADIENT)) for note in result.notes
+        )
         if is_in_doubt or not result.converged.all():
             warnings.warn(result.explain(), ConvergenceWarning, stacklevel=_callers_level())
     return result
@@ -206,7 +209,8 @@ def _solve_flat(
 ) -> Result:
     result = _solve_once(statement, x0, options, warm_start, monitor, step)
     # A solve is deterministic, so tracing need cost nothing until a call has failed.
-    if not monitor.all_converged and (tracer := monitor.for_tracing_a_failure()) is not None:
+    has_failed = not monitor.all_converged and not result.converged.all()
+    if has_failed and (tracer := monitor.for_tracing_a_failure()) is not None:
         with torch.no_grad():
             _solve_once(statement, x0, options, warm_start, tracer, step)
     return result
@@ -248,10 +252,21 @@ def _solve_once(
         result, solved = record.result(), time.monotonic()
         if modes.wants_derivatives:
             result = attach_gradient(record, result, x0, options, monitor, modes)
+        attached = time.monotonic()
+        if not record.all_converged and options.oracle is None and monitor.may_cut:
+            result = with_cuts(record, result, options, modes, partial(_solve_inner, monitor))
     seconds = record.steps.seconds
     seconds["loop"] = solved - set_up - sum(seconds.values())
-    seconds.update({"set-up": set_up - monitor.started, "gradient": time.monotonic() - solved})
+    seconds.update({"set-up": set_up - monitor.started, "gradient": attached - solved})
+    if "cuts" in result.steps:
+        seconds["cuts"] = time.monotonic() - attached
     return result if x.dtype == start.dtype else replace(result, x=result.x.to(start.dtype))
+
+
+def _solve_inner(outer: Monitor, statement: Statement, x0: Tensor, options: Options) -> Result:
+    monitor = Monitor(options)
+    monitor.deadline, monitor.may_cut = outer.deadline, False
+    return _solve_once(statement, x0, options, None, monitor, None)
 
 
 def _choose_oracle(problem: Problem) -> Oracle:

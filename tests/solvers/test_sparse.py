@@ -142,12 +142,12 @@ def test_the_size_of_the_factors_is_known_beforehand():
 
 def test_factors_that_would_not_fit_are_avoided(monkeypatch):
     monkeypatch.setattr(sparse, "MOST_FACTOR_ENTRIES", 10)
-    z = torch.linspace(1, -1, 450).double().requires_grad_()
+    z = torch.linspace(1, -1, 1500).double().requires_grad_()
     result = fspa.solve(
-        lambda x: 3 * x + x.roll(1) - 4 * z.mean() - 4, lambda x: x.diff() - 1, zeros(450)
+        lambda x: 3 * x + x.roll(1) - 4 * z.mean() - 4, lambda x: x.diff() - 1, zeros(1500)
     )
-    assert error(result.x, zeros(450) + 1) < 1e-7 and "factors would hold" in result.explain()
-    torch.testing.assert_close(torch.autograd.grad(result.x.sum(), z)[0], zeros(450) + 1)
+    assert error(result.x, zeros(1500) + 1) < 1e-7 and "factors would hold" in result.explain()
+    torch.testing.assert_close(torch.autograd.grad(result.x.sum(), z)[0], zeros(1500) + 1)
 
 
 @pytest.mark.parametrize("n", [3000, 30_000])

@@ -65,6 +65,7 @@ class Monitor:
         )
         self.hears_margin = bool(loggers)
         self.figures: dict[str, Tensor] = {}  # on the answer, for those loggers
+        self.may_cut = True  # False in the solves that the cuts themselves make
         self.all_converged = False  # known without asking the device again
         self._bar: Any = None
         if options.progress:

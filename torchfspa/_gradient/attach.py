@@ -11,6 +11,7 @@ from .._fspa.monitor import Monitor
 from .._fspa.options import Options
 from .._fspa.oracle import PATH_RULE
 from .._fspa.record import Record
+from .._kinks.treatments import Treatment
 from .._linalg.vectors import concatenate, finite_or
 from .._problem.autodiff import value_and_pull
 from .._problem.jacobians import weighted_gradient
@@ -131,9 +132,11 @@ class _Equations:
         self._rows_learn = has_tangents or any(value.requires_grad for value in rows)
         self.depend_on_data = self._rows_learn or any(value.requires_grad for value in self.values)
 
-    def _at(self, x: Tensor, weights: Tensor, is_first: bool) -> tuple[Tensor, Tensor]:
+    def _at(
+        self, x: Tensor, weights: Tensor, is_first: bool, treatment: Treatment | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Stationarity and the rows. What depends on nothing is left out."""
-        structure, treatment = self._structure, self._point.treatment()
+        structure, treatment = self._structure, treatment or self._point.treatment()
         known = len(self._fields) if is_first else 0
         terms = [
             *self._fields[:known],
@@ -196,6 +199,8 @@ class _Equations:
             if point.shift is not None:
                 force = force + point.pull * self._away(x, anchor)
             third = x.new_zeros(0) if point.several is None else self._nearest(x, weights, anchor)
+            if inverse.untied is not None:
+                third = force - self._at(x, weights, is_first, point.without_springs())[0]
             step, dual, _ = newton_step(force, rows, third, inverse, is_last)
             x, weights = x + step, weights + dual
         if order is not None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -10,13 +10,14 @@ from torch import Tensor
 
 from .._fspa.monitor import Monitor
 from .._kkt_systems.linear import Linear
-from .._linalg.vectors import choose, finite_or, norm
+from .._linalg.vectors import choose, finite_or, norm, ratio
+from .._problem.products import TrueProducts
 from .._result import ConvergenceError, ConvergenceWarning
 from .._torch.internals import for_each_batched_seed
 from .._torch.modes import numerics
 from .adjoint import Adjoint
 from .check import Check
-from .refinement import Solved
+from .refinement import MOST_REFINEMENTS, Solved
 
 Triple = tuple[Tensor, Tensor, Tensor]
 
@@ -38,6 +39,7 @@ class Inverse:
     on_failure: str
     monitor: Monitor
     is_nested: bool  # a derivative is being differentiated
+    untied: TrueProducts | None  # without the springs; the third equation is then their force
     extrapolation_error: Callable[[Tensor, Tensor], Tensor | None] | None = None
 
     def __call__(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
@@ -51,6 +53,11 @@ class Inverse:
             solved = self._checked(adjoint.cast(top), adjoint.cast(bottom), transpose)
             step, flat = solved.step, torch.zeros_like(third)
             errors = [self.path_error]
+            if self.untied is not None:
+                solved, stretch = self._with_ties_closed(
+                    solved, adjoint.cast(bottom), adjoint.cast(third), transpose
+                )
+                step, flat = solved.step, stretch if transpose else flat
             if self.nearest is not None and transpose and solved.flat is not None:
                 flat = choose(self.nearest, solved.flat, 0)
             if self.nearest is not None and not transpose:
@@ -69,6 +76,27 @@ class Inverse:
         if self.on_failure != "ignore" and not is_accurate:
             self._complain(float(error.max()))
         return -step.to(given), -solved.dual.to(given), -flat.to(given)
+
+    def _with_ties_closed(
+        self, solved: Solved, bottom: Tensor, third: Tensor, transpose: bool
+    ) -> tuple[Solved, Tensor]:
+        """The limit of infinitely stiff springs, and the sum of the earlier steps, which load them.
+
+        With K = K0 + S for the springs S, the method of multipliers is K w <- K0 w + third.
+        """
+        assert self.untied is not None
+        untied, stretch = self.untied.linear, torch.zeros_like(solved.step)
+        usual = norm(solved.step)
+        for _ in range(MOST_REFINEMENTS):
+            last = solved.step
+            top = untied.hessian.apply(last, transpose) + untied.rows.pull(solved.dual)
+            solved = self.adjoint.solve(
+                finite_or(top) + (0 if transpose else third), bottom, transpose
+            )
+            stretch, change = stretch + last, finite_or(ratio(norm(solved.step - last), usual))
+            if not (change > self.adjoint.tol).any():
+                return solved, stretch
+        return replace(solved, error=solved.error.maximum(change), is_accurate=False), stretch
 
     def _checked(self, top: Tensor, bottom: Tensor, transpose: bool) -> Solved:
         solved, check = self.adjoint.solve(top, bottom, transpose), self.check

@@ -30,7 +30,7 @@ from .._solution.uniqueness import least_curvature
 from .adjoint import Adjoint
 from .check import Check
 from .inverse import Inverse
-from .ties import sharpness_of_ties
+from .ties import sharpness_of_ties, slackened
 
 _ORDINARY = 1e-8  # of a kink's width: so narrow a one yields the ordinary subgradient
 
@@ -114,6 +114,16 @@ class Linearised:
     def treatment(self) -> Treatment | None:
         return Pinned(self._selection, self._sharpness) if self.has_kinks else None
 
+    def without_springs(self) -> Treatment | None:
+        """The same with no tie held, if there are so many that a chain of them may give way."""
+        if not self.has_kinks or self.has_several or self.options.gradient != "exact":
+            return None
+        functions = (*self.record.problem.constraint.members, *self.record.problem.parts.potentials)
+        slack = slackened(
+            self._sharpness, functions, self.x, self.options.backward_tolerance(torch.float64)
+        )
+        return None if slack is None else Pinned(self._selection, slack)
+
     @cached_property
     def _sharpness(self) -> dict[str, Tensor]:
         problem, x = self.record.problem, self.x
@@ -152,10 +162,11 @@ class Linearised:
         fixed = fixed if self.structure.pinned is None else fixed | self.structure.pinned
         return fixed if bounds.fixed is None else fixed | bounds.fixed
 
+    @cached_property
     def _may_hide_flatness(self) -> Tensor | None:
         """The instances with rounded data whose solution was not tested for being the only one."""
         record, is_unique = self.record, self.record.best.is_unique
-        if record.y.dtype == torch.float64 or self.shift is not None or self._suits_products:
+        if record.y.dtype == torch.float64 or self.shift is not None:
             return None
         if is_unique is None:
             return None if self.structure.is_strictly_monotone else self.ok
@@ -222,7 +233,7 @@ class Linearised:
             problem.eps,
         )
         adjoint.basis, adjoint.mending = basis, as_solved(true.linear) if is_true else None
-        if (unknown := self._may_hide_flatness()) is not None:
+        if (unknown := self._may_hide_flatness) is not None:
             adjoint.least_curvature = least_curvature(model, evaluate()) * unknown
         path_error = None
         if self.several is not None:
@@ -235,6 +246,7 @@ class Linearised:
                 adjoint.shift(
                     model.linearise(moved, weights + adjoint.pull * solved.dual, surrogate)
                 )
+        slack = self.without_springs()
         give = first_positive((norm(x) + norm(problem.start)) / (norm(force) + problem.start_force))
         check = Check(true, self.fixed, compliance == 0, give, is_true, problem.eps, tol)
         return Inverse(
@@ -247,6 +259,7 @@ class Linearised:
             options.on_failure,
             monitor,
             is_nested,
+            None if slack is None else TrueProducts(self.structure, x, weights, slack),
         )
 
     @cached_property
@@ -254,7 +267,9 @@ class Linearised:
         """What first-order steps solved needs neither a wider type nor a factorisation."""
         problem = self.record.problem
         is_plain = not (self.has_kinks or self.has_several) and self.structure is problem.structure
-        return problem.suits_first_order and is_plain
+        # Where the solution may be one of many, matrices that are at hand are the surer way.
+        prefers_matrices = bool(problem.models) and self._may_hide_flatness is not None
+        return problem.suits_first_order and is_plain and not prefers_matrices
 
     @property
     def _is_small(self) -> bool:

@@ -1,8 +1,11 @@
 """How sharp each kink must be made for the gradient.
 
 A tie is held by a spring. A soft one gives way to the curvature around it, and a stiff one drowns
-that curvature in rounding, so each is set against what it has to hold.
+that curvature in rounding, so each is set against what it has to hold. What the springs still
+give is removed afterwards, by the method of multipliers in `inverse.py`.
 """
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -111,3 +114,20 @@ def sharpness_of_ties(
         least = here.least[site] * ratio(excess, usual)[:, None, None]
         found[site] = default.minimum(enough).maximum(needed).maximum(least)
     return found
+
+
+def slackened(
+    sharpness: dict[str, Tensor], functions: Sequence[ConvexFunction], x: Tensor, tol: float
+) -> dict[str, Tensor] | None:
+    """The sharpness with every spring taken out that holds only a tie, or None if none need be.
+
+    A chain of N springs gives way N^2 times as far as one does.
+    """
+    kinds = {
+        f"{one.name}, kink {site}": kind for one in functions for site, kind in one.kinks.items()
+    }
+    springs = [site for site, kind in kinds.items() if site in sharpness and not kind.is_spectral]
+    longest_chain = sum(sharpness[site].shape[1] for site in springs)
+    if longest_chain**2 / _EXCESS[x.dtype] <= tol:
+        return None
+    return sharpness | {site: torch.zeros_like(sharpness[site]) for site in springs}

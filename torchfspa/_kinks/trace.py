@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._linalg.linalg_errors import with_nan_for_errors
 from . import sets
 from .branches import rewrite_branch
 from .nodes import Dims, Node, Sites, axes_of, grouped, kept_shape
@@ -64,7 +65,7 @@ class Trace(TorchFunctionMode):
         is_discrete = not any(part.is_floating_point() or part.is_complex() for part in inputs)
         result = None if is_discrete else self._rewritten(func, call)
         if result is None:
-            result = func(*args, **kwargs)
+            result = with_nan_for_errors(func, args, kwargs)
         else:
             operation, self.has_rewritten = "rewritten", True
         is_ordered = is_ordered or operation in ORDERINGS

@@ -35,8 +35,8 @@ class Linear:
             return KrylovSystem(hessian, rows, terms)
         if isinstance(hessian, Sparse) or isinstance(rows, Sparse):
             if self._matrices is None:
-                parts = Sparse.of(hessian), Sparse.of(rows)
-                self._matrices = SparseMatrices(*parts, len(terms.live), self._analysis)
+                pair = Sparse.of(hessian), Sparse.of(rows)
+                self._matrices = SparseMatrices(*pair, len(terms.live), self._analysis)
                 self._analysis = self._matrices.analysis
             return SparseSystem(self._matrices, terms)
         if isinstance(hessian, Diagonal) and _suits_elimination(hessian, rows, terms):

@@ -96,7 +96,7 @@ class Engine:
             0.3 * tol,
             max(aim, 4 * model.eps),
         )
-        if not all(part.is_affine for part in structure.fields) and structure.bounds:
+        if not structure.is_affine and structure.bounds:
             self.sub = with_open_bounds(self.sub)
         if self.view.has_widths:
             self.sub = replace(self.sub, widths=model.widths(model.start, self.view.span(x)))

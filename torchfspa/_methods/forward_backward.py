@@ -25,6 +25,7 @@ Field = Callable[[Tensor], Tensor]
 _AIM = 0.02  # of tol, since the verdict compares some coordinates with less than a typical entry
 _NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
 _SPREAD = 1e-4  # tiny entries tighten the aim by no more than this
+_RUNAWAY = 1e4  # times the first point and step; out there any residual looks small
 _SETBACK = 10  # growth of the residual at which the steps start again from the best point
 _STEPS_PER_CHECK = 4
 
@@ -109,6 +110,8 @@ class ForwardBackward:
                 size = finite_or(norm(residual), torch.inf)
                 if count == 1:
                     first = lowest = earlier = size
+                    farthest = _RUNAWAY * (norm(y) + first)
+                live = live & ~(norm(y) > farthest)
                 done = self._is_small(residual, size, state, y, aim, live)
                 if count % _STEPS_PER_CHECK == 0:  # in a narrow type rounding stops it first
                     ulps = torch.where(size >= earlier, 16, 2 * (size > 0.7 * earlier))

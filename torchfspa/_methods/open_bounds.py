@@ -1,4 +1,4 @@
-"""Bounds on which the operator is not finite, as under an entropy or a log utility."""
+"""Bounds on which the operator, or a slope of the constraint, is not finite."""
 
 from dataclasses import replace
 
@@ -19,7 +19,9 @@ def with_open_bounds(sub: Subproblem) -> Subproblem:
         singular, usable = torch.zeros_like(is_open), limit.isfinite() & (sub.lower < sub.upper)
         # Half of the variables at a time, since the origin itself may be singular.
         for half in (odd, ~odd) if usable.any() else ():
-            force = sub.model.evaluate(limit.where(usable & half, x)).force
+            at = sub.model.evaluate(limit.where(usable & half, x))
+            is_curved = not sub.model.structure.has_flat_rows
+            force = sub.force(at, torch.ones_like(at.rows)) if is_curved else at.force
             singular |= usable & half & ~force.isfinite()
         room = (sub.model.data.eps * limit.abs()).clamp(min=sub.model.data.least_distance)
         limits.append(torch.where(singular, limit + sign * room, limit))

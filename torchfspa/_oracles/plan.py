@@ -114,11 +114,11 @@ class Plan:
     def _suited(self, row: Row, place: int, todo: Tensor) -> Tensor:
         assert self._answer is not None
         if place > 1 and row is self._rows[place - 2]:
-            is_solved = self._answer.progress == Progress.SOLVED
+            todo = todo & ~self._answer.is_open & (row.method is not None)
             if isinstance(row.method, Engine):
-                return todo & ~is_solved & row.method.has_another_turn
+                return todo & row.method.has_another_turn
             # Steps that solved an instance too roughly for the verdict go on.
-            return todo & is_solved & ~self._answer.is_open & (row.method is not None)
+            return todo & (self._answer.progress == Progress.SOLVED)
         if row.choice is None:  # these cannot settle which solution is nearest
             return todo & ~self._answer.is_open
         return todo

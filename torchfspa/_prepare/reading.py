@@ -69,7 +69,7 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
             function.pieces,
             function.count,
             function.is_affine,
-            is_shared=declared.is_shared(function),
+            is_shared=declared.is_shared(function) and jacobian is not None,
             learns_slopes=learns,
             jacobian=jacobian,
             hessian=hessian,

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._linalg.linalg_errors import NaNForErrors
 from .._torch.internals import outside_function_modes, under_transform
 from .._torch.modes import Modes, quiet_vmap
 from .autodiff import leaf, pull
 from .conversion import Convert
-from .linalg_errors import NaNForErrors
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 # Other names, such as `potential`, may mean something else in a user's class.

@@ -9,8 +9,10 @@ from torch import Tensor
 from .._kinks.pieces import Pieces, recover, recover_rows
 from .._kinks.sets import DualSet
 from .._kinks.trace import Trace
-from .._kinks.treatments import Treatment
+from .._kinks.treatments import Selection, Treatment
+from .autodiff import leaf
 from .calls import Frame, UserFunction
+from .graph import may_have_kinks
 
 
 class ConvexFunction(UserFunction):
@@ -59,6 +61,13 @@ class ConvexFunction(UserFunction):
         with Trace(point, replace) as trace:
             value = self.invoke(self.function, point, *self.args)
         return self._recover(trace, value).values
+
+    def may_hide_kinks(self, x: Tensor) -> bool:
+        """Whether anything but smooth operations is left once the known kinks are made linear."""
+        widths = {f"{self.name}, kink {site}": x.new_ones(len(x)) for site in self.kinks}
+        with torch.enable_grad():
+            values = self.pieces(point := leaf(x), Treatment(Selection(widths=widths)))
+        return may_have_kinks(values, point)
 
     def by_output(self, weights: Tensor) -> Tensor:
         """The multipliers of the user's outputs, from those of the pieces."""

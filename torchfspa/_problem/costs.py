@@ -17,6 +17,7 @@ ENTRY = 1e-9  # one pass over one number
 MOST_DENSE_ENTRIES = 2**27  # a gigabyte in float64
 ALWAYS_DENSE = 64  # variables; below this, finding a sparsity pattern costs more than it saves
 _WIDTH = 500  # a plain function is taken to mix each variable with at most this many others
+_READING = 200 * CALL  # to find a sparse matrix in an autograd graph
 _NEWTON_STEPS = 10
 _LAST_RESORT = 30.0  # seconds; a dense solve that would take longer is not tried after GMRES
 
@@ -92,9 +93,8 @@ class Costs:
         if dense is not None:
             return [Form.DENSE if dense else Form.IMPLICIT]
         if fits and self.newton(Form.DENSE) <= self.newton(Form.IMPLICIT):
+            is_worth_reading = self.n > ALWAYS_DENSE and self.dense_step > _READING
             # A sparse factorisation would take the data off its device.
-            return (
-                [Form.SPARSE, Form.DENSE] if self.n > ALWAYS_DENSE and self.is_cpu else [Form.DENSE]
-            )
+            return [Form.SPARSE, Form.DENSE] if is_worth_reading and self.is_cpu else [Form.DENSE]
         is_bearable = fits and self.newton(Form.DENSE) <= _LAST_RESORT
         return [Form.SPARSE, Form.IMPLICIT, *[Form.DENSE] * is_bearable]

@@ -34,6 +34,11 @@ _SMOOTH = {*_ENTRYWISE_SMOOTH, *_REARRANGING, *_PRODUCTS} | {
     *("Softmax", "LogSoftmax", "Logsumexp", "LogSigmoid", "TanhBackward", "SigmoidBackward"),
     *("SoftplusBackward", "Silu", "Gelu"),
 }
+_CHOOSING = (ENTRYWISE - _ENTRYWISE_SMOOTH) | {
+    *("Sort", "Topk", "Kthvalue", "Median", "Nanmedian", "Max", "Min", "Amax", "Amin", "Cummax"),
+    *("Cummin", "Sign", "Sgn", "Hardtanh", "Softshrink", "Threshold", "LinalgEigh", "LinalgSvd"),
+    *("MaskedFill", "ScatterReduce"),
+}
 _LARGE_STACK = 2**15  # entries; copying more takes longer than a backward pass from Python
 
 
@@ -73,6 +78,13 @@ def has_large_stack(output: Tensor, x: Tensor) -> bool:
     products = (node for node in nodes_towards([output], x)[0] if kind_of(node) == "Bmm")
     operands = (saved(node, name) for node in products for name in ("self", "mat2"))
     return any(part is not None and part.numel() > _LARGE_STACK for part in operands)
+
+
+def may_have_kinks(output: Tensor, x: Tensor) -> bool:
+    """Whether some operation chooses among values, or hides what it does."""
+    return any(
+        kind_of(node) in _CHOOSING or is_custom(node) for node in nodes_towards([output], x)[0]
+    )
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from .._linalg.vectors import all_finite, choose, finite_or, for_each, largest, 
 from .autodiff import leaf, pull
 from .calls import Frame
 from .constraint import Constraint
+from .convex import ConvexFunction
 from .equality import Equality, Projector
 from .jacobians import Form
 from .model import Model
@@ -53,12 +54,12 @@ class Problem:
     given_slater: Tensor | None = None
     known_interior: Interior | None = None
     notes: list[str] = field(default_factory=list)
-    start_value: Tensor | None = None  # of the single-valued parts at the start, if it is at hand
-    not_monotone: Tensor | None = None  # the instances with evidence of that, if there are any
     # What the solve has worked out, and the gradient uses again. The last model is the one in use.
     models: dict[tuple[Form, torch.dtype], Model] = field(default_factory=dict)
     products: TrueProducts | None = None  # of the single-valued parts, at the last point asked for
     suits_first_order: bool = False  # such steps solved every instance, in the variables' own units
+    start_value: Tensor | None = None  # of the single-valued parts at the start, if it is at hand
+    not_monotone: Tensor | None = None  # the instances with evidence of that, if there are any
 
     @cached_property
     def precision(self) -> Precision:
@@ -73,6 +74,12 @@ class Problem:
         functions = (*self.constraint.members, *self.parts.potentials)
         return len(self.parts.proxes) + sum(len(function.kinks) for function in functions)
 
+    @cached_property
+    def unseen_kinks(self) -> list[ConvexFunction]:
+        """The functions that may have kinks which tracing does not know."""
+        functions = (*self.constraint.members, *self.parts.gradients, *self.parts.potentials)
+        return [one for one in functions if not one.is_declared and one.may_hide_kinks(self.start)]
+
     def out_of_time(self) -> bool:
         return time.monotonic() >= self.deadline
 
@@ -86,8 +93,11 @@ class Problem:
         self.not_monotone = found if self.not_monotone is None else self.not_monotone | found
         return self.not_monotone
 
-    def model(self, form: Form, wide: bool = True) -> Model:
-        """Kept, so that the gradient finds the matrices that the solve has worked out."""
+    def model(self, form: Form, wide: bool = True, is_benign: bool = False) -> Model:
+        """Kept, so that the gradient finds the matrices that the solve has worked out.
+
+        `is_benign` has no effect. It stays so that released calls still bind.
+        """
         dtype = widest_dtype(self.start.device) if wide else self.start.dtype
         key = form, dtype
         model = self.models.pop(key, None)

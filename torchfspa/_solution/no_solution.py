@@ -87,7 +87,12 @@ class NoSolution:
         return problem.accuse(falls_somewhere(problem, jacobian, problem.start, todo, FEW_STEPS))
 
     def worth_more_work(self, todo: Tensor) -> Tensor:
-        """Once every method has had its turn, more of the last helps only a monotone operator."""
+        """Once every method has had its turn, more of the last helps only a monotone operator.
+
+        On a kink that tracing does not know it cannot help either, and the cuts take over.
+        """
+        if self._problem.unseen_kinks:
+            self._problem.failing(todo, Status.STALLED)
         if self._problem.not_monotone is not None:
             self._problem.failing(todo & self._problem.not_monotone, Status.NOT_MONOTONE)
         return todo & (self._problem.status == 0)
@@ -98,6 +103,8 @@ class NoSolution:
         if not todo.any() or problem.out_of_time():
             return
         todo = todo & problem.interior.is_usable
+        if problem.unseen_kinks:  # pulled solutions would sit on those kinks too
+            return
         todo = todo if problem.not_monotone is None else todo & ~problem.not_monotone
         if engine is not None and todo.any():
             for ray in rays_of_tikhonov_path(problem, engine, todo, is_thorough=True):
@@ -144,7 +151,7 @@ def _contradiction(problem: Problem, point: Point, tol: float) -> tuple[Tensor, 
     weights = weighted(pull([values], x, [weighted(None)]))  # bounds take what slope they can
     slope = pull([values], x, [weights])
     signs = probes(2, weights.shape[-1], weights)
-    terms = sum(pull([values], x, [weights * sign]).abs() for sign in signs)
+    terms = torch.stack([pull([values], x, [weights * sign]) for sign in signs]).abs().sum(0)
     total, size = dot(weights, values.detach()), dot(weights.abs(), values.detach().abs())
     is_flat = (slope.abs() <= EXACT * terms).all(-1)
     return is_flat & (total > tol * (size + dot(terms, x.detach().abs()))), weights[:, :count]

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .._fspa.oracle import PATH_RULE, Path, merge_paths
-from .._linalg.vectors import finite_or, largest, norm
+from .._linalg.vectors import largest, norm
 from .._methods.active_set import ActiveSet
 from .._methods.attempt import Attempt, Outcome
 from .._methods.engine import Engine
@@ -102,7 +102,7 @@ class SolutionStage:
         if self._proved is not None and not (solved & ~self._proved).any():
             unique = solved  # the steps have only polished those points
         elif all(part.order() == 2 for part in problem.structure.single_valued):
-            unique, accused = self._by_products(answer.point, solved)
+            unique, accused = self._by_products(answer.point, solved, steps.length)
         elif self._wants_nearest:
             unique = comes_back(problem, steps, run, solved)
         self._proved, several = unique, solved & ~unique & ~accused & self._wants_nearest
@@ -117,7 +117,7 @@ class SolutionStage:
             answer, point=found.where(arrived, answer.point), is_nearest=nearest | arrived
         )
 
-    def _by_products(self, point: Point, solved: Tensor) -> tuple[Tensor, Tensor]:
+    def _by_products(self, point: Point, solved: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
         """Where the Jacobian is definite, and where it is shown not to be monotone."""
         problem, x, structure = self._problem, point.x, self._problem.structure
         fields, floor = structure.single_valued, slope_floor(problem, x)
@@ -139,12 +139,9 @@ class SolutionStage:
             if (suspect := solved & whole.is_negative).any():
                 exact = problem.products_at(side).linear.hessian
                 accused = problem.accuse(falls_somewhere(problem, exact, x, suspect, _MOST_STEPS))
-            # Every solution keeps the bounds that press on this one.
-            free = (
-                point.force.abs()
-                <= self._attempt.state.tol * largest(point.force.abs())[:, None]
-                + self._attempt.state.tol * finite_or(problem.start_force)[:, None]
-            )
+            # Every solution keeps the bounds that press on this one by more than its error.
+            weak = self._attempt.state.tol**0.5 * largest(x.abs())[:, None] / length
+            free = point.force.abs() <= weak
             if self._wants_nearest and structure.bounds:
                 left = (
                     left & ~curvature(jacobian, free.mul, left & ~accused, floor, steps).is_definite

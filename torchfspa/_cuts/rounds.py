@@ -1,0 +1,245 @@
+"""Solve over the cuts, cut again at that solution, and repeat until the cuts are exact there.
+
+This is Kelley's method with a proximal term, which moves as in Solodov and Svaiter's. Each round's
+problem is an ordinary one for the solver, in the widest type. The cuts that are active at the end
+are made again right beside the solution, so that they are the pieces which meet there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._blocks.operators import Sum
+from .._blocks.set_valued import Prox, Subdifferential
+from .._linalg.precision import precision_of, widest_dtype
+from .._linalg.vectors import (
+    all_finite,
+    choose,
+    dot,
+    finite_or,
+    first_positive,
+    largest,
+    norm,
+    probes,
+    ratio,
+)
+from .._prepare.setup import Statement
+from .._problem.convex import ConvexFunction
+from .._problem.problem import Problem
+from .._result import Result
+from .bundle import Cuts
+
+Solve = Callable[[Statement, Tensor, bool], Result]  # from a start; whether to find the nearest
+_ROUNDS_PER_VARIABLE = 10
+_BESIDE = 3e-5  # of the solution's size; a cut made this near has an error of its square
+_NUDGE = 1e-4  # of a step or a force: enough to leave a tie, too little to cross another
+_SLIGHT = 1e-3  # of that force: so little that the active cuts stay the same
+_AGREEMENT = 1e-2
+_PUSHES = 5
+_TRIES = 12
+
+
+@dataclass
+class Round:
+    result: Result
+    terms: dict[
+        ConvexFunction, Tensor
+    ]  # what the gap between a function and its cuts is compared with
+    energy: Tensor  # the gaps, weighted by their multipliers
+    error: Tensor  # the largest gap over its terms, among the outputs that count
+
+
+class Rounds:
+    def __init__(self, problem: Problem, solve: Solve, start: Tensor, nearest: bool) -> None:
+        self._problem, self._solve, self._nearest = problem, solve, nearest
+        self.x = start.to(widest_dtype(start.device))
+        self._exact = 1e-3 * precision_of(self.x.dtype).tol
+        self._size = first_positive(torch.maximum(norm(self.x), norm(problem.anchor)))
+        self.count, self._offset = 0, torch.zeros_like(self.x)
+        self.cuts = {
+            function: self._cut(function, self.x, self._size) for function in problem.unseen_kinks
+        }
+        self._margins: dict[ConvexFunction, Tensor] = {}
+
+    def _cut(self, function: ConvexFunction, x: Tensor, step: Tensor) -> Cuts:
+        """A little off x, since on a tie autograd may mix the pieces that meet there."""
+        noise = probes(7, x.shape[-1], x)[self.count % 7] / x.shape[-1] ** 0.5
+        point = self._problem.structure.bounds.clip(x + _NUDGE * step[:, None] * noise)
+        for _ in range(_TRIES):  # back into the function's domain
+            if (inside := all_finite(function(point))).all():
+                break
+            point = choose(inside, point, torch.lerp(self._problem.start.to(x), point, 0.5))
+        return Cuts.at(function, point[:, None, None].expand(-1, function.outputs, 1, -1))
+
+    def statement(
+        self, cuts: dict[ConvexFunction, Cuts], extra: Callable[[Tensor], Tensor] | None = None
+    ) -> Statement:
+        """The problem with those functions replaced by their cuts, and `extra` added to T."""
+        problem, operator = self._problem, self._problem.parts
+
+        def modelled(function: ConvexFunction) -> Callable[[Tensor], Tensor]:
+            return (
+                cuts[function].model(self._margins.get(function, 0.0))
+                if function in cuts
+                else function.__call__
+            )
+
+        parts: list[Any] = [part.__call__ for part in operator.fields]
+        parts += [
+            Subdifferential(modelled(part)) for part in (*operator.gradients, *operator.potentials)
+        ]
+        parts += [Prox(part.prox) for part in operator.proxes]
+        weights = operator.weigh and operator.weigh(torch.ones_like(self.x))
+        return Statement(
+            Sum(*parts) if extra is None else Sum(*parts, extra),
+            [modelled(member) for member in problem.constraint.members],
+            equality=problem.equality and problem.equality.__call__,
+            inner_product=weights,
+        )
+
+    def _round(self, extra: Callable[[Tensor], Tensor] | None, nearest: bool) -> Round:
+        """Solves over the cuts, and compares each function with its cuts at that solution."""
+        problem, self.count = self._problem, self.count + 1
+        start = problem.anchor.to(self.x) if nearest else self.x
+        result = self._solve(self.statement(self.cuts, extra), start, nearest)
+        x, members = result.x, problem.constraint.members
+        shares = dict(
+            zip(
+                members,
+                result.multipliers.split([m.outputs for m in members] or 1, -1),
+                strict=False,
+            )
+        )
+        found = Round(result, {}, x.new_zeros(len(x)), x.new_zeros(len(x)))
+        for function, cuts in self.cuts.items():
+            value, highest = function(x), cuts.heights(x).amax(-1)
+            terms = dot(
+                cuts.slopes.abs().amax(2), x.abs()[:, None] + _BESIDE * self._size[:, None, None]
+            )
+            gap = (value - highest).abs()
+            if function in shares:  # a slack output needs no model, as long as it holds
+                gap = gap.where(shares[function] > 0, value.clamp(min=0))
+            weight = shares.get(function, 1.0)
+            found.terms[function] = terms
+            found.energy = found.energy + (weight * gap).sum(-1)
+            found.error = torch.maximum(
+                found.error, largest(ratio(gap, terms + _BESIDE * value.abs()))
+            )
+        found.error = finite_or(found.error, torch.inf).masked_fill(~result.converged, torch.inf)
+        return found
+
+    def _add_cuts(self, x: Tensor, step: Tensor) -> None:
+        """Where there are many, those lowest at x make room."""
+        for function, cuts in self.cuts.items():
+            if cuts.values.shape[-1] >= (most := 3 * x.shape[-1] + 10):
+                cuts = cuts.taken(cuts.heights(x).topk(most - 1).indices)
+            self.cuts[function] = cuts.joined(self._cut(function, x, step))
+
+    def _move_cuts_beside(self, last: Round) -> None:
+        """Keep the cuts that are active at x, and make each again between x and its point."""
+        x = self.x
+        for function, cuts in self.cuts.items():
+            if function in self._problem.constraint.members:  # to end feasible as computed
+                self._margins[function] = (4 * self._problem.eps + self._exact) * last.terms[
+                    function
+                ]
+            heights, index = cuts.heights(x).sort(-1, descending=True)
+            is_active = heights >= heights[..., :1] - _BESIDE**2 * last.terms[function][..., None]
+            count = int(is_active.sum(-1).max().clamp(min=1))
+            points = cuts.taken(index.where(is_active, index[..., :1])[..., :count]).points
+            away, near = points - x[:, None, None], _BESIDE * first_positive(norm(x), self._size)
+            share = ratio(near[:, None, None], norm(away)).clamp(max=1)
+            self.cuts[function] = Cuts.at(function, x[:, None, None] + share[..., None] * away)
+
+    def settle(self, todo: Tensor) -> Round:
+        """Rounds until the cuts are exact at the solution, for as many as they can be."""
+        problem, centre = self._problem, self.x
+        pull = first_positive(problem.start_force.to(centre) / self._size) * (
+            not problem.structure.is_strictly_monotone
+        )
+        is_beside = False
+        while True:
+            is_pulled = bool((todo & (pull > 0)).any())
+            extra = partial(_towards, pull[:, None], centre) if is_pulled else None
+            last = self._round(
+                extra,
+                self._nearest and not is_pulled and not problem.structure.is_strictly_monotone,
+            )
+            step = norm(last.result.x - self.x)
+            self.x = choose(last.result.converged, last.result.x, self.x)
+            todo = todo & last.result.converged
+            is_exact = not (todo & (last.error > self._exact)).any()
+            is_over = (
+                self.count > _ROUNDS_PER_VARIABLE * (centre.shape[-1] + 10) or problem.out_of_time()
+            )
+            has_stayed = is_beside and not (todo & (step > _BESIDE * self._size)).any()
+            if is_over or (is_exact and has_stayed):
+                last.error = last.error if has_stayed else last.error.clamp(min=1)
+                return last
+            distance = norm(self.x - centre)
+            is_serious = (last.energy <= pull * distance.square() / 2) | (last.error <= self._exact)
+            pull = torch.where(is_serious, pull / 5, pull) * ~(
+                (last.error <= self._exact) & (distance <= _NUDGE * self._size)
+            )
+            centre, is_beside = choose(is_serious, self.x, centre), is_exact and not is_pulled
+            if is_beside:
+                self._move_cuts_beside(last)
+            elif not is_exact:
+                self._add_cuts(self.x, step.clamp(max=self._size))
+
+    def carry_derivatives(self, todo: Tensor) -> Tensor:
+        """Where the cuts' derivative along a random force agrees with a finite difference.
+
+        The difference gets new cuts until it is exact, so a missing tie or curvature shows. Rounds
+        can reach a solution's last digit before they have met every tie. So after a disagreement
+        the force stays, with its cuts, and the derivative is taken at that nearby solution.
+        """
+        x, problem = self.x, self._problem
+        objectives = [self.cuts[one] for one in self.cuts if one not in problem.constraint.members]
+        sizes = [norm(problem.operator(x)), *(norm(one.slopes).amax((1, 2)) for one in objectives)]
+        force = first_positive(torch.stack(sizes).amax(0))[:, None] / x.shape[-1] ** 0.5
+        for push in _NUDGE * force * probes(_PUSHES, x.shape[-1], x):
+            kept = dict(self.cuts)
+            derivative = (self._pushed(_SLIGHT * push).result.x - x) / _SLIGHT
+            moved, is_exact = self._pushed_until_exact(x, push, todo)
+            allowed = _AGREEMENT * norm(moved - x) + _SLIGHT * _NUDGE * self._size
+            agrees = is_exact & (norm(derivative - (moved - x)) <= allowed)
+            if not (again := todo & is_exact & ~agrees).any():
+                self.cuts = kept
+                break
+            x, self._offset = choose(again, moved, x), self._offset + push * again[:, None]
+        return agrees
+
+    def _pushed(self, force: Tensor) -> Round:
+        return self._round(partial(_constant, self._offset + force), nearest=False)
+
+    def _pushed_until_exact(self, x: Tensor, force: Tensor, todo: Tensor) -> tuple[Tensor, Tensor]:
+        """The solution with that force added, and where the cuts are exact enough there."""
+        for _ in range(x.shape[-1] + _TRIES):
+            moved = self._pushed(force)
+            is_exact = moved.energy <= _AGREEMENT * dot(force, moved.result.x - x).abs()
+            is_exact = (is_exact & (moved.error <= _NUDGE**2)) | (moved.error <= self._exact)
+            if not (todo & moved.result.converged & ~is_exact).any() or self._problem.out_of_time():
+                break
+            self._add_cuts(moved.result.x, norm(moved.result.x - x))
+        return moved.result.x, is_exact
+
+    def with_graphs(self) -> Statement:
+        """The problem whose derivative was checked, with cuts that depend on the user's tensors."""
+        cuts = {
+            function: replace(Cuts.at(function, old.points, True), hessians=old.hessians)
+            for function, old in self.cuts.items()
+        }
+        return self.statement(cuts, partial(_constant, self._offset))
+
+
+def _towards(pull: Tensor, centre: Tensor, x: Tensor) -> Tensor:
+    return pull * (x - centre)
+
+
+def _constant(force: Tensor, x: Tensor) -> Tensor:
+    return force + 0 * x
