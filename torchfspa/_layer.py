@@ -1,10 +1,14 @@
 """The solver as a module."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
+import torch
 from torch import Tensor, nn
 
+from ._blocks.set_valued import Subdifferential
 from ._blocks.storage import Block, register
 from ._fspa.options import OptionKeywords, checked_options
 from ._prepare.setup import Statement
@@ -13,6 +17,13 @@ from ._result import Result
 from ._solve import solve_with
 from ._torch.internals import tree_map
 from ._torch.tracers import outside_tracers
+
+_CALL_DEPTH = 6  # frames from here to the module that called the layer
+_IN_SEQUENTIAL = (
+    "Inside nn.Sequential this layer takes its input as the start x0, so every sample got the same "
+    "answer. Call it from a module of your own, as layer(torch.zeros_like(u), u), with an operator "
+    "that takes u as its context."
+)
 
 
 class FSPALayer(Block):
@@ -65,6 +76,12 @@ class FSPALayer(Block):
         register(self, equality_matrix=matrix, equality_values=values)
         self.last_result: Result | None = None
 
+    @classmethod
+    def minimizing(cls, f: Callable[..., Tensor], constraint: Any = None, **options: Any) -> Self:
+        """The layer whose output minimises the convex `f(x, *context)` over the set."""
+        return cls(Subdifferential(f), constraint, **options)
+
+    @outside_tracers
     def forward(
         self,
         x0: Any,
@@ -110,7 +127,9 @@ class FSPALayer(Block):
             constraint_args if isinstance(constraint_args, Mapping) else tuple(constraint_args),
         )
         options = checked_options(self.options)
-        result = outside_tracers(solve_with, statement, x0, options, warm_start, self)
+        result = solve_with(statement, x0, options, warm_start, self)
+        if last is None and not context and _ignores_its_input(result, x0):
+            warnings.warn(_IN_SEQUENTIAL, stacklevel=2)
         vars(self)["last_result"] = result.detach()
         self.last_multipliers = (
             (result.multipliers, result.equality_multipliers)
@@ -124,6 +143,19 @@ class FSPALayer(Block):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+
+
+def _ignores_its_input(result: Result, x0: Any) -> bool:
+    """Whether `nn.Sequential` has made this call, and samples that differ have one answer."""
+    if not isinstance(x0, Tensor) or x0.dim() < 2:
+        return False
+    frame = inspect.currentframe()
+    for _ in range(_CALL_DEPTH):
+        frame = frame and frame.f_back
+        if frame and frame.f_code is nn.Sequential.forward.__code__:
+            x = result.x.detach()
+            return torch.allclose(x, x[:1], atol=1e-3) and not torch.allclose(x0, x0[:1])
+    return False
 
 
 def _shapes(point: Any) -> Any:

@@ -61,6 +61,7 @@ _OUT_OF_MEMORY = (
 _OUT_OF_TIME = " The time_limit has passed, so a longer one may do."
 
 
+@outside_tracers
 def solve(
     operator: Callable[..., Any],
     constraint: Any,
@@ -106,9 +107,10 @@ def solve(
         multiplier_gradient: Give the multipliers gradients too.
     """
     statement = Statement(operator, constraint, slater, equality, inner_product)
-    return outside_tracers(solve_with, statement, x0, checked_options(options), warm_start)
+    return solve_with(statement, x0, checked_options(options), warm_start)
 
 
+@outside_tracers
 def minimize(
     f: Callable[..., Tensor],
     constraint: Any,
@@ -122,9 +124,10 @@ def minimize(
 ) -> Result:
     """The `Result` whose x minimises a convex f over the set. The rest is as for `solve`."""
     statement = Statement(Subdifferential(f), constraint, slater, equality, inner_product)
-    return outside_tracers(solve_with, statement, x0, checked_options(options), warm_start)
+    return solve_with(statement, x0, checked_options(options), warm_start)
 
 
+@outside_tracers
 def project(
     z: Any,
     constraint: Any,
@@ -144,7 +147,7 @@ def project(
     # The start only has to be finite, while z may hold a mask of infinities.
     x0 = tree_map(lambda part: torch.zeros_like(torch.as_tensor(part)), z)
     statement = Statement(Displacement(z), constraint, slater, equality, inner_product)
-    return outside_tracers(solve_with, statement, x0, checked, warm_start)
+    return solve_with(statement, x0, checked, warm_start)
 
 
 def solve_with(
@@ -169,7 +172,8 @@ def solve_with(
             warnings.warn(
                 f"The {error} mixes the leading dimensions of x0, which should be independent "
                 "problems, so they were solved as one. Name the batch with batch_dims; for "
-                "one matrix or image that is batch_dims=0.",
+                "one matrix or image that is batch_dims=0. If it holds batch normalisation, call "
+                ".eval() on that.",
                 stacklevel=_callers_level(),
             )
             whole = AsOneVariable(statement, x0)

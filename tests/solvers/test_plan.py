@@ -195,3 +195,49 @@ def test_values_alone_reach_the_nearest_solution(kind):
     assert kind == "many solutions" or (
         abs(result.evaluations - sum(calls)) <= 2 and sum(calls) < 60
     )
+
+
+def test_a_shared_matrix_is_found_at_any_batch_size():
+    solution, force, M = rectified(256, 49)
+    drive = solution @ M.T - force
+    result = fspa.solve(lambda x: x @ M.T - drive, fspa.Box(0.0), zeros(49, 256))
+    assert list(result.steps) == ["Peaceman-Rachford"] and error(result.x, solution) < 1e-7
+
+
+@pytest.mark.parametrize("oracle", [None, fspa.NewtonOracle(dense=True)])
+def test_a_batch_worked_in_parts(backend, oracle, monkeypatch):
+    monkeypatch.setattr("torchfspa._kkt_systems.parts.MOST_ENTRIES", 200)
+    case = affine_case()
+    constraint = fspa.Polyhedron(case.A, case.b)
+    result = case.solve(fspa.Affine(case.M, case.q), constraint, slater=None, oracle=oracle)
+    assert error(result.x, case.solution) < 1e-9
+    assert oracle is None or "in parts" in str(result.steps)
+
+
+class Counted(torch.nn.Module):
+    def __init__(self, matrix, drive):
+        super().__init__()
+        self.matrix, self.drive, self.products = matrix, drive, 0
+
+    def forward(self, x):
+        value = x @ self.matrix.T + x.tanh() - self.drive
+        if value.requires_grad:
+            value.register_hook(lambda _: setattr(self, "products", self.products + 1))
+        return value
+
+
+def counted_solve(modulus=None, **options):
+    torch.manual_seed(0)
+    solution, force, M = (part.float() for part in rectified(300, 64))
+    operator = Counted(M, solution @ M.T + solution.tanh() - force)
+    operator.modulus = modulus
+    result = fspa.solve(operator, fspa.Box(0.0), 0 * solution, **options)
+    assert list(result.steps) == ["Anderson steps"] and result.nearest.all()
+    assert error(result.x, solution) < options.get("tol", 1e-4)
+    return result.steps["Anderson steps"], operator.products
+
+
+def test_a_modulus_skips_the_test_for_uniqueness_and_a_loose_tol_saves_steps():
+    steps, products = counted_solve()
+    assert counted_solve(modulus=0.5)[1] < products
+    assert counted_solve(tol=1e-2)[0] < steps

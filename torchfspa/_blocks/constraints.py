@@ -3,6 +3,7 @@
 import math
 import reprlib
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import torch
@@ -90,6 +91,11 @@ class Simplex(Block):
 
     def __init__(self, sizes: Sequence[int] | None = None, total: Any = 1.0) -> None:
         super().__init__()
+        if isinstance(sizes, Real):
+            raise TypeError(
+                "Simplex takes its size from x, so write Simplex(). For several simplices, list "
+                f"their sizes, as in Simplex([{sizes}, {sizes}]). For another sum, pass total=."
+            )
         self.sizes = None if sizes is None else [int(size) for size in sizes]
         register(self, total=total)
 

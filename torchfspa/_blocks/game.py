@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._problem.calls import arguments_for
 from .._problem.graph import nodes_towards
+from .._torch.internals import under_transform
 
 
 class Game(nn.Module):
@@ -46,7 +47,7 @@ class Game(nn.Module):
             with torch.inference_mode(False), torch.no_grad(), _CopyInferenceTensors():
                 return self.forward(x.clone(), *context)
         # torch.func's transforms forbid plain autograd, which is otherwise the cheaper.
-        transformed = torch._C._are_functorch_transforms_active()
+        transformed = under_transform()
         gradients = (self._by_transform if transformed else self._by_autograd)(x, context)
         blocks = zip(gradients, accumulate(self.sizes), self.sizes, strict=True)
         return torch.cat([whole[..., end - size : end] for whole, end, size in blocks], -1)

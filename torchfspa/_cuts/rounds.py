@@ -31,7 +31,7 @@ from .._prepare.setup import Statement
 from .._problem.convex import ConvexFunction
 from .._problem.problem import Problem
 from .._result import Result
-from .bundle import Cuts
+from .expansions import Cuts
 
 Solve = Callable[[Statement, Tensor, bool], Result]  # from a start; whether to find the nearest
 _ROUNDS_PER_VARIABLE = 10
@@ -39,6 +39,7 @@ _BESIDE = 3e-5  # of the solution's size; a cut made this near has an error of i
 _NUDGE = 1e-4  # of a step or a force: enough to leave a tie, too little to cross another
 _SLIGHT = 1e-3  # of that force: so little that the active cuts stay the same
 _AGREEMENT = 1e-2
+_NEARER = 0.1
 _PUSHES = 5
 _TRIES = 12
 
@@ -135,6 +136,13 @@ class Rounds:
     def _add_cuts(self, x: Tensor, step: Tensor) -> None:
         """Where there are many, those lowest at x make room."""
         for function, cuts in self.cuts.items():
+            if cuts.hessians is not None:
+                # Far from its point, a curved cut may lie above the function. It is made nearer.
+                value = function(x)[..., None]
+                is_above = cuts.heights(x) > value + self._exact * value.abs()
+                if is_above.any():
+                    nearer = torch.lerp(x[:, None, None], cuts.points, _NEARER)
+                    cuts = Cuts.at(function, nearer.where(is_above[..., None], cuts.points))
             if cuts.values.shape[-1] >= (most := 3 * x.shape[-1] + 10):
                 cuts = cuts.taken(cuts.heights(x).topk(most - 1).indices)
             self.cuts[function] = cuts.joined(self._cut(function, x, step))

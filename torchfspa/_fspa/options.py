@@ -78,7 +78,8 @@ def checked_options(given: Mapping[str, Any]) -> Options:
     known = [item.name for item in fields(Options)]
     for name in given.keys() - known:
         every = [*known, "slater", "equality", "warm_start", "inner_product"]
-        close = difflib.get_close_matches(name, every, n=1)
+        longer = [option for option in every if name.startswith(option)]  # as in tolerance
+        close = longer or difflib.get_close_matches(name, every, n=1, cutoff=0.7)
         hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(every)}."
         raise TypeError(f"Unknown option {name!r}. {hint}")
     callbacks = given.get("callbacks") or ()

@@ -3,17 +3,15 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from torch import Tensor
 
 from .._kinks.treatments import Selection
 from .._linalg.vectors import choose
-
-if TYPE_CHECKING:
-    from .._problem.problem import Problem
-    from .steps import Steps
+from .._problem.problem import Problem
 
 
 @dataclass
@@ -87,6 +85,15 @@ class Proposal:
     finish: Finish | None = None
 
 
+class StepLog(Protocol):
+    """Where the built-in oracles count and time their steps."""
+
+    def timing(self, stage: str) -> AbstractContextManager[None]: ...
+    def took(
+        self, method: str, current: Callable[[], Proposal] | None = None, **more: Tensor | float
+    ) -> None: ...
+
+
 @dataclass
 class Iterate:
     """What the loop tells an oracle. Tensors have one flat batch dimension.
@@ -114,7 +121,7 @@ class Iterate:
     report: Callable[..., None]
     deadline: float  # this and the rest are for the built-in oracles
     warm: WarmStart | None
-    steps: "Steps"
+    steps: StepLog
 
     def out_of_time(self) -> bool:
         return time.monotonic() >= self.deadline
@@ -134,10 +141,10 @@ class Oracle(ABC):
     keep: int = 0
     _starts_feasible = True  # the Slater point is found first, and x0 is moved onto the equalities
 
-    def init(self, problem: "Problem", state: Iterate) -> Any:
+    def init(self, problem: Problem, state: Iterate) -> Any:
         """The memory that the first `propose` receives."""
         return None
 
     @abstractmethod
-    def propose(self, problem: "Problem", state: Iterate, memory: Any) -> tuple[Proposal, Any]:
+    def propose(self, problem: Problem, state: Iterate, memory: Any) -> tuple[Proposal, Any]:
         """Trial points for `state.x`, and the memory for the next call."""

@@ -81,15 +81,15 @@ class Engines:
         )
         return choice == sparse or not has_sparse_twin
 
-    @property
-    def has_factorised(self) -> bool:
-        """An exact method has fitted the problem, so no other form of its matrices is needed."""
-        return any(choice.is_exact and self.is_useful(choice) for choice in self._built)
+    def has_exact_after(self, choice: Choice) -> bool:
+        later = self.choices[self.choices.index(choice) + 1 :]
+        return any(one.is_exact and self.is_useful(one) for one in later)
 
     @property
-    def has_factorised_sparsely(self) -> bool:
-        exact = [choice for choice in self._built if choice.is_exact]
-        return any(choice.form is Form.SPARSE and self.is_useful(choice) for choice in exact)
+    def last_exact(self) -> Engine | None:
+        """The last exact method that fitted the problem. No other form is needed after one."""
+        fitted = [one for one in self._built if one.is_exact and self.is_useful(one)]
+        return self._built[fitted[-1]] if fitted else None
 
     def engine(self, choice: Choice) -> Engine:
         if choice not in self._built:

@@ -1,18 +1,23 @@
 """The default oracle's methods: when each applies, and about what it costs.
 
-`rows_for` lists those that apply, cheapest first. `plan.py` runs them.
+`_TABLE` lists the methods for special structure. `rows_for` merges those that apply with the Newton
+methods of `engine_choice.py`, cheapest first, and `plan.py` runs them in that order.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cache, partial
+from typing import Any
 
 from torch import Tensor
 
 from .._linalg.compilation import has_kernels_for
 from .._linalg.sparse import Sparse
+from .._linalg.time_limit import require_time
 from .._methods.attempt import Attempt, Outcome
 from .._methods.direct import closed_form, pivoting
+from .._methods.engine import Engine
 from .._methods.engine_choice import Choice, Engines
 from .._methods.forward_backward import ForwardBackward
 from .._methods.peaceman_rachford import peaceman_rachford
@@ -23,29 +28,32 @@ from .._problem.problem import Problem
 
 Method = Callable[[Point | None, Tensor], Outcome | None]  # None if it turns out not to apply
 _USUAL_STEPS = 60  # of a first-order method, forward and backward together
-_MOST_STEPS = 2000  # where nothing else can follow them
+_MOST_STEPS = 2000  # where only the slowest method can follow them
 _KERNEL_FLOP = 5e-10  # in the compiled kernel's loops, which are not blocked
+_COSTLY = 5  # times the first-order steps; a Newton method that dear is not spent on a lost cause
 
 
-@dataclass(frozen=True)
-class Entry:
-    name: str
-    seconds: Callable[[Problem, Costs], float | None]  # None where it does not apply
-    build: Callable[..., Method]  # from the attempt, and the seconds that it may spend
-    is_dense: bool = False  # it forms and factorises the Jacobian
-    has_kernel: bool = False  # the `fast` extra speeds it up
-    turns: int = 1  # a second call goes on differently from the first
+class Takes(Enum):
+    """Which of the instances that are left a method is given."""
+
+    UNSOLVED = auto()  # those without a solution that the verdict accepts
+    ROUGH = auto()  # of those, the ones that an earlier method took for solved
+    ALL = auto()  # also those that are solved, but may have other solutions
 
 
 @dataclass
 class Row:
-    """An entry, for one problem."""
+    """One turn of one method, for one problem."""
 
-    entry: Entry
-    seconds: float
-    allowance: float = 0.0  # what the next method would cost
+    name: str
+    method: Callable[[], Method | None]  # builds it when first asked; None if it is not needed
+    takes: Takes = Takes.UNSOLVED
     choice: Choice | None = None  # of a Newton method
-    method: Method | None = None  # once it is built
+    passes_doubts_on: bool = False  # a later method can better tell one solution from many
+    ends_escapes: bool = False  # after it, a ray of escape is reason enough to stop
+    goes_on: bool = False  # it starts from where it stopped in its first turn
+    repeats: bool = False  # it does bounded work, and goes on after each verdict
+    has_kernel: bool = False  # the `fast` extra speeds it up
 
 
 def _closed_form(problem: Problem, costs: Costs) -> float | None:
@@ -94,48 +102,87 @@ def _first_order(problem: Problem, costs: Costs) -> float | None:
     return _USUAL_STEPS * costs.first_order_step if has_closed_form(problem) else None
 
 
-def _direct(method: Callable[..., Outcome | None]) -> Callable[[Attempt, float], Method]:
-    return lambda attempt, _: partial(method, attempt)
-
-
-def _engine(engines: Engines, choice: Choice, *_: object) -> Method:
-    return engines.engine(choice)
-
-
-_TABLE = (
-    Entry("closed form", _closed_form, _direct(closed_form)),
-    Entry("splitting", _splitting, _direct(peaceman_rachford), is_dense=True),
-    Entry("pivoting", _pivoting, _direct(pivoting), is_dense=True, has_kernel=True),
-    Entry("first order", _first_order, ForwardBackward, has_kernel=True, turns=2),
+# Each method's name, its estimate in seconds or None where it does not apply, and the method.
+_TABLE: tuple[tuple[str, Callable[[Problem, Costs], float | None], Any], ...] = (
+    ("closed form", _closed_form, closed_form),
+    ("splitting", _splitting, peaceman_rachford),
+    ("pivoting", _pivoting, pivoting),
+    ("first order", _first_order, ForwardBackward),
 )
 
 
 def rows_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator[Row]:
-    """The table's methods and the Newton methods together, in the order of their cost.
-
-    The Newton methods are listed only when they are needed, since that can mean tracing the kinks.
-    """
+    """The rows are made as they are needed, since listing the Newton methods may trace kinks."""
     problem = attempt.problem
     costs = Costs.of(problem.structure, problem.start)
-    cheapest_newton = costs.newton(costs.forms(attempt.dense)[0])
-    rows: list[Row] = []
-    if values_only:  # a Jacobian from differences costs 2 n values, so the steps are patient
-        rows = [Row(_TABLE[-1], 0.0, _MOST_STEPS * costs.first_order_step)]
+    patient = _MOST_STEPS * costs.first_order_step
+    newton = costs.newton(costs.forms(attempt.dense)[0])
+    waiting: list[tuple[Any, str, Any]] = []
+    if values_only:  # a Jacobian from differences costs 2 n values
+        yield from _first_order_rows(attempt, 0, patient, is_alone=not engines.choices)
     elif attempt.dense is None:
-        timed = [(entry, entry.seconds(problem, costs)) for entry in _TABLE]
-        rows = [Row(entry, seconds) for entry, seconds in timed if seconds is not None]
-        rows.sort(key=lambda row: row.seconds)
-        for place, row in enumerate(rows):
-            later = [other.seconds for other in rows[place + 1 :]]
-            row.allowance = max(min([*later, cheapest_newton]), row.seconds)
-            if problem.structure.kinks:  # the next method is then the slowest
-                row.allowance = max(row.allowance, _MOST_STEPS * costs.first_order_step)
-    while rows and rows[0].seconds <= cheapest_newton:
-        yield rows.pop(0)
+        timed = ((estimate(problem, costs), name, method) for name, estimate, method in _TABLE)
+        waiting = sorted(entry for entry in timed if entry[0] is not None)
+
+    def cheaper_than(limit: float) -> Iterator[Row]:
+        while waiting and waiting[0][0] <= limit and engines.last_exact is None:
+            seconds, name, method = waiting.pop(0)
+            if method is not ForwardBackward:
+                yield Row(
+                    name, partial(_direct, method, attempt, seconds), has_kernel=method is pivoting
+                )
+            elif problem.structure.kinks:
+                yield from _first_order_rows(attempt, seconds, patient)
+            else:
+                following = min([newton, *(entry[0] for entry in waiting)])
+                yield from _first_order_rows(attempt, seconds, max(seconds, following))
+
+    yield from cheaper_than(newton)
     for choice in engines.choices:
-        seconds = engines.seconds(choice)
-        while rows and rows[0].seconds <= seconds and not engines.has_factorised:
-            yield rows.pop(0)
-        build = partial(_engine, engines, choice)
-        entry = Entry("Newton", lambda *_: None, build, turns=1 + choice.is_exact)
-        yield Row(entry, seconds, choice=choice)
+        yield from cheaper_than(engines.seconds(choice))
+        yield from _newton_rows(engines, choice)
+
+
+def _direct(method: Callable[..., Outcome | None], attempt: Attempt, seconds: float) -> Method:
+    require_time(seconds)
+    return partial(method, attempt)
+
+
+def _first_order_rows(
+    attempt: Attempt, seconds: float, allowance: float, is_alone: bool = False
+) -> Iterator[Row]:
+    """The steps may spend the `allowance`, which is what the next method would cost."""
+    steps = cache(partial(ForwardBackward, attempt, allowance))
+    first = Row(
+        "first order",
+        steps,
+        passes_doubts_on=not is_alone,
+        ends_escapes=allowance > _COSTLY * seconds,
+        repeats=is_alone,
+        has_kernel=True,
+    )
+    yield first
+    yield replace(first, takes=Takes.ROUGH, goes_on=True)
+
+
+def _newton_rows(engines: Engines, choice: Choice) -> Iterator[Row]:
+    """Active-set steps, and then an interior point; or else the method of multipliers."""
+
+    def first_turn() -> Engine | None:
+        return engines.engine(choice) if engines.is_useful(choice) else None
+
+    def second_turn() -> Engine | None:
+        return engine if (engine := first_turn()) and engine.has_another_turn else None
+
+    first = Row(
+        "Newton",
+        first_turn,
+        Takes.ALL,
+        choice,
+        passes_doubts_on=not choice.is_exact and engines.has_exact_after(choice),
+        ends_escapes=True,
+        repeats=choice.smooths,
+    )
+    yield first
+    if choice.is_exact:
+        yield replace(first, method=second_turn, goes_on=True)

@@ -19,7 +19,7 @@ from .._problem.operator import Operator
 from .._problem.structure import Bounds, Map
 from . import declared
 from .bounds import bounds_of_pieces, single_entries, tighter
-from .examine import Finding, examine, has_second_derivative, probe_point
+from .examine import Finding, MixesInstances, examine, has_second_derivative, probe_point
 
 
 @dataclass
@@ -212,7 +212,11 @@ def _field_map(
             learns_slopes=declared.learns_slopes(part) or bool(operator.weigh),
             jacobian=None if operator.weigh else declared.jacobian_of(part, n),
         )
-    finding = examine(part, start, value, probe_point(start, bounds), part.name)
+    try:
+        finding = examine(part, start, value, probe_point(start, bounds), part.name)
+    except MixesInstances:
+        part.training_state.rewind()  # the problem is stated again, and read again
+        raise
     if offered(part.function, "is_selection"):
         finding = replace(finding, is_affine=False, is_differentiable=False)
     parts.note(finding)

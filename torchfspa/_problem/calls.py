@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._torch.internals import outside_function_modes, under_transform
 from .._torch.modes import Modes, quiet_vmap
 from .autodiff import leaf, pull
 from .conversion import Convert
+from .training_state import TrainingState
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 # Other names, such as `potential`, may mean something else in a user's class.
@@ -117,6 +119,7 @@ class UserFunction:
         self.is_declared = self.offers("dense_jacobian")
         # Our own code leaves its argument alone, and follows its type.
         self._is_ours = is_ours or (home == "torchfspa" and self.is_declared)
+        self.training_state = TrainingState()
         self._vmap_works = True
         self._widens: bool | None = None
         self.evaluations = 0
@@ -135,6 +138,7 @@ class UserFunction:
         return x if self._is_ours else x.clone()
 
     def invoke(self, function: Callable[..., Any], x: Tensor, *args: Any) -> Any:
+        self.training_state.rewind()
         try:
             return self._invoke(function, x, *args)
         except torch.linalg.LinAlgError:
@@ -216,8 +220,9 @@ class UserFunction:
         """Call with the user's shapes, and explain what is wrong with the call or its result."""
         self.evaluations += 1
         try:
-            value = self._call_keeping_graphs(x)
-        except torch.OutOfMemoryError:
+            with nullcontext() if self._is_ours else self.training_state:
+                value = self._call_keeping_graphs(x)
+        except (torch.OutOfMemoryError, NotImplementedError):
             raise
         except RuntimeError as error:
             self._explain(error, x)
@@ -257,6 +262,12 @@ class UserFunction:
 
     def _explain(self, error: RuntimeError, x: Tensor) -> None:
         text = str(error).lower()
+        if "does not require grad" in text:
+            raise TypeError(
+                f"The {self.name} calls autograd, but it is evaluated without a graph. To minimise "
+                "a function, pass that function to minimize or Subdifferential; for a game, use "
+                f"Game. Otherwise take the gradient with torch.func.grad. Torch said: {error}"
+            ) from error
         if "dtype" in text or "scalar type" in text:
             raise TypeError(
                 f"The {self.name} does not accept x0's dtype, {x.dtype}. Give x0 and the problem's "

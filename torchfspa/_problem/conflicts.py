@@ -13,6 +13,16 @@ _MOST_LISTED = 8
 def note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -> None:
     problem.failing(empty, Status.INFEASIBLE)
     instance = int(empty.nonzero()[0])
+    bounds = problem.structure.bounds
+    if kind == "pieces" and bounds.lower and bounds.upper:
+        crossed = (bounds.lower.limit > bounds.upper.limit).expand_as(problem.anchor)[instance]
+        if crossed.any():
+            variable = int(crossed.nonzero()[0])
+            problem.notes.append(
+                f"In instance {instance}, the lower bound of x[{variable}] is above "
+                "its upper bound. Box takes the lower bound first."
+            )
+            return
     rows = (weights[instance] > 1e-6 * weights[instance].max()).nonzero()[:, 0].tolist()
     listed = ", ".join(map(str, rows[:_MOST_LISTED]))
     more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""

@@ -113,6 +113,12 @@ class Operator:
                 continue
             point = part.shaped(x)
             value = part.first_call(point)
+            if value.shape == point.shape[:-1] or value.dim() == 0:
+                raise ValueError(
+                    f"The {part.name} returned shape {tuple(value.shape)}, one number for x of "
+                    f"shape {tuple(point.shape)}. If it is an objective, call minimize in place of "
+                    "solve; for a layer, use FSPALayer.minimizing."
+                )
             if value.shape != point.shape:
                 raise ValueError(
                     f"The {part.name} returned shape {tuple(value.shape)} for x of shape "

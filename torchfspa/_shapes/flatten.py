@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from .._blocks.constraints import Ball, Box
 from .._blocks.game import Game
@@ -25,6 +24,7 @@ from .._problem.calls import arguments_for, offered
 from .._problem.constraint import arguments_by_member, members_of
 from .._problem.operator import summands
 from .._result import Result
+from .._torch.internals import tree_leaves
 from .complex_blocks import ComplexBlocks
 from .game_kinks import SplitGames, with_games_split
 from .layout import Layout, as_complex

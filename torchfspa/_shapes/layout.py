@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten_with_path, tree_unflatten
 
 from .._blocks.storage import Tree
 from .._linalg.user_data import as_tensor
+from .._torch.internals import tree_flatten_with_path, tree_unflatten
 
 
 class Layout:
@@ -66,7 +66,7 @@ class Layout:
                 where = "".join(f"[{key!r}]" for key in path)
                 raise ValueError(
                     f"The {name} gave {found} where x{where} has shape {(*self.batch, *shape)}. It "
-                    "must have the structure and the shapes of x0."
+                    "must have the structure and the shapes of x0. For an objective, call minimize."
                 )
         flat = [
             _as_real(part, is_complex, name).reshape(*self.batch, size)

@@ -31,9 +31,8 @@ class NoSolution:
         self._has_checked_equalities = False
         self.reconciled: Structure | None = None  # the methods should start again with this one
 
-    def take_reconciled(self) -> Structure:
+    def take_reconciled(self) -> Structure | None:
         structure, self.reconciled = self.reconciled, None
-        assert structure is not None
         return structure
 
     def inspect(
@@ -103,7 +102,8 @@ class NoSolution:
         if not todo.any() or problem.out_of_time():
             return
         todo = todo & problem.interior.is_usable
-        if problem.unseen_kinks:  # pulled solutions would sit on those kinks too
+        if problem.unseen_kinks:  # more Newton steps would only meet those kinks again
+            problem.failing(todo & (engine is not None), Status.STALLED)
             return
         todo = todo if problem.not_monotone is None else todo & ~problem.not_monotone
         if engine is not None and todo.any():

@@ -20,7 +20,7 @@ from torch import Tensor
 from .._fspa.oracle import PATH_RULE, Path, merge_paths
 from .._linalg.vectors import largest, norm
 from .._methods.active_set import ActiveSet
-from .._methods.attempt import Attempt, Outcome
+from .._methods.attempt import Attempt, Outcome, Progress
 from .._methods.engine import Engine
 from .._methods.forward_backward import ForwardBackward
 from .._methods.smooth import SmoothSolver
@@ -47,6 +47,15 @@ class Answer:
     is_open: Tensor  # solved, and a method with better matrices may still settle the question
     spare: Point | None = None  # the first solution, in case the verdict rejects the nearest one
     path: Path = ()
+
+    @staticmethod
+    def none(point: Point) -> "Answer":
+        no = torch.zeros_like(point.error, dtype=torch.bool)
+        return Answer(point, no.long(), no, no, no)
+
+    @property
+    def solved(self) -> Tensor:
+        return self.progress == Progress.SOLVED
 
     def where(self, mask: Tensor, other: "Answer") -> "Answer":
         dtype = torch.promote_types(self.point.x.dtype, other.point.x.dtype)
@@ -125,11 +134,9 @@ class SolutionStage:
         is_shared = all(part.is_shared for part in fields)
         is_symmetric = all(part.is_symmetric for part in fields)
         steps = _MOST_STEPS if self._wants_nearest else 1
-        sides = (
-            [x]
-            if all(part.is_smooth for part in fields)
-            else points_around(structure, x, problem.anchor, problem.precision.difference)
-        )
+        sides = [x]
+        if not all(part.is_smooth for part in fields):
+            sides = points_around(structure, x, problem.anchor, problem.precision.difference)
         for side in sides if fields else ():
             jacobian = jacobian_at(problem, side)
             whole = curvature(jacobian, lambda v: v, unique, floor, steps, is_shared, is_symmetric)
@@ -143,9 +150,8 @@ class SolutionStage:
             weak = self._attempt.state.tol**0.5 * largest(x.abs())[:, None] / length
             free = point.force.abs() <= weak
             if self._wants_nearest and structure.bounds:
-                left = (
-                    left & ~curvature(jacobian, free.mul, left & ~accused, floor, steps).is_definite
-                )
+                restricted = curvature(jacobian, free.mul, left & ~accused, floor, steps)
+                left = left & ~restricted.is_definite
             unique = unique & ~left
         return unique, accused
 

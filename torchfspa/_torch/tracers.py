@@ -2,20 +2,23 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
 from .internals import run_while_compiling
 
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 _CANNOT_TRACE = (
     "torchfspa cannot be captured in one graph, because a solve chooses its steps from its data. "
     "Use torch.compile without fullgraph=True, or export and trace the parts around the solve."
 )
 
 
-def _call(function: Callable[..., Any], *args: Any) -> Any:
-    return function(*args)
+def _call(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    return function(*args, **kwargs)
 
 
 _call_uncompiled: Callable[..., Any] = _call
@@ -31,11 +34,16 @@ def _hide_from_compiler() -> None:
         _call_uncompiled = torch.compiler.disable(_call, **reason)
 
 
-def outside_tracers(function: Callable[..., Any], *args: Any) -> Any:
-    """Calls the function in a graph break, or raises where there can be none."""
-    if torch.compiler.is_dynamo_compiling():
-        _hide_from_compiler()
-        return _call_uncompiled(function, *args)
-    if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
-        raise RuntimeError(_CANNOT_TRACE)
-    return function(*args)
+def outside_tracers(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """A decorator: the call is a graph break, or an error where there can be none."""
+
+    @wraps(function)
+    def untraced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        if torch.compiler.is_dynamo_compiling():
+            _hide_from_compiler()
+            return _call_uncompiled(function, args, kwargs)
+        if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
+            raise RuntimeError(_CANNOT_TRACE)
+        return function(*args, **kwargs)
+
+    return untraced
