@@ -139,8 +139,10 @@ def test_threads_that_share_a_layer_get_their_own_results():
 
 
 class Model(nn.Module):
+    simplex = fspa.Simplex()
+
     def forward(self, z):
-        return fspa.project(z + 1, fspa.Simplex()).x
+        return fspa.project(z + 1, self.simplex).x
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

@@ -154,3 +154,11 @@ def test_a_layer_inside_sequential_warns():
     model = nn.Sequential(nn.Linear(3, 3), fspa.FSPALayer(fspa.MonotoneLinear(3, modulus=1.0)))
     with pytest.warns(UserWarning, match="Sequential"):
         model(torch.randn(4, 3))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bimatrix_game_is_not_given_up_for_its_rays(seed):
+    A, B = 0.1 + torch.rand(2, 5, 5, generator=torch.Generator().manual_seed(seed)).double()
+    M = torch.block_diag(A, B.T).roll(5, 1)
+    x = fspa.solve(fspa.Affine(M, -1.0), fspa.Box(0.0), zeros(10) + 1, on_failure="ignore").x
+    assert torch.minimum(x, M @ x - 1).abs().max() < 1e-7

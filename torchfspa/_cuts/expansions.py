@@ -15,7 +15,7 @@ from .._linalg.vectors import dot, finite_or, norm
 from .._problem.autodiff import dense_jacobian, leaf, value_and_pull
 from .._problem.convex import ConvexFunction
 
-_SAME = 1e-12  # Hessians that differ by less than this share are one
+_SAME = 1e-3  # Hessians within this share are one, as those of one smooth part at nearby points
 
 
 @dataclass
@@ -80,13 +80,30 @@ class Cuts:
             else linear + dot(move, (self.hessians @ move[..., None])[..., 0]) / 2
         )
 
+    def without_twins(self, x: Tensor) -> "Cuts":
+        """Curved cuts with one slope at x are one piece, so the nearest stands in for the others.
+
+        Their tiny differences would leave a problem too nearly degenerate to solve.
+        """
+        if self.hessians is None:
+            return self
+        move = x[:, None, None] - self.points
+        slopes = self.slopes + (self.hessians @ move[..., None])[..., 0]
+        apart = norm(slopes[:, :, None] - slopes[:, :, :, None])
+        is_twin = apart <= _SAME * apart.amax((-2, -1), keepdim=True)
+        return self.taken(norm(move)[:, :, None].where(is_twin, torch.inf).argmin(-1))
+
+    def share_their_hessian(self) -> bool:
+        if self.hessians is None:
+            return True
+        last = self.hessians[:, :, -1:].flatten(-2)
+        return bool((norm(self.hessians.flatten(-2) - last) <= _SAME * norm(last)).all())
+
     def model(self, margin: Tensor | float = 0.0) -> Callable[[Tensor], Tensor]:
         """The largest cut of each output, plus the margin, in the form quickest to solve."""
+        if not self.share_their_hessian():
+            return lambda x: self.heights(x).amax(-1) + margin
         hessians, centre = self.hessians, self.points[:, :, -1:]
-        if hessians is not None:
-            common = hessians[:, :, -1:]
-            if (norm((hessians - common).flatten(-2)) > _SAME * norm(common.flatten(-2))).any():
-                return lambda x: self.heights(x).amax(-1) + margin
         # With one Hessian, the cuts differ only by affine functions.
         shift = centre - self.points
         bend = (
@@ -101,7 +118,7 @@ class Cuts:
                 return lines.amax(-1) + margin
             move = x[:, None] - centre[:, :, 0]
             return lines.amax(-1) + (
-                dot(move, (common[:, :, 0] @ move[..., None])[..., 0]) / 2 + margin
+                dot(move, (hessians[:, :, -1] @ move[..., None])[..., 0]) / 2 + margin
             )
 
         return largest_cut

@@ -130,7 +130,7 @@ class Rounds:
             found.error = torch.maximum(
                 found.error, largest(ratio(gap, terms + _BESIDE * value.abs()))
             )
-        found.error = finite_or(found.error, torch.inf).masked_fill(~result.converged, torch.inf)
+        found.error = finite_or(found.error, torch.inf)
         return found
 
     def _add_cuts(self, x: Tensor, step: Tensor) -> None:
@@ -145,23 +145,31 @@ class Rounds:
                     cuts = Cuts.at(function, nearer.where(is_above[..., None], cuts.points))
             if cuts.values.shape[-1] >= (most := 3 * x.shape[-1] + 10):
                 cuts = cuts.taken(cuts.heights(x).topk(most - 1).indices)
-            self.cuts[function] = cuts.joined(self._cut(function, x, step))
+            self.cuts[function] = cuts.joined(self._cut(function, x, step)).without_twins(x)
 
-    def _move_cuts_beside(self, last: Round) -> None:
-        """Keep the cuts that are active at x, and make each again between x and its point."""
-        x = self.x
+    def _draw_cuts_in(self, last: Round) -> bool:
+        """Make the active cuts again between x and their points. Returns whether all are beside x.
+
+        Curved cuts come only part of the way, since their errors may still leave x off its kinks.
+        """
+        x, near = self.x[:, None, None], _BESIDE * first_positive(norm(self.x), self._size)
+        are_beside = True
         for function, cuts in self.cuts.items():
+            terms, is_curved = last.terms[function], not cuts.share_their_hessian()
             if function in self._problem.constraint.members:  # to end feasible as computed
-                self._margins[function] = (4 * self._problem.eps + self._exact) * last.terms[
-                    function
-                ]
-            heights, index = cuts.heights(x).sort(-1, descending=True)
-            is_active = heights >= heights[..., :1] - _BESIDE**2 * last.terms[function][..., None]
+                self._margins[function] = (4 * self._problem.eps + self._exact) * terms
+            heights, index = cuts.heights(self.x).sort(-1, descending=True)
+            slack = (_NEARER**2 if is_curved else _BESIDE**2) * terms[..., None]
+            is_active = heights >= heights[..., :1] - slack
             count = int(is_active.sum(-1).max().clamp(min=1))
-            points = cuts.taken(index.where(is_active, index[..., :1])[..., :count]).points
-            away, near = points - x[:, None, None], _BESIDE * first_positive(norm(x), self._size)
+            away = cuts.taken(index.where(is_active, index[..., :1])[..., :count]).points - x
             share = ratio(near[:, None, None], norm(away)).clamp(max=1)
-            self.cuts[function] = Cuts.at(function, x[:, None, None] + share[..., None] * away)
+            if is_curved and (share < _NEARER).any():
+                share, are_beside = share.clamp(min=_NEARER), False
+            self.cuts[function] = Cuts.at(function, x + share[..., None] * away).without_twins(
+                self.x
+            )
+        return are_beside
 
     def settle(self, todo: Tensor) -> Round:
         """Rounds until the cuts are exact at the solution, for as many as they can be."""
@@ -178,9 +186,10 @@ class Rounds:
                 self._nearest and not is_pulled and not problem.structure.is_strictly_monotone,
             )
             step = norm(last.result.x - self.x)
-            self.x = choose(last.result.converged, last.result.x, self.x)
-            todo = todo & last.result.converged
-            is_exact = not (todo & (last.error > self._exact)).any()
+            # Cuts that nearly meet in one point are hard to solve over, until they are drawn in.
+            is_usable = last.result.residual < _SLIGHT
+            self.x, todo = choose(is_usable, last.result.x, self.x), todo & is_usable
+            is_exact = not (todo & (last.error > self._exact) & last.result.converged).any()
             is_over = (
                 self.count > _ROUNDS_PER_VARIABLE * (centre.shape[-1] + 10) or problem.out_of_time()
             )
@@ -193,9 +202,9 @@ class Rounds:
             pull = torch.where(is_serious, pull / 5, pull) * ~(
                 (last.error <= self._exact) & (distance <= _NUDGE * self._size)
             )
-            centre, is_beside = choose(is_serious, self.x, centre), is_exact and not is_pulled
-            if is_beside:
-                self._move_cuts_beside(last)
+            centre, is_beside = choose(is_serious, self.x, centre), False
+            if is_exact and not is_pulled:
+                is_beside = self._draw_cuts_in(last)
             elif not is_exact:
                 self._add_cuts(self.x, step.clamp(max=self._size))
 
@@ -234,7 +243,7 @@ class Rounds:
             if not (todo & moved.result.converged & ~is_exact).any() or self._problem.out_of_time():
                 break
             self._add_cuts(moved.result.x, norm(moved.result.x - x))
-        return moved.result.x, is_exact
+        return moved.result.x, is_exact & moved.result.converged
 
     def with_graphs(self) -> Statement:
         """The problem whose derivative was checked, with cuts that depend on the user's tensors."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._fspa.oracle import Proposal
 from .._linalg.compilation import kernels
 from .._linalg.time_limit import is_limited
+from .._linalg.vectors import probes
 from .._methods.attempt import Attempt, Progress
 from .._methods.engine import Engine
 from .._methods.engine_choice import DOES_NOT_FIT, Engines
@@ -134,9 +135,18 @@ class Plan:
     def _start_for(self, row: Row, todo: Tensor) -> Point | None:
         if self._answer is None:
             return self._attempt.warm_point()
+        problem, point = self._problem, self._answer.point
+        if row.repeats and row.goes_on and problem.not_monotone is not None:
+            # Without monotonicity a method can be trapped, and only another start gets it out.
+            k, x = self._attempt.state.k, problem.start.to(point.x.dtype)
+            elsewhere = x + x.abs().clamp(min=1) * probes(k + 1, x.shape[-1], x)[k] / 2
+            fresh = Point.cold(
+                problem.structure.bounds.clip(elsewhere), problem.structure.row_count
+            )
+            return fresh.where(problem.not_monotone, point)
         # A point at which another method gave up is a worse start than a fresh one.
         has_failed = todo & (self._answer.progress == Progress.FAILED)
-        return self._answer.point if row.goes_on or not has_failed.any() else None
+        return point if row.goes_on or not has_failed.any() else None
 
     def _proposal(self, answer: Answer, may_move: bool = True) -> Proposal:
         # For a sparse problem, the search for a Slater point would cost as much as the solve.

@@ -131,6 +131,8 @@ def rows_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator[
                 yield Row(
                     name, partial(_direct, method, attempt, seconds), has_kernel=method is pivoting
                 )
+                if method is pivoting and newton < _COSTLY * _USUAL_STEPS * costs.first_order_step:
+                    waiting.clear()  # what it leaves is singular or worse, and needs Newton steps
             elif problem.structure.kinks:
                 yield from _first_order_rows(attempt, seconds, patient)
             else:

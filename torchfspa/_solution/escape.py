@@ -28,6 +28,7 @@ class Ray:
     direction: Tensor
     escapes: Tensor
     falls: Tensor  # T pushes harder out there than at the start, so it is not monotone
+    is_head_on: Tensor  # the push is a fair share of all of T out there
 
 
 def follow_ray(problem: Problem, base: Tensor, move: Tensor, slack: float = EXACT) -> Ray:
@@ -56,7 +57,7 @@ def follow_ray(problem: Problem, base: Tensor, move: Tensor, slack: float = EXAC
     is_far = norm(outward) > distance[:, 0] / _BEYOND
     escapes = is_feasible & is_far & _pushes(problem, value, outward)
     falls = dot(value, outward) < -2 * norm(problem.operator(start)) * norm(outward)
-    return Ray(_unit(outward), escapes, escapes & falls)
+    return Ray(_unit(outward), escapes, escapes & falls, dot(_unit(value), _unit(outward)) < -1e-3)
 
 
 def _unit(vector: Tensor) -> Tensor:

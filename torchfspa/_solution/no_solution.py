@@ -68,8 +68,9 @@ class NoSolution:
             if not (failed := failed & ~conflicts).any():
                 return
         is_suspect = self._accused(failed)
-        if is_final:
-            self._conclude(follow_ray(problem, point.x, point.x - problem.start), failed)
+        if is_final:  # what is not monotone still gets its one attempt from an interior point
+            waits = is_suspect & (engine is not None and engine.has_another_turn)
+            self._conclude(follow_ray(problem, point.x, point.x - problem.start), failed & ~waits)
         failed = failed & ~is_suspect & (problem.status == 0)
         if engine is not None and engine.has_another_turn and failed.any():
             for ray in rays_of_tikhonov_path(problem, engine, failed, is_thorough=False):
@@ -86,14 +87,9 @@ class NoSolution:
         return problem.accuse(falls_somewhere(problem, jacobian, problem.start, todo, FEW_STEPS))
 
     def worth_more_work(self, todo: Tensor) -> Tensor:
-        """Once every method has had its turn, more of the last helps only a monotone operator.
-
-        On a kink that tracing does not know it cannot help either, and the cuts take over.
-        """
+        """Of the last method. On a kink that tracing does not know, the cuts take over instead."""
         if self._problem.unseen_kinks:
             self._problem.failing(todo, Status.STALLED)
-        if self._problem.not_monotone is not None:
-            self._problem.failing(todo & self._problem.not_monotone, Status.NOT_MONOTONE)
         return todo & (self._problem.status == 0)
 
     def search(self, engine: Engine | None, todo: Tensor) -> None:
@@ -115,7 +111,11 @@ class NoSolution:
         if not escapes.any():
             return
         escapes = escapes & problem.interior.is_usable
-        problem.failing(escapes & problem.accuse(escapes & ray.falls), Status.NOT_MONOTONE)
+        # Without monotonicity a ray proves nothing. One that T merely grazes is not even a hint:
+        # every bimatrix game has such rays.
+        accused = problem.accuse(escapes & ray.falls)
+        problem.failing(escapes & accused & ray.is_head_on, Status.NOT_MONOTONE)
+        escapes = escapes & ~accused
         if not (escapes := escapes & (problem.status == 0)).any():
             return
         instance = int(escapes.nonzero()[0])
