@@ -4,6 +4,7 @@ import copy
 import gc
 import math
 import pickle
+import re
 import weakref
 from types import SimpleNamespace
 
@@ -15,6 +16,8 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from torch.utils.tensorboard import SummaryWriter
 
 import torchfspa as fspa
+
+ERRORS = ("residual", "feasibility", "minty_gap")
 
 
 def read(directory):
@@ -99,12 +102,12 @@ def test_a_failure_is_named_and_its_share_returns_to_zero(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "values, expected",
+    "gaps, expected",
     [([1e-9, 0.5], 0.5), ([1e-9, math.nan], 1e30), ([math.inf, 1], 1e30), ([1e300, -1], 1e30)],
 )
-def test_the_worst_hides_no_instance(values, expected, tmp_path):
+def test_the_worst_hides_no_instance(gaps, expected, tmp_path):
     with fspa.TensorBoardLogger(tmp_path) as logger:
-        logger.on_inner({"minty_gap": f64(values), "krylov_products": 7})
+        logger.on_inner({"minty_gap": f64(gaps), "krylov_products": 7})
     assert curve(tmp_path, "fspa_inner/minty_gap") == [(0, pytest.approx(expected))]
     assert curve(tmp_path, "fspa_inner/krylov_products") == [(0, 7)]
 
@@ -125,14 +128,109 @@ def test_each_call_logs_the_steps_of_all_its_methods(tmp_path):
     assert curve(tmp_path, "fspa_seconds/set-up") == [(0, 0.25)]
 
 
-def test_the_layout_leads_with_the_inner_curves(tmp_path):
-    with fspa.TensorBoardLogger(tmp_path) as logger:
-        call(projection(logger))
-    (event,) = read(tmp_path).Tensors("custom_scalars__config__")
-    charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
-    assert [tag for chart in charts for tag in chart.multiline.tag] == [
-        f"fspa_inner/{name}" for name in ("residual", "feasibility", "minty_gap")
+def charts(directory):
+    """For each group of the latest layout, and each chart in it, the tags that it draws."""
+    events = read(directory)
+    latest = events.Tensors("custom_scalars__config__")[-1]
+    return [
+        [
+            [tag for tag in events.Tags()["scalars"] if re.match(chart.multiline.tag[0], tag)]
+            for chart in group.chart
+        ]
+        for group in Layout.FromString(latest.tensor_proto.string_val[0]).category
     ]
+
+
+def values(directory, tag):
+    return [value for _, value in curve(directory, tag)]
+
+
+def drift(directory, margins, **options):
+    """Calls a layer whose operator has these least eigenvalues. Below 0 it has no solution."""
+    turn = torch.randn(4, 4, generator=torch.Generator().manual_seed(0)).double() / 10
+    u = f64([[1, 2, 3, 4], [2, 1, -1, 1]])
+    with fspa.TensorBoardLogger(directory, **options) as logger:
+        layer = fspa.FSPALayer(
+            lambda z, W: z - z @ W.T - u, fspa.Box(0.0), callbacks=[logger], on_failure="ignore"
+        )
+        for margin in margins:
+            layer(0 * u, (1 - margin) / 4 + turn - turn.T)
+
+
+def test_training_leads_with_failures_margin_cost_and_answers(tmp_path):
+    margins = [0.8, 0.4, 0.1, -0.5]
+    drift(tmp_path, margins)
+    failures, costs, answers, *_ = charts(tmp_path)
+    assert failures == [["fspa_failed/any"], ["fspa_failed/NOT_MONOTONE"]]
+    assert costs == [[f"fspa_calls/{name}"] for name in ("monotonicity", "steps", "seconds")]
+    assert answers == [[f"fspa_calls_log10/{name}"] for name in ERRORS]
+    for (tag,) in failures + costs + answers:
+        assert steps(tmp_path, tag) == [0, 1, 2, 3]
+    assert values(tmp_path, "fspa_failed/NOT_MONOTONE") == [0, 0, 0, 1]
+    assert values(tmp_path, "fspa_calls/monotonicity") == pytest.approx(margins, abs=0.02)
+
+
+def test_a_lone_solve_leads_with_its_steps_until_there_is_another(tmp_path):
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        planted().solve(callbacks=[logger])
+    assert charts(tmp_path)[0] == [[f"fspa_inner_log10/{name}"] for name in ERRORS]
+    assert len(steps(tmp_path, "fspa_inner_log10/residual")) > 1
+    with logger:
+        planted().solve(callbacks=[logger])
+    assert charts(tmp_path)[0] == [["fspa_failed/any"]]
+
+
+def test_each_cause_has_its_chart_and_nan_stays_off_all_charts(tmp_path):
+    with fspa.TensorBoardLogger(tmp_path, trace_every=1) as logger:
+        options = dict(callbacks=[logger], on_failure="ignore")
+        for target, upper in ((2, 1), (math.nan, 1), (2, -1)):
+            targets, box = f64([[2], [target]]), fspa.Box(0.0, f64([[1], [upper]]))
+            fspa.solve(fspa.Affine(f64([[1]]), -targets), box, zeros(2, 1), **options)
+    groups = charts(tmp_path)
+    assert {tag: values(tmp_path, tag) for (tag,) in groups[0]} == {
+        "fspa_failed/any": [0, 0.5, 0.5],
+        "fspa_failed/NOT_FINITE": [0, 0.5, 0],
+        "fspa_failed/INFEASIBLE": [0, 0, 0.5],
+    }
+    drawn = [tag for group in groups for chart in group for tag in chart]
+    assert all(abs(value) < 1e3 for tag in drawn for value in values(tmp_path, tag))
+    assert values(tmp_path, "fspa_calls/residual")[1] == pytest.approx(1e30)
+
+
+@pytest.mark.parametrize(
+    "residuals, expected",
+    [([1e-9, 1e-3, math.nan], [-3]), ([0, 0], [-16]), ([math.inf, 10], [1]), ([math.nan], None)],
+)
+def test_the_logarithms_are_of_the_worst_finite_instance(residuals, expected, tmp_path):
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        logger.on_inner({"residual": f64(residuals)})
+    if expected is None:
+        assert "fspa_inner_log10/residual" not in read(tmp_path).Tags()["scalars"]
+    else:
+        assert values(tmp_path, "fspa_inner_log10/residual") == pytest.approx(expected)
+
+
+def test_each_call_has_its_answers_violation_and_a_bound_on_its_gap(tmp_path):
+    options = dict(on_failure="ignore", diameter=2.0)
+    with fspa.TensorBoardLogger(tmp_path, trace_every=100) as logger:
+        operator, box = lambda x: 0.1 * (x - 0.3), fspa.Box(-1.0, 1.0)
+        fspa.solve(operator, box, f64([1]), callbacks=[logger], **options)
+        early = dict(oracle=fspa.ForwardOracle(), max_iter=1)
+        x = fspa.solve(operator, box, f64([1]), callbacks=[logger], **early, **options).x.item()
+        disjoint = [fspa.Ball(1.0, [3.0]), box]
+        y = fspa.solve(operator, disjoint, f64([1]), callbacks=[logger], **options).x
+    exact, stopped = values(tmp_path, "fspa_calls/minty_gap")[:2]
+    # The greatest 0.1 (z - 0.3) (x - z) lies halfway between the two roots.
+    assert exact < 1e-7 and stopped >= 0.1 * (x - 0.3) ** 2 / 4 > 1e-4
+    violation = max(float(member(y).max()) for member in disjoint)
+    assert values(tmp_path, "fspa_calls/feasibility") == pytest.approx([0, 0, violation])
+
+
+def test_the_first_failure_is_traced_and_then_one_in_a_period(tmp_path):
+    drift(tmp_path, [0.8, 0.8, -0.5, -0.5, 0.8, 0.8, -0.5, -0.5], trace_every=5)
+    assert steps(tmp_path, "fspa_seconds/set-up") == [0, 2, 5, 7]
+    assert steps(tmp_path, "fspa_calls/seconds") == list(range(8))
+    assert values(tmp_path, "fspa_inner/residual")[-1] > 1e-4
 
 
 def test_layers_that_share_a_logger_have_their_own_curves(tmp_path):

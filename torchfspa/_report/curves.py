@@ -1,5 +1,6 @@
 """The tags and steps of one layer's curves, and the figures that stand for a batch."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +12,7 @@ from torch import Tensor
 
 # TensorBoard draws no line through NaN or infinity, and stores float32.
 NOT_FINITE = 1e30
+_LEAST_ON_A_LOG_SCALE = 1e-16  # it stands for zero, which has no logarithm
 # Each clock, and a tag that is written at each of its ticks.
 _CLOCKS = {
     "iteration": "fspa/residual",
@@ -75,6 +77,19 @@ def median(values: NDArray[np.float32]) -> float:
     """The lower median of those that are not NaN, as `torch.nanmedian` has it."""
     numbers = np.sort(values[~np.isnan(values)])
     return _plottable(numbers[(len(numbers) - 1) // 2]) if len(numbers) else NOT_FINITE
+
+
+def worst_logarithms(group: str, arrays: Mapping[str, NDArray[np.float32]]) -> dict[str, float]:
+    """By tag, log10 of the worst finite instance. A figure with no finite instance is left out.
+
+    Runs share a chart's linear axis, where one NaN or one huge value would flatten all the rest.
+    """
+    finite = {name: values[np.isfinite(values)] for name, values in arrays.items()}
+    return {
+        f"{group}_log10/{name}": math.log10(max(float(values.max()), _LEAST_ON_A_LOG_SCALE))
+        for name, values in finite.items()
+        if values.size
+    }
 
 
 def _plottable(value: np.float32) -> float:

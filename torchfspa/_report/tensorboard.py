@@ -10,46 +10,30 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 from weakref import WeakValueDictionary
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor, distributed
 
 from .._fspa.monitor import State
 from .._result import Result, Status
-from .curves import Curves, last_steps_in, median, on_host, worst
+from .curves import Curves, last_steps_in, median, on_host, worst, worst_logarithms
+from .layout import layout
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _FIGURES = ("residual", "step", "feasibility", "minty_gap", "minty_gap_upper")
-_CHARTS = {
-    "1. Each step": {
-        "1. Residual": ["fspa_inner/residual"],
-        "2. Feasibility": ["fspa_inner/feasibility"],
-        "3. Minty gap, upper bound": ["fspa_inner/minty_gap"],
-    },
-    "2. Each call": {
-        "1. Share of each status": ["fspa_status/"],
-        "2. Forward and backward residual": ["fspa_calls/.*residual"],
-        "3. Steps": ["fspa_calls/steps"],
-        "4. Seconds": ["fspa_calls/seconds"],
-    },
-    "3. Each outer iteration": {
-        "1. Residual, worst and median": ["fspa/residual", "fspa_median/residual"],
-        "2. Minty gap, lower and upper bounds": ["fspa/minty_gap"],
-        "3. Step and feasibility": ["fspa/step", "fspa/feasibility"],
-    },
-}
-_LAYOUT = {
-    group: {title: ["Multiline", tags] for title, tags in charts.items()}
-    for group, charts in _CHARTS.items()
-}
+_ERRORS = ("residual", "feasibility", "minty_gap")  # of a step's point, or of a call's answer
 # An operator may itself call a layer. A call that raises never finishes, so the stack is bounded.
 _DEEPEST_NESTING = 16
 _LAYER_PERIOD = 100  # calls from one trace to the next
+_MOST_EARLIER_ZEROS = 200  # written when a cause of failure first occurs
 # These belong to one process. A loaded logger opens its directory, and meets its layers, again.
 _NOT_SAVED = {
     "_writer",
     "_owned",
-    "_has_layout",
+    "_has_layout",  # in the files of earlier releases
+    "_charted",
     "_layers",
     "_running",
     "_unannounced",
@@ -91,7 +75,7 @@ class TensorBoardLogger:
         self._curves = {1: Curves(1)}
         self._layers: WeakValueDictionary[int, Any] = WeakValueDictionary()
         self._last_steps: dict[str, int] = {}
-        self._has_layout = False
+        self._charted: tuple[set[str], bool] | None = None  # what the last layout was made for
         self._traced_failures: dict[int, int] = {}  # by layer, the last such call
         # For a caller that passes on states and figures, but not the start of a call.
         self._unannounced = self._backward = _Call(self._curves[1], 0, tracing=True)
@@ -106,8 +90,8 @@ class TensorBoardLogger:
         return self._call.tracing
 
     def _on_start(self, source: object) -> _Call:
-        self._open()
         layer = 1 if source is None else self._number_of(source)
+        self._open()
         if layer not in self._curves:
             self._curves[layer] = Curves(layer)
             self._curves[layer].continue_after(self._last_steps)
@@ -146,23 +130,25 @@ class TensorBoardLogger:
             figures[f"fspa/{name}"] = worst(values)
             if values.size > 1:
                 figures[f"fspa_median/{name}"] = median(values)
-        self._write_next(figures, "iteration")
+        self._write_next(figures | worst_logarithms("fspa", arrays), "iteration")
 
     def on_inner(self, figures: dict[str, Tensor | float]) -> None:
         if self._tracing:
             arrays = on_host(figures | {"seconds": time.monotonic() - self._call.started})
             named = {f"fspa_inner/{name}": worst(values) for name, values in arrays.items()}
-            self._write_next(named, "inner")
+            self._write_next(named | worst_logarithms("fspa_inner", _errors(arrays)), "inner")
 
     def _on_finish(
         self, result: Result, seconds: float, answer: Mapping[str, Tensor] | None = None
     ) -> None:
         call = self._running.pop() if self._running else self._unannounced
         step = call.curves.tick("call")
-        figures = {"fspa_calls/seconds": seconds} | _summary(result, call.curves)
-        figures |= {
-            f"fspa_calls/{name}": worst(values) for name, values in on_host(answer or {}).items()
-        }
+        outcome = {name: getattr(result, name) for name in ("status", "residual", "iterations")}
+        arrays = on_host({**outcome, **(answer or {})})
+        figures = {"fspa_calls/seconds": seconds}
+        if arrays:  # the batch may be empty
+            figures |= self._shares(arrays.pop("status"), call.curves, step)
+            figures |= _summary(result, arrays)
         if call.tracing:
             for group in ("steps", "seconds"):
                 parts = getattr(result, group, {})
@@ -172,12 +158,40 @@ class TensorBoardLogger:
             paragraphs = result.explain().replace("\n", "\n\n")  # the text is read as Markdown
             self._writer.add_text(call.curves.tag("fspa_failures"), paragraphs, step)
 
+    def _shares(self, status: NDArray[np.float32], curves: Curves, step: int) -> dict[str, float]:
+        """The share of the batch with each status. A new cause of failure also gets its chart."""
+        new = {Status(int(code)).name for code in set(status.tolist())} - curves.statuses
+        curves.statuses |= new
+        # Zeros for the calls so far make a first failure a rise in a line, and not a dot.
+        zeros = {f"fspa_failed/{name}": 0 for name in new - {"CONVERGED"}}
+        if zeros:
+            for earlier in range(step - 1, -1, -1 - step // _MOST_EARLIER_ZEROS)[::-1]:
+                self._write(curves, zeros, earlier)
+        self._renew_layout()
+        # A status that is gone still gets its zero, or its curve would stay up.
+        shares = {name: (status == Status[name]).mean() for name in curves.statuses}
+        figures = {f"fspa_status/{name}": share for name, share in shares.items()}
+        converged = shares.pop("CONVERGED", 0.0)
+        figures |= {f"fspa_failed/{name}": share for name, share in shares.items()}
+        return figures | {"fspa_calls/converged": converged, "fspa_failed/any": 1 - converged}
+
+    def _renew_layout(self) -> None:
+        """TensorBoard shows the last layout that a run has written."""
+        everyone = self._curves.values()
+        statuses = {name for curves in everyone for name in curves.statuses} - {"CONVERGED"}
+        calls = sum(curves.steps["call"] for curves in everyone)
+        has_many_calls = bool(self._layers) or calls > 1
+        if (statuses, has_many_calls) != self._charted:
+            self._charted = statuses, has_many_calls
+            self._writer.add_custom_scalars(layout(statuses, has_many_calls))
+
     def _before_backward(self, call: _Call) -> None:
         self._backward = call
 
     def on_backward(self, residual: Tensor) -> None:
-        arrays = on_host({"fspa_calls/backward_residual": residual})
-        figures = {name: worst(values) for name, values in arrays.items()}
+        arrays = on_host({"backward_residual": residual})
+        figures = {f"fspa_calls/{name}": worst(values) for name, values in arrays.items()}
+        figures |= worst_logarithms("fspa_calls", arrays)
         self._write(self._backward.curves, figures, self._backward.number)
 
     def _write_next(self, figures: Mapping[str, Any], clock: str) -> None:
@@ -198,9 +212,8 @@ class TensorBoardLogger:
             for curves in self._curves.values():
                 curves.continue_after(self._last_steps)
             self._writer = SummaryWriter(directory)
-        if not self._has_layout:
-            self._writer.add_custom_scalars(_LAYOUT)
-            self._has_layout = True
+        if self._charted is None:
+            self._renew_layout()
 
     def close(self) -> None:
         if self._writer is not None:
@@ -231,20 +244,15 @@ class TensorBoardLogger:
         self._unannounced = self._backward = _Call(self._curves[1], 0, tracing=True)
 
 
-def _summary(result: Result, curves: Curves) -> dict[str, float]:
-    arrays = on_host({name: getattr(result, name) for name in ("status", "residual", "iterations")})
-    if not arrays:  # an empty batch
-        return {}
-    status, iterations = arrays["status"], worst(arrays["iterations"])
-    # A status that is gone still gets its zero, or its curve would stay up.
-    curves.statuses |= {Status(int(code)).name for code in set(status.tolist())}
+def _errors(arrays: Mapping[str, NDArray[np.float32]]) -> dict[str, NDArray[np.float32]]:
+    return {name: arrays[name] for name in _ERRORS if name in arrays}
+
+
+def _summary(result: Result, arrays: Mapping[str, NDArray[np.float32]]) -> dict[str, float]:
+    figures = {f"fspa_calls/{name}": worst(values) for name, values in arrays.items()}
     steps = getattr(result, "steps", None)
-    return {
-        "fspa_calls/iterations": iterations,
-        "fspa_calls/steps": iterations if steps is None else sum(steps.values()),
-        "fspa_calls/residual": worst(arrays["residual"]),
-        "fspa_calls/converged": (status == Status.CONVERGED).mean(),
-    } | {f"fspa_status/{name}": (status == Status[name]).mean() for name in curves.statuses}
+    total = figures["fspa_calls/iterations"] if steps is None else sum(steps.values())
+    return figures | {"fspa_calls/steps": total} | worst_logarithms("fspa_calls", _errors(arrays))
 
 
 def _for_this_rank(directory: str) -> str:
