@@ -12,32 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from tntp_columns import REQUIRED, USUAL_PLACES, HeaderError, places_in
 
 Trips = dict[tuple[int, int], float]  # by origin and destination
 
-COLUMNS = (
-    "init node",
-    "term node",
-    "capacity",
-    "length",
-    "free flow time",
-    "B",
-    "power",
-    "speed",
-    "toll",
-)
-REQUIRED_COLUMNS = 7
-# How a header spells each of the columns that are used.
-HEADINGS = (
-    "init|tail|from",
-    "term|head|to",
-    "cap.*",
-    "length",
-    "free.*|fft.*",
-    "b",
-    "power",
-    "toll",
-)
 # UTF-32's marks come first, since one of them starts with one of UTF-16's.
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -97,23 +75,19 @@ class Line:
 
 def read_network(path: str | Path) -> Network:
     metadata, lines = _read(Path(path))
-    rows, width = [], None
-    for line in lines:
-        data, _, comment = line.text.partition("~")
-        if not rows and not any(NUMBER.fullmatch(word) for word in _fields(data)):
-            _check_header(line, data + comment)
-        elif fields := _fields(data):
-            # An empty cell would shift the later columns, and only the count shows it.
-            width = width or len(fields)
-            rows.append(_link(line, fields, width))
-    if not rows:
+    table = [(line, _fields(line.text.partition("~")[0])) for line in lines]
+    has_numbers = [any(NUMBER.fullmatch(word) for word in fields) for _, fields in table]
+    if not any(has_numbers):
         raise FormatError(f"{path}: there are no links. Is it a TNTP network file?")
+    first = has_numbers.index(True)
+    _check_first_link(*table[first])
+    width = len(table[first][1])
+    places = _places(lines[:first], width)
+    rows = [_link(line, fields, width, places) for line, fields in table[first:] if fields]
     stated = metadata.get("NUMBER OF LINKS")
     if stated and stated.whole("<NUMBER OF LINKS>", stated.text) != len(rows):
         raise stated.error(f"<NUMBER OF LINKS> is {stated.text}, but the file has {len(rows)}.")
-    tail, head, capacity, length, free_time, b, power, _, toll = map(
-        np.array, zip(*rows, strict=True)
-    )
+    tail, head, capacity, length, free_time, b, power, toll = map(np.array, zip(*rows, strict=True))
     settings = {}
     for name, parse in (
         ("FIRST THRU NODE", Line.whole),
@@ -199,33 +173,33 @@ def _fields(text: str) -> list[str]:
     return fields[0].replace(",", " ").split() if len(fields) == 1 else fields
 
 
-def _check_header(line: Line, text: str) -> None:
-    """Columns are read by position, so a header that lists them in another order is an error."""
-    words = re.findall("[a-z]+", text.rpartition(":")[2].lower())
-    places = [
-        next((place for place, word in enumerate(words) if re.fullmatch(heading, word)), None)
-        for heading in HEADINGS
-    ]
-    found = [place for place in places if place is not None]
-    is_header = None not in places[:REQUIRED_COLUMNS]
-    if is_header and (found != sorted(found) or found[0] != 0):
-        raise line.error(f"the columns must come in this order: {', '.join(COLUMNS)}.")
+def _places(lines: list[Line], width: int) -> dict[str, int]:
+    """Where the last header among these lines puts each column. Without one, the usual order."""
+    for line in reversed(lines):
+        try:
+            if places := places_in(line.text, width):
+                return places
+        except HeaderError as error:
+            raise line.error(str(error)) from None
+    return USUAL_PLACES
 
 
-def _link(line: Line, fields: list[str], width: int) -> list[float]:
+def _check_first_link(line: Line, fields: list[str]) -> None:
     if fields[0].lower().startswith("origin"):
         raise line.error("this is a trip file. Give the network file first.")
-    if len(fields) < REQUIRED_COLUMNS:
-        needed = ", ".join(COLUMNS[:REQUIRED_COLUMNS])
+    if len(fields) < len(REQUIRED):
+        needed = ", ".join(REQUIRED)
         raise line.error(f"a link needs {needed}, but this line has {len(fields)} fields.")
+
+
+def _link(line: Line, fields: list[str], width: int, places: dict[str, int]) -> list[float]:
+    # An empty cell would shift the later columns, and only the count shows it.
     if len(fields) != width:
         raise line.error(f"this link has {len(fields)} fields, but the first has {width}.")
-    named = list(zip(COLUMNS, [*fields, "0", "0"], strict=False))  # speed and toll are optional
-    ends = [line.whole(name, word) for name, word in named[:2]]
-    values = {name: line.amount(name, word) for name, word in named[2:]}
-    if values["capacity"] == 0 and values["B"] > 0:
-        raise line.error("the capacity is 0. Remove a closed link, or set B to 0 for a free one.")
-    return [*ends, *values.values()]
+    words = {"toll": "0"} | {name: fields[place] for name, place in places.items() if place < width}
+    tail, head, *attributes = USUAL_PLACES
+    ends = [line.whole(name, words[name]) for name in (tail, head)]
+    return [*ends, *(line.amount(name, words[name]) for name in attributes)]
 
 
 def _entries(line: Line, text: str) -> list[tuple[int, float]]:

@@ -1,17 +1,19 @@
-"""Wardrop equilibria, of your TNTP files or else of Braess's paradox and a generated grid."""
+"""Wardrop equilibria, of your TNTP files or else of Braess's paradox and generated networks."""
 
 import argparse
 import itertools
 import sys
+import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
+from assignment import Assignment
+from city import city
 from common import panels, save
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
-from tntp import FormatError, Network, Trips, read_network, read_trips
+from shortest_paths import NoRoute
+from tntp import FormatError, Network, read_network, read_trips
 from torch import Tensor
 
 import torchfspa as fspa
@@ -33,95 +35,23 @@ def braess(demand: Tensor, shortcut: bool) -> Tensor:
     return (times(flows) * flows).sum(-1) / demand
 
 
-class NoRoute(ValueError):
-    """Some trips cannot reach their destination."""
+def equilibrium(name: str, assignment: Assignment, target: float) -> Tensor:
+    """Each link's volume. It exits if the relative gap stays above the target."""
+    started = time.perf_counter()
+    gap = assignment.solve(target)
+    volumes = assignment.volumes()
+    print(
+        f"{name} with {len(volumes)} links and {len(assignment.demand)} pairs: "
+        f"{len(assignment.pair)} routes in {time.perf_counter() - started:.1f} s"
+    )
+    print(f"Total cost: {float(volumes @ assignment.costs(volumes)):.8g}")
+    print(f"Relative gap to the shortest paths: {gap:.1e}")
+    if not gap <= target:
+        sys.exit(f"The gap stayed above {target:g}, so no flows were written. Try a larger --gap.")
+    return volumes
 
 
-class Assignment:
-    """The unknowns are the flows from each origin on each link, so no route is ever listed."""
-
-    def __init__(self, network: Network, trips: Trips) -> None:
-        self.network = network
-        self.nodes, ends = np.unique([network.tail, network.head], return_inverse=True)
-        self.tail, self.head = ends.reshape(2, -1)
-        starts, destinations = np.searchsorted(self.nodes, np.array(list(trips))).T
-        self.origins, rows = np.unique(starts, return_inverse=True)
-        self.demand = np.zeros((len(self.origins), len(self.nodes)))
-        self.demand[rows, destinations] = list(trips.values())
-        self.usable = [self._usable_links(row) for row in range(len(self.origins))]
-
-        fixed = network.toll_factor * network.toll + network.distance_factor * network.length
-        capacity = np.where(network.b > 0, network.capacity, 1)  # it may be 0 where it is unused
-        terms = [network.free_time + fixed, network.free_time * network.b, capacity, network.power]
-        self._terms = torch.tensor(np.array(terms))
-
-    def _usable_links(self, row: int) -> np.ndarray:
-        """Those on some route from this origin. The others would only add flows fixed at zero."""
-        origin, destinations = self.origins[row], self.demand[row].nonzero()[0]
-        through = self.nodes[self.tail] >= self.network.first_thru_node
-        (links,) = ((through | (self.tail == origin)) & (self.head != origin)).nonzero()
-        graph = self._graph(links, np.ones(len(self.tail)))
-        reached = np.isfinite(dijkstra(graph, indices=origin))
-        if len(cut_off := destinations[~reached[destinations]]):
-            raise NoRoute(
-                f"No route leads from node {self.nodes[origin]} to node {self.nodes[cut_off[0]]}. "
-                "Check the links' directions and <FIRST THRU NODE>."
-            )
-        leads_on = np.isfinite(dijkstra(graph.T, indices=destinations, min_only=True))
-        return links[reached[self.tail[links]] & leads_on[self.head[links]]]
-
-    def _graph(self, links: np.ndarray, costs: np.ndarray) -> sparse.csr_matrix:
-        """It keeps the cheapest of parallel links, whose costs SciPy would add."""
-        links, size = links[costs[links].argsort()], len(self.nodes)
-        links = links[np.unique(self.tail[links] * size + self.head[links], return_index=True)[1]]
-        return sparse.csr_matrix((costs[links], (self.tail[links], self.head[links])), (size, size))
-
-    def costs(self, totals: Tensor) -> Tensor:
-        """The Bureau of Public Roads' travel time, plus the costs of tolls and distance."""
-        free, delay, capacity, power = self._terms
-        return free + delay * (totals.clamp(min=0) / capacity) ** power
-
-    def solve(self) -> tuple[Tensor, fspa.Result]:
-        """Each link's total flow, and the solver's result."""
-        nodes = sparse.identity(len(self.nodes), format="csc")
-        incidence = nodes[:, self.head] - nodes[:, self.tail]
-        conservation = sparse.block_diag([incidence[:, links] for links in self.usable], "csr")
-        arrivals = self.demand.copy()
-        arrivals[range(len(self.origins)), self.origins] = -self.demand.sum(1)
-        visited = conservation.getnnz(1) > 0
-        link = torch.as_tensor(np.concatenate(self.usable))
-
-        def totals(flows: Tensor) -> Tensor:
-            return flows.new_zeros(len(self.tail)).index_add(0, link, flows)
-
-        result = fspa.solve(
-            lambda flows: self.costs(totals(flows))[link],
-            fspa.Box(0.0),
-            torch.zeros(len(link), dtype=torch.float64),
-            equality=(conservation[visited], arrivals.ravel()[visited]),
-            nearest=False,  # any split among the origins gives the same costs
-        )
-        return totals(result.x), result
-
-    def relative_gap(self, totals: Tensor) -> float:
-        """The total cost over that of sending every trip by a shortest path, less one."""
-        costs, least = self.costs(totals).numpy(), 0.0
-        for origin, links, demand in zip(self.origins, self.usable, self.demand, strict=True):
-            distances = dijkstra(self._graph(links, costs), indices=origin)
-            least += demand[demand > 0] @ distances[demand > 0]
-        spent = totals.numpy() @ costs
-        return float(spent / least - 1 if least else spent)
-
-
-def equilibrium(name: str, assignment: Assignment) -> tuple[Tensor, fspa.Result]:
-    totals, result = assignment.solve()
-    print(f"{name} with {len(totals)} links and {len(assignment.origins)} origins: {result}")
-    print(f"Total cost: {float(totals @ assignment.costs(totals)):.8g}")
-    print(f"Relative gap to the shortest paths: {assignment.relative_gap(totals):.1e}")
-    return totals, result
-
-
-def grid(side: int) -> tuple[Tensor, Tensor]:
+def grid(side: int, gap: float) -> tuple[Tensor, Tensor]:
     """Each corner sends traffic to the opposite one. Returns the links' ends and their flows."""
     torch.manual_seed(0)
     places = np.array(list(itertools.product(range(side), repeat=2)))
@@ -131,7 +61,7 @@ def grid(side: int) -> tuple[Tensor, Tensor]:
     network = Network(tail + 1, head + 1, capacity, one, free_time, 0.15 * one, 4 * one, 0 * one)
     corners = [1, side, side * (side - 1) + 1, side**2]
     trips = dict.fromkeys(zip(corners, corners[::-1], strict=True), 4.0)
-    totals, _ = equilibrium("Grid", Assignment(network, trips))
+    totals = equilibrium("Grid", Assignment(network, trips), gap)
     return torch.tensor(np.stack([places[tail], places[head]], 1)).double(), totals
 
 
@@ -139,12 +69,12 @@ def demonstrate(options: argparse.Namespace) -> None:
     demand = torch.arange(1, 41).double() / 4
     figure, (left, right) = panels(2)
     for name, shortcut in (("without the shortcut", False), ("with the shortcut", True)):
-        time = braess(demand, shortcut)
-        print(f"Braess, 6 drivers, {name}: travel time {time[demand == 6].item():.6f}")
-        left.plot(demand, time, label=name)
+        times = braess(demand, shortcut)
+        print(f"Braess, 6 drivers, {name}: travel time {times[demand == 6].item():.6f}")
+        left.plot(demand, times, label=name)
     left.set(xlabel="drivers", ylabel="travel time", title="Braess's network")
     left.legend()
-    for ends, flow in zip(*grid(3 if options.short else 6), strict=True):
+    for ends, flow in zip(*grid(3 if options.short else 6, options.gap), strict=True):
         aside = 0.06 * (ends[1] - ends[0]).flip(0) * torch.tensor([1, -1])
         right.plot(*(ends + aside).T, color="C0", linewidth=float(1.5 * flow))
     right.set(title="Link flows on the grid", aspect="equal", xticks=[], yticks=[])
@@ -157,13 +87,14 @@ def solve_files(options: argparse.Namespace) -> None:
         trips = read_trips(options.trips, network)
         factors = {name: getattr(options, name) for name in ("toll_factor", "distance_factor")}
         network = replace(network, **{k: v for k, v in factors.items() if v is not None})
-        assignment = Assignment(network, trips)
+        assignment = Assignment(network, trips, options.zero_capacity == "closed")
     except (FormatError, NoRoute, OSError) as error:
         sys.exit(str(error))
-    totals, result = equilibrium(options.network.name, assignment)
-    if not result.converged:
-        sys.exit("The solve failed, so no flows were written.")
-    table = np.column_stack([network.tail, network.head, totals, assignment.costs(totals)])
+    if closed := np.count_nonzero(~assignment.is_open):
+        print(f"Links closed for their capacity of 0: {closed}. See --zero-capacity.")
+    volumes = equilibrium(options.network.name, assignment, options.gap)
+    costs = np.where(assignment.is_open, assignment.costs(volumes), np.inf)
+    table = np.column_stack([network.tail, network.head, volumes, costs])
     path = options.out / "flows.tntp"
     formats, header = ["%d", "%d", "%.10g", "%.10g"], "From\tTo\tVolume\tCost"
     np.savetxt(path, table, formats, delimiter="\t", header=header, comments="")
@@ -176,6 +107,20 @@ def main() -> None:
     parser.add_argument("trips", type=Path, nargs="?", help="its TNTP trip file")
     parser.add_argument("--toll-factor", type=float, help="the cost of a unit of toll")
     parser.add_argument("--distance-factor", type=float, help="the cost of a unit of length")
+    parser.add_argument(
+        "--zero-capacity",
+        choices=("closed", "unlimited"),
+        default="closed",
+        help="whether a link of capacity 0 is closed (the default) or is never congested",
+    )
+    parser.add_argument("--gap", type=float, default=1e-8, help="the relative gap to reach")
+    parser.add_argument(
+        "--city",
+        type=int,
+        nargs=3,
+        metavar=("NODES", "LINKS", "ZONES"),
+        help="solve a generated city of this size",
+    )
     parser.add_argument("--short", action="store_true", help="a smaller generated grid")
     parser.add_argument("--out", type=Path, default=Path("runs/traffic"), help="for the output")
     options = parser.parse_args()
@@ -183,8 +128,20 @@ def main() -> None:
         parser.error("give a trip file after the network file")
     if not all(0 <= (f or 0) < np.inf for f in (options.toll_factor, options.distance_factor)):
         parser.error("a factor must be finite and not negative")
+    if not 0 < options.gap < 1:
+        parser.error("the gap must lie between 0 and 1")
     options.out.mkdir(parents=True, exist_ok=True)
-    (solve_files if options.network else demonstrate)(options)
+    if options.city:
+        nodes, links, zones = options.city
+        if options.network or zones < 2 or nodes < zones + 4 or links < 2 * (nodes - 1):
+            parser.error(
+                "--city takes no files, and needs 2 zones, 4 more nodes and 2 links a node"
+            )
+        equilibrium("A generated city", Assignment(*city(nodes, links, zones)), options.gap)
+    elif options.network:
+        solve_files(options)
+    else:
+        demonstrate(options)
 
 
 if __name__ == "__main__":

@@ -97,6 +97,77 @@ def test_the_gap_of_flows_that_are_no_equilibrium(traffic, files):
     assert assignment.relative_gap(all_on_one_road) == pytest.approx(21 / 17 - 1)
 
 
+@pytest.mark.parametrize(
+    "flags, volumes, costs",
+    [([], [0, 10], [np.inf, 66]), (["--zero-capacity=unlimited"], [10, 0], [10, 16])],
+)
+def test_a_link_of_no_capacity_is_closed_or_unlimited(run, files, flags, volumes, costs):
+    found = run(*files(NETWORK.replace("\t40\t5\t", "\t40\t0\t")), *flags)
+    assert found[:, :2] == pytest.approx(np.array([volumes, costs]))
+
+
+@pytest.mark.parametrize(
+    "header, row, toll",
+    [
+        ("", "1 2 3 4 5 6 7 8 9 10", 9),
+        ("~ Roads from A to B have capacity and length", "1 2 3 4 5 6 7 8 9 10", 9),
+        ("~ from to capacity length t0 b power", "1 2 3 4 5 6 7 8 9 10", 9),
+        (
+            "~ from to capacity length fft b power speed critical_speed lanes",
+            "1 2 3 4 5 6 7 8 9 2",
+            0,
+        ),
+        ("~ from to capacity length fft b power critical speed toll", "1 2 3 4 5 6 7 8 9", 9),
+        ("link id,toll,to,from,length,capacity,fftt,beta,alpha,name", "8,9,2,1,4,3,5,7,6,Ring", 9),
+        (
+            "~ Init node Term node Capacity (veh/h) Length (ft) Free Flow Time (min) B Power "
+            "Speed limit (ft/min) Toll Link type ;",
+            "1 2 3 4 5 6 7 8 9 10 ;",
+            9,
+        ),
+    ],
+)
+def test_columns_are_read_by_their_names(traffic, files, header, row, toll):
+    network = traffic.read_network(files(f"{header}\n{row}")[0])
+    names = ("tail", "head", "capacity", "length", "free_time", "b", "power", "toll")
+    assert [getattr(network, name).item() for name in names] == [1, 2, 3, 4, 5, 6, 7, toll]
+
+
+def gap_by_floyd_and_warshall(network, trips, volumes):
+    costs = network.free_time * (1 + network.b * (volumes / network.capacity) ** network.power)
+    size = network.tail.max() + 1
+    distance = np.full((size, size), np.inf)
+    np.minimum.at(distance, (network.tail, network.head), costs)
+    for node in range(network.first_thru_node, size):
+        distance = np.minimum(distance, distance[:, node, None] + distance[node])
+    return volumes @ costs / sum(count * distance[pair] for pair, count in trips.items()) - 1
+
+
+@pytest.mark.parametrize("pairs_in_a_solve", [1000, 40])
+def test_a_city_carries_every_trip_on_a_shortest_path(traffic, monkeypatch, pairs_in_a_solve):
+    monkeypatch.setattr("assignment.PAIRS_IN_A_SOLVE", pairs_in_a_solve)
+    network, trips = traffic.city(nodes=60, links=180, zones=10)
+    assignment = traffic.Assignment(network, trips)
+    assert gap_by_floyd_and_warshall(network, trips, assignment.volumes().numpy()) > 1e-2
+    reported, volumes = assignment.solve(1e-6), assignment.volumes().numpy()
+    gap = gap_by_floyd_and_warshall(network, trips, volumes)
+    assert gap < 1e-6 and reported == pytest.approx(gap, abs=1e-12)
+
+    leaving, entering = (np.bincount(ends, volumes) for ends in (network.tail, network.head))
+    starting, ending = (
+        np.bincount(ends, list(trips.values())) for ends in zip(*trips, strict=True)
+    )
+    assert leaving[:11] == pytest.approx(starting) and entering[:11] == pytest.approx(ending)
+    assert leaving[11:] == pytest.approx(entering[11:])
+
+
+def test_no_flows_are_written_short_of_the_gap(run, files, monkeypatch, tmp_path):
+    monkeypatch.setattr("assignment.MOST_ROUNDS", 0)
+    with pytest.raises(SystemExit, match="The gap stayed above"):
+        run(*files())
+    assert not (tmp_path / "flows.tntp").exists()
+
+
 SAVED = {
     **{
         encoding: lambda text, encoding=encoding: text.encode(encoding)
@@ -134,10 +205,11 @@ def test_files_read_the_same_however_they_were_saved(traffic, files, name):
         ("\t16\t", "\t-16\t", "line 9: free flow time must not be negative"),
         ("\t16\t", "\t\t", "line 9: this link has 9 fields, but the first has 10"),
         ("\t0.5\t1\t50\t3\t1", "", "line 8: a link needs"),
-        ("\t40\t5\t", "\t40\t0\t", "line 8: the capacity is 0"),
+        ("\t40\t2\t0\t0\t1\t0", "\t40\t2\t0\t0\t1\t1", "No route .* --zero-capacity unlimited"),
         ("\t40\t5\t", "\t40.5\t5\t", "line 8: term node must be a whole number"),
-        ("capacity\tlength", "length\tcapacity", "line 7: the columns must come in this order"),
-        ("~\tinit", "~\tlink id\tinit", "line 7: the columns must come in this order"),
+        ("capacity\tlength", "lanes\tcapacity", "line 7: no column is named 'length'"),
+        ("speed", "capacity", "line 7: two columns are named as the capacity"),
+        ("~\tinit", "~\tlink id\tinit", "line 7: the header names 11 columns, but a link has 10"),
         ("LINKS> 5", "LINKS> 6", "line 3: <NUMBER OF LINKS> is 6, but the file has 5"),
         ("<END", "<FIRST THRU NODE> 1\n<END", "line 4: .* differs from that on line 2"),
         ("1.5;", "1,5;", "trips.tntp, line 6: a demand must be a number"),
