@@ -18,9 +18,19 @@ from tqdm.auto import tqdm
 import torchfspa as fspa
 
 MOST_ROUNDS = 500
+PATIENCE = 20  # rounds in which the gap may fail to reach a new low
 NEW_ROUTES_IN_A_ROUND = 4000
 PAIRS_IN_A_SOLVE = 30000  # more are solved in turns, which bounds the size of a factorisation
 UNUSED_SHARE = 1e-7
+
+
+def _congesting_volumes(network: Network) -> np.ndarray:
+    """The volumes that slow each link by 15%. Some files give a capacity of 1 and a tiny B."""
+    congests = (network.capacity > 0) & (network.b > 0) & (network.power >= 1)
+    volumes = np.full(len(congests), np.inf)
+    ratios = (0.15 / network.b[congests]) ** (1 / network.power[congests])
+    volumes[congests] = network.capacity[congests] * ratios
+    return volumes
 
 
 class Assignment:
@@ -33,8 +43,7 @@ class Assignment:
         delay = network.free_time * network.b * has_capacity
         capacity = np.where(has_capacity, network.capacity, 1)
         terms = [network.free_time + fixed, delay, capacity, network.power]
-        # A link's unknown is its volume in this unit, which keeps it near 1, as the shares are.
-        self._unit = np.minimum(np.where(delay > 0, capacity, np.inf), sum(trips.values()))
+        self._unit = np.minimum(_congesting_volumes(network), sum(trips.values()))
         self._terms = torch.tensor(np.array(terms, dtype=float))
 
         self.demand = np.array(list(trips.values()), dtype=float)
@@ -59,12 +68,13 @@ class Assignment:
 
     def solve(self, target: float) -> float:
         """Improves the routes until the relative gap is at most `target`, and returns the gap."""
-        gap = self.relative_gap(self.volumes())
+        gap = lowest = self.relative_gap(self.volumes())
+        last_progress = 0
         # The bar counts the digits of the gap, which come at a roughly even pace.
         layout = "{l_bar}{bar}| {elapsed}{postfix}"
         with tqdm(desc="Assigning", total=-math.log10(target), bar_format=layout) as bar:
             for number in range(1, MOST_ROUNDS + 1):
-                if gap <= target:
+                if gap <= target or number - last_progress > PATIENCE:
                     break
                 self._add_cheaper_routes()
                 (undecided,) = (np.bincount(self.pair) > 1).nonzero()
@@ -74,7 +84,9 @@ class Assignment:
                     bar.refresh()
                 self._forget_unused_routes()
                 gap = self.relative_gap(self.volumes())
-                bar.n = max(bar.n, -math.log10(max(gap, target)))
+                if gap < lowest:
+                    lowest, last_progress = gap, number
+                    bar.n = max(0, -math.log10(max(gap, target)))
                 bar.set_postfix_str(f"round {number}, {len(self.pair)} routes, gap {gap:.1e}")
         return gap
 
@@ -96,6 +108,7 @@ class Assignment:
 
         The unknowns are the routes' shares and the links' volumes, tied by equalities. That keeps
         every matrix sparse, while the routes' costs as a function of their shares would be dense.
+        A volume is measured in a unit of its link's own, which keeps it near 1 as the shares are.
         """
         (chosen,) = np.isin(self.pair, pairs).nonzero()
         chosen = chosen[np.lexsort((-self.share[chosen], self.pair[chosen]))]
@@ -126,9 +139,11 @@ class Assignment:
             nearest=False,  # all equilibria have the same costs
             on_failure="ignore",  # the relative gap judges the answer
         )
-        self.share[chosen] = result.x[:count].numpy()
+        shares = result.x[:count].numpy()
+        if np.allclose(membership @ shares, 1, atol=1e-2):  # a failed solve must not lose trips
+            self.share[chosen] = shares
 
     def _forget_unused_routes(self) -> None:
         (used,) = (self.share > UNUSED_SHARE).nonzero()
         self.routes, self.pair, share = self.routes[used], self.pair[used], self.share[used]
-        self.share = share / np.bincount(self.pair, share)[self.pair]  # no trip is lost
+        self.share = share / np.bincount(self.pair, share)[self.pair]

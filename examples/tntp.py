@@ -76,7 +76,8 @@ class Line:
 def read_network(path: str | Path) -> Network:
     metadata, lines = _read(Path(path))
     table = [(line, _fields(line.text.partition("~")[0])) for line in lines]
-    has_numbers = [any(NUMBER.fullmatch(word) for word in fields) for _, fields in table]
+    # Commas split here in any case, so that a damaged first link does not pass for a title.
+    has_numbers = [any(map(NUMBER.fullmatch, ",".join(fields).split(","))) for _, fields in table]
     if not any(has_numbers):
         raise FormatError(f"{path}: there are no links. Is it a TNTP network file?")
     first = has_numbers.index(True)

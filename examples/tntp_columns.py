@@ -42,7 +42,7 @@ def places_in(header: str, width: int) -> dict[str, int] | None:
     if len(headings) != width and not is_usual:
         if missing:  # a sentence about the columns
             return None
-        raise HeaderError(f"the header names {len(headings)} columns, but a link has {width}.")
+        raise HeaderError(f"this names {len(headings)} columns, but the first link has {width}.")
     if repeated:
         raise HeaderError(f"two columns are named as the {repeated[0]}.")
     if missing and not is_usual:

@@ -3,7 +3,7 @@
 import gzip
 import importlib
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -161,6 +161,14 @@ def test_a_city_carries_every_trip_on_a_shortest_path(traffic, monkeypatch, pair
     assert leaving[11:] == pytest.approx(entering[11:])
 
 
+def test_capacities_may_be_folded_into_b(traffic):
+    network, trips = traffic.city(nodes=60, links=180, zones=10)
+    folded = replace(network, capacity=np.ones(180), b=network.b / network.capacity**4)
+    assignment = traffic.Assignment(folded, trips)
+    assignment.solve(1e-8)
+    assert gap_by_floyd_and_warshall(network, trips, assignment.volumes().numpy()) < 1e-8
+
+
 def test_no_flows_are_written_short_of_the_gap(run, files, monkeypatch, tmp_path):
     monkeypatch.setattr("assignment.MOST_ROUNDS", 0)
     with pytest.raises(SystemExit, match="The gap stayed above"):
@@ -209,7 +217,7 @@ def test_files_read_the_same_however_they_were_saved(traffic, files, name):
         ("\t40\t5\t", "\t40.5\t5\t", "line 8: term node must be a whole number"),
         ("capacity\tlength", "lanes\tcapacity", "line 7: no column is named 'length'"),
         ("speed", "capacity", "line 7: two columns are named as the capacity"),
-        ("~\tinit", "~\tlink id\tinit", "line 7: the header names 11 columns, but a link has 10"),
+        ("~\tinit", "~\tlink id\tinit", "line 7: this names 11 columns, but the first link has 10"),
         ("LINKS> 5", "LINKS> 6", "line 3: <NUMBER OF LINKS> is 6, but the file has 5"),
         ("<END", "<FIRST THRU NODE> 1\n<END", "line 4: .* differs from that on line 2"),
         ("1.5;", "1,5;", "trips.tntp, line 6: a demand must be a number"),
@@ -229,6 +237,7 @@ def test_a_mistake_is_named_with_its_line(run, files, old, new, message):
 def test_the_wrong_file_is_named(run, files, tmp_path):
     for written, message in (
         (dict(network=TRIPS), "Give the network file first"),
+        (dict(network="1,2,about 3,4,5,6,7\n2,1,3,4,5,6,7"), "line 1: a link needs"),
         (dict(network=""), "there are no links"),
         (dict(trips=""), "there are no trips"),
         (dict(save=lambda text: gzip.compress(text.encode())), "not text"),
