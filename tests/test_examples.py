@@ -78,6 +78,26 @@ def test_the_convolutional_network_denoises_at_its_fixed_point(run):
     torch.testing.assert_close(layer(0 * z, drive), z, atol=1e-3, rtol=0)
 
 
+def test_the_layer_and_the_loop_learn_the_digits_alike(run):
+    pytest.importorskip("sklearn")
+    layer, loop = (number(line, "accuracy") for line in run("digits").splitlines()[:2])
+    assert layer > 0.6 and layer == pytest.approx(loop, abs=0.03)
+
+
+def test_the_loop_by_hand_gives_the_layers_scores_and_gradients(monkeypatch):
+    pytest.importorskip("sklearn")
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    digits, found = importlib.import_module("digits"), []
+    (images, _), _ = digits.digits(4, 1)
+    for by_hand in (False, True):
+        torch.manual_seed(0)
+        model = digits.Classifier(by_hand)
+        scores = model(images)
+        found.append([scores, *torch.autograd.grad(scores.square().sum(), model.parameters())])
+    for ours, loops in zip(*found, strict=True):
+        assert (ours - loops).norm() < 1e-2 * loops.norm()
+
+
 def test_the_trajectory_game_recovers_the_planted_weights(run):
     text = run("trajectory_game")
     assert number(text, "first guess: worst weight error") == 0.5
