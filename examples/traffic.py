@@ -18,6 +18,8 @@ from torch import Tensor
 
 import torchfspa as fspa
 
+COMFORTABLE_LINKS, COMFORTABLE_PAIRS = 6000, 150_000
+
 
 def braess(demand: Tensor, shortcut: bool) -> Tensor:
     """The travel time for each demand. The unknowns are the flows on the paths."""
@@ -37,6 +39,12 @@ def braess(demand: Tensor, shortcut: bool) -> Tensor:
 
 def equilibrium(name: str, assignment: Assignment, target: float) -> Tensor:
     """Each link's volume. It exits if the relative gap stays above the target."""
+    if len(assignment.is_open) > COMFORTABLE_LINKS or len(assignment.demand) > COMFORTABLE_PAIRS:
+        print(
+            f"This example is meant for up to {COMFORTABLE_LINKS:,} links and "
+            f"{COMFORTABLE_PAIRS:,} pairs, so it may take very long. A larger --gap ends sooner.",
+            flush=True,
+        )
     started = time.perf_counter()
     gap = assignment.solve(target)
     volumes = assignment.volumes()
