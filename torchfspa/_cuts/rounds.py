@@ -177,7 +177,7 @@ class Rounds:
         pull = first_positive(problem.start_force.to(centre) / self._size) * (
             not problem.structure.is_strictly_monotone
         )
-        is_beside = False
+        is_beside, home, radius = False, centre, torch.full_like(pull, torch.inf)
         while True:
             is_pulled = bool((todo & (pull > 0)).any())
             extra = partial(_towards, pull[:, None], centre) if is_pulled else None
@@ -204,9 +204,19 @@ class Rounds:
             )
             centre, is_beside = choose(is_serious, self.x, centre), False
             if is_exact and not is_pulled:
-                is_beside = self._draw_cuts_in(last)
+                is_beside, home = self._draw_cuts_in(last), self.x
+                reaches = [
+                    norm(one.points - home[:, None, None]).amax((1, 2))
+                    for one in self.cuts.values()
+                ]
+                radius = torch.stack(reaches).amax(0).maximum(_BESIDE * self._size)
             elif not is_exact:
-                self._add_cuts(self.x, step.clamp(max=self._size))
+                # A cut that was lost in drawing in is found again as near as the others are.
+                radius = torch.where(step < _SLIGHT * radius, 4 * radius, radius)
+                share = ratio(radius, norm(self.x - home)).clamp(max=1)
+                self._add_cuts(
+                    torch.lerp(home, self.x, share[:, None]), share * step.clamp(max=self._size)
+                )
 
     def carry_derivatives(self, todo: Tensor) -> Tensor:
         """Where the cuts' derivative along a random force agrees with a finite difference.

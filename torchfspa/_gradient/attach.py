@@ -18,6 +18,7 @@ from .._problem.jacobians import weighted_gradient
 from .._result import Result, Status
 from .._torch.internals import repacking
 from .._torch.modes import Modes
+from .assembly import inverse_at
 from .check import Extrapolation
 from .functions import Refuse, newton_step
 from .inverse import Inverse
@@ -76,7 +77,7 @@ def _attach(
         if parts.is_selection or not problem.structure.is_differentiable:
             source = sum(value.sum() for value in systems[0].values) + anchor.sum()
             return replace(result, x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
-    inverses = [point.inverse(monitor, modes.has_tangents) for point in points]
+    inverses = [inverse_at(point, monitor, modes.has_tangents) for point in points]
     extrapolation = Extrapolation()
     for place, inverse in enumerate(inverses if path else ()):
         inverse.extrapolation_error = partial(extrapolation.error, place)
@@ -220,6 +221,7 @@ class _Equations:
     def _nearest(self, x: Tensor, weights: Tensor, anchor: Tensor) -> Tensor:
         """W (x - x0) plus the change of stationarity along the Tikhonov path, which is zero."""
         point, total = self._point, self._away(x, anchor)
+        assert point.path is not None
         step, dual = (part.to(x.dtype) for part in point.path)
         treatment = point.treatment()
         for part, share in zip(self._structure.rows, self._structure.split(dual), strict=True):

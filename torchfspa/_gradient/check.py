@@ -9,16 +9,32 @@ from .._fspa.oracle import PATH_RULE
 from .._kkt_systems.linear import Linear
 from .._linalg.vectors import finite_or, largest, norm, probes, ratio
 from .._problem.products import TrueProducts
+from .._torch.internals import unwrapped, version_of
 
 _PATH_NOISE = 1e-6  # of a / e, which is only as accurate as the pulled point that it is taken at
 _ULPS = 32  # of its terms, by which two ways to form one product may differ
+
+
+class StoredMatrices:
+    """Matrices that are the user's own tensors. Only a later write could make them wrong."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        plain = map(unwrapped, tensors)
+        self._versions = [(one, version_of(one)) for one in plain if not one.is_inference()]
+
+    def require_unchanged(self) -> None:
+        if any(version_of(tensor) != version for tensor, version in self._versions):
+            raise RuntimeError(
+                "One of the matrices needed for the solution's gradient has been modified by an "
+                "inplace operation. Change it after backward(), or give the solve a clone."
+            )
 
 
 @dataclass(frozen=True)
 class Check:
     """Each error is on the scale of the backward residual."""
 
-    true: TrueProducts
+    true: TrueProducts | StoredMatrices
     fixed: Tensor  # (batch, n): the variables that bounds hold
     rigid: Tensor  # (batch, rows): the equalities and the active pieces
     give: Tensor  # (batch,): about how far a unit of force would move x
@@ -28,6 +44,9 @@ class Check:
 
     def of_matrices(self, used: Linear, top: Tensor, step: Tensor, dual: Tensor) -> Tensor:
         """How far H' step + J' dual is from autograd's product of the user's own functions."""
+        if isinstance(self.true, StoredMatrices):
+            self.true.require_unchanged()
+            return torch.zeros_like(self.give)
         if self.true.gave(used):
             return torch.zeros_like(self.give)
         step = step if self.compares_hessian else torch.zeros_like(step)

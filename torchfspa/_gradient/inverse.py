@@ -107,7 +107,7 @@ class Inverse:
         ]
         found = finite_or(torch.stack(errors)) * self.ok
         has_wrong_matrices, leaves_rows = (found > check.tol).any(-1).tolist()
-        if has_wrong_matrices and self.adjoint.mend():
+        if has_wrong_matrices and isinstance(check.true, TrueProducts) and self.adjoint.mend():
             self.used = check.true.linear
             return self._checked(top, bottom, transpose)
         if has_wrong_matrices or leaves_rows:

@@ -177,8 +177,9 @@ class InteriorPoint:
             )
             self._idle = torch.where(progress, 0, self._idle + live)
             self._lowest = torch.where(progress, torch.minimum(merit, self._lowest), self._lowest)
-            self.ran_away = (length > _RUNAWAY * self._length) | (push > _RUNAWAY * self._push)
-            self.alive = self.alive & (self._idle < _PATIENCE) & merit.isfinite() & ~self.ran_away
+            self.ran_away = length > _RUNAWAY * self._length
+            is_lost = self.ran_away | (push > _RUNAWAY * self._push)
+            self.alive = self.alive & (self._idle < _PATIENCE) & merit.isfinite() & ~is_lost
             self.alive = self.alive & (self._steps < _MOST_STEPS)
             ripe = (closeness <= level) & (
                 (miss <= max(10 * level, 1e-9)) | (closeness <= 1e-4 * level)

@@ -136,8 +136,9 @@ def rows_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator[
             elif problem.structure.kinks:
                 yield from _first_order_rows(attempt, seconds, patient)
             else:
+                # Twice, since the backward pass is cheaper after these steps too.
                 following = min([newton, *(entry[0] for entry in waiting)])
-                yield from _first_order_rows(attempt, seconds, max(seconds, following))
+                yield from _first_order_rows(attempt, seconds, max(seconds, 2 * following))
 
     yield from cheaper_than(newton)
     for choice in engines.choices:
@@ -159,7 +160,7 @@ def _first_order_rows(
         "first order",
         steps,
         passes_doubts_on=not is_alone,
-        ends_escapes=allowance > _COSTLY * seconds,
+        ends_escapes=allowance > 2 * _COSTLY * seconds,
         repeats=is_alone,
         has_kernel=True,
     )

@@ -83,28 +83,31 @@ def stored_matrix(data: Tensor, frame: Frame) -> Callable[[Tensor], Matrix]:
 
 
 def jacobian_of(part: UserFunction, n: int) -> Callable[[Tensor], Matrix] | None:
-    function = part.function
     if not part.is_declared:
         return None
-    if is_exactly(function, Affine | Polyhedron):
-        return stored_matrix(function.M if isinstance(function, Affine) else function.A, part.frame)
+    if (stored := stored_by(part)) is not None:
+        return stored_matrix(stored[0], part.frame)
     if n > _MOST_OFFERED_VARIABLES:
         return None
     return lambda x: Dense(part.offered_matrix("dense_jacobian", x))
 
 
-def learns_slopes(part: UserFunction) -> bool:
+def stored_by(part: UserFunction) -> tuple[Tensor, ...] | None:
     function = part.function
     if is_exactly(function, Affine | Polyhedron):
-        return bool((function.M if isinstance(function, Affine) else function.A).requires_grad)
-    return True
+        return (function.M if isinstance(function, Affine) else function.A,)
+    return None
+
+
+def learns_slopes(part: UserFunction) -> bool:
+    stored = stored_by(part)
+    return stored is None or stored[0].requires_grad
 
 
 def is_shared(part: UserFunction) -> bool:
     """Whether the block is affine, with one matrix for the whole batch."""
-    if is_exactly(function := part.function, Affine | Polyhedron):
-        matrix = function.M if isinstance(function, Affine) else function.A
-        return math.prod(matrix.shape[:-2]) == 1
+    if (stored := stored_by(part)) is not None:
+        return math.prod(stored[0].shape[:-2]) == 1
     return is_exactly(part.function, MonotoneLinear)
 
 

@@ -65,7 +65,14 @@ def _of_simplex(simplex: Simplex, frame: Frame, x: Tensor) -> Map:
         return Dense(rows.dense().to(like)) if count * n <= _MOST_DENSE_ENTRIES else rows
 
     excess = UserFunction(sums, (), frame, "total", is_ours=True)
-    return Map(lambda y, _: excess(y), count, is_affine=True, learns_slopes=False, jacobian=matrix)
+    return Map(
+        lambda y, _: excess(y),
+        count,
+        is_affine=True,
+        learns_slopes=False,
+        jacobian=matrix,
+        stored=(),
+    )
 
 
 def _of_pair(pair: Any, frame: Frame, x: Tensor) -> Map:
@@ -100,7 +107,12 @@ def _of_pair(pair: Any, frame: Frame, x: Tensor) -> Map:
     )
     matrix = stored_matrix(A, frame)
     return Map(
-        lambda x, _: excess(x), A.shape[-2], True, learns_slopes=A.requires_grad, jacobian=matrix
+        lambda x, _: excess(x),
+        A.shape[-2],
+        True,
+        learns_slopes=A.requires_grad,
+        jacobian=matrix,
+        stored=(A,),
     )
 
 

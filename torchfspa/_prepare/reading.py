@@ -73,6 +73,7 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
             learns_slopes=learns,
             jacobian=jacobian,
             hessian=hessian,
+            stored=None if jacobian is None else declared.stored_by(function),
         )
     if declared.is_built_in(function):
         return Map(function.pieces, function.count)
@@ -201,7 +202,9 @@ def _field_map(
     n = start.shape[-1]
     if offered(part.function, "is_displacement") and not operator.weigh:
         identity = Map(call, n, is_affine=True, is_entrywise=True, is_shared=True, is_smooth=True)
-        return replace(identity, learns_slopes=False, jacobian=lambda x: Diagonal(x.new_ones(1, n)))
+        return replace(
+            identity, learns_slopes=False, stored=(), jacobian=lambda x: Diagonal(x.new_ones(1, n))
+        )
     if part.is_declared:
         return Map(
             call,
@@ -210,6 +213,7 @@ def _field_map(
             is_shared=declared.is_shared(part) and not operator.weigh,
             is_smooth=part.is_affine or part.offers("is_smooth"),
             learns_slopes=declared.learns_slopes(part) or bool(operator.weigh),
+            stored=None if operator.weigh else declared.stored_by(part),
             jacobian=None if operator.weigh else declared.jacobian_of(part, n),
         )
     try:

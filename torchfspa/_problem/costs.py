@@ -93,7 +93,10 @@ class Costs:
         if dense is not None:
             return [Form.DENSE if dense else Form.IMPLICIT]
         if fits and self.newton(Form.DENSE) <= self.newton(Form.IMPLICIT):
-            is_worth_reading = self.n > ALWAYS_DENSE and self.dense_step > _READING
+            is_read_once = self.structure.is_affine
+            is_worth_reading = self.n > ALWAYS_DENSE and (
+                is_read_once or self.dense_step > _READING
+            )
             # A sparse factorisation would take the data off its device.
             return [Form.SPARSE, Form.DENSE] if is_worth_reading and self.is_cpu else [Form.DENSE]
         is_bearable = fits and self.newton(Form.DENSE) <= _LAST_RESORT

@@ -34,6 +34,7 @@ class Map:
     # How many derivatives autograd can take, up to 2. It is asked only where that matters.
     order: Callable[[], int] = lambda: 2
     jacobian: Callable[[Tensor], Matrix] | None = None  # as a building block declares it
+    stored: tuple[Tensor, ...] | None = None  # the very tensors that are its matrix, if ours
     recording: tuple[Tensor, Tensor] | None = None  # an affine map's output, and the x that gave it
     hessian: Callable[[Tensor, Tensor], Matrix] | None = None  # of the weighted rows
 

@@ -45,11 +45,17 @@ class NoSolution:
         one that an operator which is not monotone has elsewhere.
         """
         problem = self._problem
-        size = norm(problem.start).clamp(min=1)
-        suspect = todo & ~(outcome.solved & (norm(outcome.point.x) < _FAR * size))
+        suspect = todo & ~outcome.solved
+        if is_final:
+            size = norm(problem.start).clamp(min=1)
+            suspect = suspect | (todo & ~(norm(outcome.point.x) < _FAR * size))
         if not suspect.any():
             return outcome
-        self._look(outcome.point, suspect, engine, is_final)
+        if not problem.structure.is_affine or (suspect & ~outcome.solved).any():
+            self._look(outcome.point, suspect, engine, is_final)
+        else:
+            x = outcome.point.x.to(widest_dtype(todo.device))
+            self._conclude(follow_ray(problem, x, x - problem.start), suspect)
         return Outcome(outcome.point, outcome.progress * (problem.status == 0))
 
     def _look(self, point: Point, failed: Tensor, engine: Engine | None, is_final: bool) -> None:

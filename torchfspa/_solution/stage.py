@@ -210,7 +210,10 @@ class SolutionStage:
             if not unknown.any():
                 continue
             if model.structure.single_valued:
-                jacobian, steps = model.smooth_jacobian(here), min(n, 3 * FEW_STEPS)
+                jacobian, steps = (
+                    model.smooth_jacobian(here),
+                    n if n <= 3 * FEW_STEPS else FEW_STEPS,
+                )
                 accused = problem.accuse(falls_somewhere(problem, jacobian, here.x, unknown, steps))
             is_tested = unknown & ~accused & self._wants_nearest
             unique = unique & (~unknown | is_tested)

@@ -1,0 +1,246 @@
+"""Choosing the matrices for the backward pass, and assembling its checked inverse from them."""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from .._fspa.monitor import Monitor
+from .._kinks.sets import EIGENVALUE
+from .._kinks.treatments import Treatment
+from .._kkt_systems.linear import Linear
+from .._kkt_systems.richardson import RichardsonSystem
+from .._linalg.combine import add
+from .._linalg.forms import Diagonal, Implicit
+from .._linalg.precision import widest_dtype
+from .._linalg.projections import Eigenbasis
+from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
+from .._problem.costs import ALWAYS_DENSE, Costs
+from .._problem.jacobians import Form
+from .._problem.model import Evaluation, Model
+from .._problem.node_matrices import NotSparse
+from .._problem.products import TrueProducts
+from .._solution.uniqueness import least_curvature
+from .adjoint import Adjoint
+from .check import Check, StoredMatrices
+from .inverse import Inverse
+from .linearised import Linearised
+
+_USUAL_PRODUCTS = 12  # of an iterative backward solve
+
+
+def inverse_at(point: Linearised, monitor: Monitor, is_nested: bool) -> Inverse:
+    *others, last = _models(point)
+    for model in others:
+        try:
+            return _Assembly(point, model).inverse(monitor, is_nested)
+        except NotSparse:
+            continue
+    return _Assembly(point, last).inverse(monitor, is_nested)
+
+
+def _suits_products(point: Linearised) -> bool:
+    """What first-order steps solved needs neither a wider type nor a factorisation."""
+    problem = point.record.problem
+    is_plain = not (point.has_kinks or point.has_several) and point.structure is problem.structure
+    # Where the solution may be one of many, matrices that are at hand are the surer way.
+    prefers_matrices = bool(problem.models) and point.may_hide_flatness is not None
+    return problem.suits_first_order and is_plain and not prefers_matrices
+
+
+def _suits_eigenbasis(point: Linearised) -> bool:
+    """On the semidefinite cone, the ties' stiffness is diagonal in x's eigenbasis."""
+    problem, structure = point.record.problem, point.structure
+    is_cone = structure.simple_set is not None and EIGENVALUE in structure.kinks
+    is_plain = not point.has_several and problem.metric is None and not problem.parts.potentials
+    return is_cone and is_plain and point.x.shape[-1] > ALWAYS_DENSE
+
+
+def _models(point: Linearised) -> list[Model]:
+    """In the order to try them. The first is the solve's own, where that can serve."""
+    problem, structure, x = point.record.problem, point.structure, point.x
+    if _suits_products(point):
+        return [Model(structure, x, problem.precision, Form.IMPLICIT)]
+    is_stiff, wide = point.has_kinks or point.shift is not None, widest_dtype(x.device)
+    if problem.models and structure is problem.structure and not is_stiff:
+        used = next(reversed(problem.models.values()))
+        is_wide_enough = point.several is None or used.start.dtype == wide
+        if is_wide_enough and used.form is not Form.SPARSE:
+            return [used]
+        models = [used] * is_wide_enough
+    else:
+        models = []
+    forms = Costs.of(structure, x).forms(getattr(point.options.oracle, "dense", None))
+    if _suits_eigenbasis(point):
+        forms = [Form.IMPLICIT]
+    elif is_stiff and Form.DENSE in forms:  # ties are too stiff for GMRES
+        forms = [form for form in forms if form is not Form.IMPLICIT]
+    return models + [Model(structure, x.to(wide), problem.precision, form) for form in forms]
+
+
+class _Assembly:
+    def __init__(self, point: Linearised, model: Model) -> None:
+        self._point, self._model, self._problem = point, model, point.record.problem
+        self._structure, self._options = point.structure, point.options
+        self._x, self._weights = (part.to(model.start.dtype) for part in (point.x, point.weights))
+
+    @cached_property
+    def _at(self) -> Evaluation:
+        return self._model.evaluate(self._x, self._point.treatment())
+
+    @cached_property
+    def _stand_in(self) -> Diagonal | None:
+        """For the operator's Jacobian, with gradient="one_step"."""
+        if self._options.gradient != "one_step":
+            return None
+        return Diagonal(_sizes(self._model, self._at)[0][:, None].expand_as(self._x))
+
+    def _compliance(self) -> Tensor:
+        """Zero for a row that is held and infinite for any other, unless they are softened."""
+        if self._options.gradient == "smoothed":
+            sizes = _sizes(self._model, self._at)
+            return _softened(self._model, self._at, self._weights, *sizes, self._options.smoothing)
+        return torch.full_like(self._weights, torch.inf).masked_fill_(self._point.held, 0)
+
+    def _truth(self) -> TrueProducts | StoredMatrices:
+        """What the matrices will be checked against."""
+        point, parts = self._point, (*self._structure.fields, *self._structure.rows)
+        if _suits_products(point) and not self._structure.rows:
+            return self._problem.products_at(self._x)
+        if self._model.has_matrices and all(part.stored is not None for part in parts):
+            return StoredMatrices([tensor for part in parts for tensor in part.stored or ()])
+        return TrueProducts(self._structure, self._x, self._weights, point.treatment())
+
+    def _matrices(self, true: TrueProducts | None) -> Linear:
+        """Products need no set-up, and the backward pass forms matrices from them if it must."""
+        model, structure = self._model, self._structure
+        if true is not None and _suits_products(self._point):
+            costs = Costs.of(structure, self._x)
+            iterating = _USUAL_PRODUCTS * costs.first_order_step * (1 + bool(structure.rows))
+            if costs.dense_step < iterating:
+                return true.dense
+            if not structure.rows:
+                true.linear.shortcut = partial(RichardsonSystem, true.linear.hessian)
+            return true.linear
+        if true is not None and self._point.record.is_short_of_time and not model.has_matrices:
+            return true.linear
+        at = model.origin() if structure.is_affine else self._at
+        return model.linearise(at, self._weights, self._stand_in)
+
+    def _without_ties(self, used: Linear) -> Linear:
+        """About the derivatives between the kinks, from which the units are taken."""
+        if not self._point.has_kinks:
+            return used
+        parts = [self._stand_in or self._model.smooth_jacobian(self._at)]
+        if (count := len(self._problem.parts.potentials)) and self._stand_in is None:
+            gradients = replace(self._structure, fields=self._structure.fields[-count:], rows=())
+            between = TrueProducts(
+                gradients, self._x, self._weights, Treatment(self._point.selection)
+            )
+            parts.append(Diagonal(between.linear.hessian.sizes(torch.ones_like(self._x), True)))
+        return Linear(add(parts), used.rows)
+
+    @cached_property
+    def _basis(self) -> Eigenbasis | None:
+        if not _suits_eigenbasis(self._point) or len(self._point.selection.duals) != 1:
+            return None
+        selection, side = self._point.selection, math.isqrt(self._x.shape[-1])
+        (dual,), (width,) = selection.duals.values(), selection.widths.values()
+        return Eigenbasis((self._x / width[:, None] - dual[:, 0]).unflatten(-1, (side, side)))
+
+    def _as_solved(self, linear: Linear) -> Linear:
+        """With any pull towards x0, and in any other basis."""
+        if (shift := self._point.shift) is not None:
+            linear = Linear(add([linear.hessian, Diagonal(shift.expand_as(self._x))]), linear.rows)
+        return linear if self._basis is None else _turned(linear, self._basis)
+
+    def _follow_path(self, adjoint: Adjoint, metric: Tensor, several: Tensor) -> Tensor:
+        """Finds how the Tikhonov path leaves the solution, and returns that solve's error."""
+        point, x, weights = self._point, self._x, self._weights
+        towards = choose(several, metric * (self._problem.anchor.to(x.dtype) - x), 0)
+        solved = adjoint.solve(towards, torch.zeros_like(weights), transpose=False)
+        point.path = solved.step, solved.dual
+        if not self._structure.is_affine:
+            moved = self._model.evaluate(x + adjoint.pull * solved.step, point.treatment())
+            weights = weights + adjoint.pull * solved.dual
+            adjoint.shift(self._model.linearise(moved, weights, self._stand_in))
+        return solved.error
+
+    def inverse(self, monitor: Monitor, is_nested: bool) -> Inverse:
+        point, problem, x, weights = self._point, self._problem, self._x, self._weights
+        truth, compliance = self._truth(), self._compliance()
+        true = None  # the products, where they can stand for the matrices
+        if isinstance(truth, TrueProducts) and truth.has_hessian and self._stand_in is None:
+            true = truth
+        used = self._matrices(true)
+        metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(x.dtype)
+        tol = self._options.backward_tolerance(problem.anchor.dtype)
+        force = point.record.best.cut.value.to(x.dtype)
+        adjoint = Adjoint(
+            self._as_solved(used),
+            self._as_solved(self._without_ties(used)),
+            point.fixed,
+            compliance,
+            metric,
+            point.ok,
+            point.several,
+            tol,
+            (self._structure.bounds.extent(x), weights, force),
+            problem.eps,
+        )
+        adjoint.basis = self._basis
+        adjoint.mending = None if true is None else self._as_solved(true.linear)
+        if point.may_hide_flatness is not None:
+            least = least_curvature(self._model, self._at)
+            adjoint.least_curvature = least * point.may_hide_flatness
+        several, slack = point.several, point.without_springs()
+        give = first_positive((norm(x) + norm(problem.start)) / (norm(force) + problem.start_force))
+        return Inverse(
+            adjoint=adjoint,
+            used=used,
+            check=Check(
+                truth, point.fixed, compliance == 0, give, true is not None, problem.eps, tol
+            ),
+            ok=point.ok,
+            nearest=several,
+            path_error=None if several is None else self._follow_path(adjoint, metric, several),
+            on_failure=self._options.on_failure,
+            monitor=monitor,
+            is_nested=is_nested,
+            untied=None if slack is None else TrueProducts(self._structure, x, weights, slack),
+        )
+
+
+def _turned(linear: Linear, basis: Eigenbasis) -> Linear:
+    hessian, rows = linear.hessian, linear.rows
+    return Linear(
+        Implicit(
+            hessian.shape,
+            lambda v: basis.into(hessian.apply(basis.back(v))),
+            lambda v: basis.into(hessian.pull(basis.back(v))),
+        ),
+        Implicit(
+            rows.shape, lambda v: rows.apply(basis.back(v)), lambda w: basis.into(rows.pull(w))
+        ),
+    )
+
+
+def _sizes(model: Model, at: Evaluation) -> tuple[Tensor, Tensor]:
+    """The typical slope of T, and the distance over which the solution moves."""
+    x, probe = at.x, probes(1, at.x.shape[-1], at.x)[0].expand_as(at.x)
+    slope = norm(model.smooth_jacobian(at).pull(probe)) / norm(probe)
+    span = first_positive(norm(x), norm(at.force) / slope, geometric_mean(at.rows.abs()))
+    return first_positive(torch.maximum(slope, norm(at.force) / span)), span
+
+
+def _softened(
+    model: Model, at: Evaluation, weights: Tensor, stiffness: Tensor, span: Tensor, smoothing: float
+) -> Tensor:
+    """The rows' compliance on a central path: the same difference, and the product smoothing^2."""
+    slopes = first_positive(model.row_jacobian(at).sizes(torch.ones_like(at.x)))
+    pressure = ratio(weights * slopes, (stiffness * span)[:, None])
+    difference = (pressure - at.rows.abs() / (slopes * span[:, None])) * at.x.shape[-1] ** 0.5
+    softness = (-2 * torch.asinh(difference / (2 * smoothing))).exp()
+    return (softness * slopes.square() / stiffness[:, None]).masked_fill(model.is_equality, 0)
