@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._linalg.anderson import DEPTH, Anderson
+from .._linalg.precision import widest_dtype
 from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio, typical_norm
 from .._problem.costs import CALL, Costs
 from .attempt import Attempt, Outcome
@@ -26,7 +27,8 @@ _AIM = 0.02  # of tol, since the verdict compares some coordinates with less tha
 _NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
 _SPREAD = 1e-4  # tiny entries tighten the aim by no more than this
 _RUNAWAY = 1e4  # times the first point and step; out there any residual looks small
-_SETBACK = 10  # growth of the residual at which the steps start again from the best point
+_SETBACK = 30  # growth of the residual at which the steps start again from the best point
+_ULPS = 16
 _STEPS_PER_CHECK = 4
 
 
@@ -57,7 +59,7 @@ class ForwardBackward:
         is_plain = problem.structure.is_differentiable and not problem.structure.inequalities
         self._depth = DEPTH if is_plain else 4 * DEPTH
         self.aim = max(_AIM * attempt.state.tol, 2 * problem.eps)
-        self.length = problem.start.new_ones(1, 1)
+        self.length = self._usual_length = problem.start.new_ones(1, 1)
         self.last: Run | None = None
 
     def field(self, x: Tensor) -> Tensor:
@@ -73,15 +75,19 @@ class ForwardBackward:
         return first_positive(problem.distance(other - y) / rise, if_constant)[:, None]
 
     def __call__(self, start: Point | None, todo: Tensor) -> Outcome:
-        """A second call is for points that the verdict found too rough, so it aims lower."""
+        """A second call is for points that the verdict found too rough, so it aims lower.
+
+        It works in the widest type, since the operator's own rounding may be what was too rough.
+        """
         problem = self._problem
-        y = problem.start if start is None else finite_or(start.x.to(problem.start.dtype))
+        dtype = problem.start.dtype if self.last is None else widest_dtype(todo.device)
+        y = problem.start if start is None else finite_or(start.x.to(dtype))
         known = problem.start_value if start is None else None
         value = self.field(y) if known is None else known
         if self.last is None:
-            self.length = self._first_length(y, value)
+            self.length = self._usual_length = self._first_length(y, value)
         else:
-            self.aim = max(self.aim / 10, problem.eps)
+            self.aim, self.length = max(self.aim / 10, 2 * problem.eps), self.length.to(dtype)
         state = self.resolvent.forward(
             y, value, self.length, self.resolvent.duals(start, self.length)
         )
@@ -99,7 +105,7 @@ class ForwardBackward:
         """Step until no entry of the residual is above `aim` times a typical one of y."""
         resolvent, eps, n = self.resolvent, self._problem.eps, self._problem.start.shape[-1]
         mixer, live, solved = Anderson(state, self._depth), todo, torch.zeros_like(todo)
-        best, count = state, 0
+        best, count, patience = state, 0, 4 * _STEPS_PER_CHECK
         while True:
             y = resolvent.backward(state, self.length, todo)
             value = field(y)
@@ -113,10 +119,9 @@ class ForwardBackward:
                     farthest = _RUNAWAY * (norm(y) + first)
                 live = live & ~(norm(y) > farthest)
                 done = self._is_small(residual, size, state, y, aim, live)
-                if count % _STEPS_PER_CHECK == 0:  # in a narrow type rounding stops it first
-                    ulps = torch.where(size >= earlier, 16, 2 * (size > 0.7 * earlier))
-                    done = done | (size <= ulps * eps * torch.maximum(norm(state), first))
-                    earlier = torch.minimum(size, lowest)
+                if count % patience == 0:  # in a narrow type, rounding may stop the residual first
+                    is_rounding = size <= _ULPS * eps * torch.maximum(norm(state), first)
+                    done, earlier = done | (is_rounding & (lowest > 0.9 * earlier)), lowest
                 done = done if has_arrived is None else done | has_arrived(y)
                 solved = solved | (live & done)
                 best, lowest = choose(size <= lowest, state, best), torch.minimum(size, lowest)
@@ -152,7 +157,9 @@ class ForwardBackward:
         if size.is_cpu and not (live & is_small).any():
             return is_small
         typical = typical_norm(self._problem.structure.bounds.extent(y)).maximum(_SPREAD * scale)
-        beyond_rounding = residual.abs().sub_(state.abs(), alpha=4 * self._problem.eps)
+        beyond_rounding = residual.abs().sub_(state.abs(), alpha=4 * torch.finfo(y.dtype).eps)
+        # The residual is a force times the length, so a halved length must not excuse more force.
+        aim = aim * (self.length / self._usual_length)[:, 0]
         return is_small & (beyond_rounding.amax(-1) <= aim * typical / y.shape[-1] ** 0.5)
 
     def _schedule(self, first: Tensor, goal: Tensor, count: int) -> Tensor | float:

@@ -76,8 +76,8 @@ class Plan:
             left = left & ~(todo & has_candidate) & (self._problem.status == 0)
             if not left.any() or self._attempt.out_of_time() or self._no_solution.reconciled:
                 return None
-        if self._repeated is not None and (todo := self._no_solution.worth_more_work(left)).any():
-            self._run(self._repeated, todo)
+        if self._repeated is not None and (worth := self._no_solution.worth_more_work(left)).any():
+            self._run(self._repeated, worth)
         return left
 
     def _row(self, place: int) -> Row | None:
