@@ -13,6 +13,7 @@ from . import sets
 from .branches import rewrite_branch
 from .nodes import Dims, Node, Sites, axes_of, grouped, kept_shape
 from .ordered import rewrite_ordered
+from .poles import Poles, pole_position
 from .powers import rewrite_power
 from .rankings import ORDERINGS
 from .spellings import rewrite
@@ -22,7 +23,9 @@ Replace = Callable[[int, sets.DualSet, Tensor], Tensor | None]
 
 
 class Trace(TorchFunctionMode):
-    def __init__(self, x: Tensor, replace: Replace | None = None) -> None:
+    def __init__(
+        self, x: Tensor, replace: Replace | None = None, poles: Poles | None = None
+    ) -> None:
         super().__init__()
         self.batch = tuple(x.shape[:-1])
         self.size = math.prod(self.batch)
@@ -31,6 +34,7 @@ class Trace(TorchFunctionMode):
         self.has_rewritten = False
         self._nodes = {id(x): Node(x, "x", (), {}, frozenset())}
         self._replace = replace
+        self._poles, self._pole_count = poles, 0
 
     def node(self, value: Any) -> Node | None:
         """How `value` was computed, if it depends on x."""
@@ -82,6 +86,9 @@ class Trace(TorchFunctionMode):
 
     def _rewritten(self, func: Any, call: Node) -> Any:
         """The call's result computed through known kinks, or None."""
+        if self._poles is not None and (position := pole_position(self, call)) is not None:
+            self._pole_count += 1
+            return self._poles.guarded(self._pole_count, func, call, position)
         result = rewrite_ordered(self, func, call)
         if result is None:
             result = rewrite(self, func, call.args, call.kwargs)

@@ -25,9 +25,7 @@ def with_nan_for_errors(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
         failed = ~matrix.isfinite().flatten(-2).all(-1)
     eye = torch.eye(*matrix.shape[-2:], dtype=matrix.dtype, device=matrix.device)
     result = func(torch.where(failed[..., None, None], eye, matrix), *rest, **kwargs)
-    if isinstance(result, Tensor):
-        return _spoiled(result, failed)
-    return type(result)([_spoiled(part, failed) for part in result])
+    return spoiled(result, failed)
 
 
 class NaNForErrors(TorchFunctionMode):
@@ -37,6 +35,9 @@ class NaNForErrors(TorchFunctionMode):
         return with_nan_for_errors(func, args, kwargs or {})
 
 
-def _spoiled(result: Tensor, failed: Tensor) -> Tensor:
+def spoiled(result: Any, failed: Tensor) -> Any:
+    """A tensor or a tuple of them, with NaN for the matrices that `failed`."""
+    if not isinstance(result, Tensor):
+        return type(result)([spoiled(part, failed) for part in result])
     failed = failed.reshape(failed.shape + (1,) * (result.dim() - failed.dim()))
     return result + torch.where(failed, torch.nan, 0).to(result)

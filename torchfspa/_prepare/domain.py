@@ -50,13 +50,14 @@ def _values(problem: Problem) -> tuple[list[Tensor], Tensor]:
 
 
 def _other_starts(problem: Problem) -> Iterator[Tensor]:
-    """From the cheapest. The last two are where logarithms and determinants are usually defined."""
+    """From the cheapest. The last ones are where logarithms and determinants are usually defined."""
     bounds, start = problem.structure.bounds, problem.start
     yield well_inside(bounds, start / start.abs().amax(-1, True).clamp(min=1))
     yield well_inside(bounds, start)
     yield problem.slater
     ones = torch.ones_like(start)
     yield bounds.clip(ones)
+    yield bounds.clip(ones / (start.shape[-1] + 1))  # in the unit cube, under the simplex
     if (side := round(start.shape[-1] ** 0.5)) ** 2 == start.shape[-1]:
         yield bounds.clip(ones[:, :side].diag_embed().flatten(1))
 

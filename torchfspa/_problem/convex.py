@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kinks.pieces import Pieces, recover, recover_rows
+from .._kinks.poles import Poles
 from .._kinks.sets import DualSet
 from .._kinks.trace import Trace
 from .._kinks.treatments import Selection, Treatment
@@ -24,7 +25,8 @@ class ConvexFunction(UserFunction):
         super().__init__(function, args, frame, name)
         self._opens = opens
         point = self.shaped(x)
-        trace = Trace(point)
+        self._poles = None if opens else Poles()  # a constraint's set is what its formula says
+        trace = Trace(point, poles=self._poles)
         with nullcontext() if self.is_declared else trace:
             value = self.first_call(point)
         if frame.batch not in (value.shape, value.shape[:-1]):
@@ -58,7 +60,7 @@ class ConvexFunction(UserFunction):
             return treatment.kink(f"{self.name}, kink {site}", kind, z)
 
         point = self.shaped(x)
-        with Trace(point, replace) as trace:
+        with Trace(point, replace, self._poles) as trace:
             value = self.invoke(self.function, point, *self.args)
         return self._recover(trace, value).values
 
