@@ -166,3 +166,10 @@ def test_an_editor_sees_every_option():
     assert OptionKeywords.__annotations__.keys() == Options.__annotations__.keys()
     for function in (fspa.solve, fspa.project, fspa.FSPALayer.__init__):
         assert function.__annotations__["options"].__args__ == (OptionKeywords,)
+
+
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd, torch.func.hessian])
+def test_a_layer_can_be_copied_after_a_transform(transform):
+    layer, context = fspa.FSPALayer(lambda x, z: x - z, fspa.Box(0.0)), torch.tensor([2.0, -1])
+    transform(lambda z: layer(torch.zeros(2), z).square().sum())(context)
+    assert copy.deepcopy(layer).last_result.x.tolist() == [2, 0]

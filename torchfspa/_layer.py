@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self, Unpack
 
 import torch
@@ -15,7 +16,7 @@ from ._prepare.setup import Statement
 from ._problem.constraint import Arguments, members_of
 from ._result import Result
 from ._solve import solve_with
-from ._torch.internals import tree_map
+from ._torch.internals import tree_map, under_transform, unwrapped
 from ._torch.tracers import outside_tracers
 
 _CALL_DEPTH = 6  # frames from here to the module that called the layer
@@ -130,7 +131,7 @@ class FSPALayer(Block):
         result = solve_with(statement, x0, options, warm_start, self)
         if last is None and not context and _ignores_its_input(result, x0):
             warnings.warn(_IN_SEQUENTIAL, stacklevel=2)
-        vars(self)["last_result"] = result.detach()
+        vars(self)["last_result"] = _for_keeping(result)
         self.last_multipliers = (
             (result.multipliers, result.equality_multipliers)
             if options.multiplier_gradient
@@ -143,6 +144,15 @@ class FSPALayer(Block):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+
+
+def _for_keeping(result: Result) -> Result:
+    """Without its graph, and without torch.func's wrappers, which cannot be copied or saved."""
+    result = result.detach()
+    if not under_transform():
+        return result
+    names = ("x", "multipliers", "equality_multipliers")
+    return replace(result, **{name: tree_map(unwrapped, getattr(result, name)) for name in names})
 
 
 def _ignores_its_input(result: Result, x0: Any) -> bool:

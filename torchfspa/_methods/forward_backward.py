@@ -40,7 +40,7 @@ class Run:
     y: Tensor
     value: Tensor  # of the operator at y
     solved: Tensor
-    fall: Tensor  # the last residual over the first
+    fall: Tensor  # the last residual over the first, or infinity if the steps ran away
 
 
 class ForwardBackward:
@@ -116,8 +116,9 @@ class ForwardBackward:
                 size = finite_or(norm(residual), torch.inf)
                 if count == 1:
                     first = lowest = earlier = size
-                    farthest = _RUNAWAY * (norm(y) + first)
-                live = live & ~(norm(y) > farthest)
+                    farthest = _RUNAWAY * (norm(y) + norm(state))
+                ran_away = norm(y) > farthest
+                live = live & ~ran_away
                 done = self._is_small(residual, size, state, y, aim, live)
                 if count % patience == 0:  # in a narrow type, rounding may stop the residual first
                     is_rounding = size <= _ULPS * eps * torch.maximum(norm(state), first)
@@ -129,7 +130,8 @@ class ForwardBackward:
                 lost = live & (size > _SETBACK * lowest)
                 any_live, any_lost = torch.stack([live, lost]).any(-1).tolist()
                 if not any_live or self._attempt.out_of_time():
-                    return Run(state, y, value, solved, ratio(size, first))
+                    fall = ratio(size, first).masked_fill(ran_away, torch.inf)
+                    return Run(state, y, value, solved, fall)
                 if any_lost:
                     best = choose(lost, self._with_half_the_length(best, lost), best)
                     mixer, state = Anderson(state, self._depth), choose(lost, best, state)

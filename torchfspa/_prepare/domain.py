@@ -50,7 +50,7 @@ def _values(problem: Problem) -> tuple[list[Tensor], Tensor]:
 
 
 def _other_starts(problem: Problem) -> Iterator[Tensor]:
-    """From the cheapest. The last ones are where logarithms and determinants are usually defined."""
+    """From the cheapest. The last are where logarithms and determinants are usually defined."""
     bounds, start = problem.structure.bounds, problem.start
     yield well_inside(bounds, start / start.abs().amax(-1, True).clamp(min=1))
     yield well_inside(bounds, start)

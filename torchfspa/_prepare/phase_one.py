@@ -16,6 +16,7 @@ from .._problem.equality import Equality
 from .._problem.problem import Interior, Problem
 from .._problem.structure import Map
 from .._result import Status
+from .reading import NoSubgradient
 from .setup import Statement, build_problem
 
 
@@ -37,9 +38,12 @@ def deepest_point(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tup
     frame = Frame((len(x),), x.dtype, unwraps=problem.frame.unwraps)
     equality = problem.equality and _widened(problem.equality)
     statement = Statement(lambda point: objective, lifted, equality=equality)
-    inner = build_problem(
-        statement, start, frame, problem.deadline, lambda _: Interior(start, todo)
-    )
+    try:
+        inner = build_problem(
+            statement, start, frame, problem.deadline, lambda _: Interior(start, todo)
+        )
+    except NoSubgradient:  # the constraint passed that test at the start, so x is to blame
+        return x, torch.zeros_like(slopes)
     inner.failing(~todo, Status.STOPPED)
     options = Options(max_iter=10, patience=3)
     record = run(inner, NewtonOracle(), options, Monitor(options))

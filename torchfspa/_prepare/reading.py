@@ -22,6 +22,10 @@ from .bounds import bounds_of_pieces, single_entries, tighter
 from .examine import Finding, MixesInstances, examine, has_second_derivative, probe_point
 
 
+class NoSubgradient(ValueError):
+    """A constraint's gradient in autograd is missing, or disagrees with its values."""
+
+
 @dataclass
 class Parts:
     """What has been read so far."""
@@ -80,7 +84,7 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
     point = probe_point(x, Bounds())
     finding = examine(function.pieces, x, function.pieces(x), point, function.name)
     if not finding.is_differentiable:
-        raise ValueError(
+        raise NoSubgradient(
             f"Autograd cannot differentiate the {function.name}, and the solver needs its "
             "subgradients. Write it in torch operations, without detach(), no_grad(), item() or "
             "NumPy."

@@ -87,8 +87,8 @@ class NoSolution:
         fields = problem.structure.single_valued
         if problem.not_monotone is not None and not (todo & ~problem.not_monotone).any():
             return problem.not_monotone
-        if not fields or not all(part.order() == 2 for part in fields):
-            return torch.zeros_like(todo)
+        if not fields or not all(part.order() == 2 for part in fields) or problem.unseen_kinks:
+            return torch.zeros_like(todo)  # a matrix of differences across a jump shows nothing
         jacobian = problem.products_at(problem.start).linear.hessian
         return problem.accuse(falls_somewhere(problem, jacobian, problem.start, todo, FEW_STEPS))
 
