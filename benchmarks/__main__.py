@@ -12,10 +12,12 @@ import torch
 
 # Each is a module whose `main(options)` prints one table, and returns whether every row ran.
 SECTIONS = (
+    "training",
     "quadratic_programs",
     "projections",
     "networks",
     "cones",
+    "convex",
     "large",
     "sparse",
     "scaling",

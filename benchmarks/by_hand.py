@@ -1,5 +1,6 @@
 """What a careful user would write without a solver: fixed-point loops and exact projections."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,27 +14,32 @@ from torchfspa.problems import Instance
 Map = Callable[[Tensor], Tensor]
 
 
-def settle(step: Map, z: Tensor) -> Tensor:
-    for _ in range(1000):
-        for _ in range(5):  # the test costs about as much as a cheap step
+def settle(step: Map, z: Tensor, tol: float = 1e-9, most: int = 5000, every: int = 5) -> Tensor:
+    """It tests only once in `every` steps, since a test costs about as much as a cheap step."""
+    for _ in range(most // every):
+        for _ in range(every):
             last, z = z, step(z)
-        if (z - last).norm() <= 1e-9 * z.norm():
+        size = float(z.norm())
+        if not math.isfinite(size):
+            break
+        if (z - last).norm() <= tol * size:
             return z
     raise RuntimeError("The fixed-point loop did not converge.")
 
 
-def fixed_point(step: Map, z: Tensor) -> Tensor:
+def fixed_point(step: Map, z: Tensor, tol: float = 1e-9, every: int = 5) -> Tensor:
     """Iterate, and in the backward pass iterate the adjoint."""
     with torch.no_grad():
-        z = settle(step, z)
-    out, leaf = step(z), z.clone().requires_grad_()
-    image = step(leaf)
+        z = settle(step, z, tol, every=every)
+    image = step(leaf := z.clone().requires_grad_())
 
     def adjoint(seed: Tensor) -> Tensor:
-        return settle(
-            lambda u: seed + torch.autograd.grad(image, leaf, u, retain_graph=True)[0], seed
-        )
+        def back(u: Tensor) -> Tensor:
+            return seed + torch.autograd.grad(image, leaf, u, retain_graph=True)[0]
 
+        return settle(back, seed, tol, every=every)
+
+    out = image.clone()  # a hook on the image would call itself
     out.register_hook(adjoint)
     return out
 

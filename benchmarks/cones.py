@@ -15,7 +15,7 @@ from .harness import GUARDS, Race, Side, races
 from .instances import draw, qp_data
 
 
-def _peers(problem: cp.Problem, x: cp.Variable, value: Tensor) -> dict[str, Side]:
+def peers(problem: cp.Problem, x: cp.Variable, value: Tensor) -> dict[str, Side]:
     tight = moreau.IPMSettings(tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     settings = {"SCS": ("DIFFCP", {"eps": 1e-8})}
     if not x.is_symmetric():
@@ -37,7 +37,7 @@ def quadratic_constraints(n: int = 50, m: int = 20, rank: int = 10) -> Race:
     ]
     problem = cp.Problem(cp.Minimize(cp.quad_form(x, M.numpy()) / 2 + cost @ x), pieces)
     layer = fspa.FSPALayer(fspa.Affine(M), fspa.Quadratics(a, b, factor=factors), **GUARDS)
-    return Race(lambda: layer(torch.zeros_like(q), q), _peers(problem, x, q), [q], tol=1e-2)
+    return Race(lambda: layer(torch.zeros_like(q), q), peers(problem, x, q), [q], tol=1e-2)
 
 
 def correlation_matrices(batch: int, n: int) -> Race:
@@ -57,7 +57,7 @@ def correlation_matrices(batch: int, n: int) -> Race:
             **GUARDS,
         ).x
 
-    return Race(ours, _peers(problem, X, G), [G], tol=1e-2)
+    return Race(ours, peers(problem, X, G), [G], tol=1e-2)
 
 
 def main(options: argparse.Namespace) -> bool:

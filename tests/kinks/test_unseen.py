@@ -93,7 +93,10 @@ def test_a_layer_that_minimises():
 
 def test_a_jump_of_the_gradient_is_no_evidence_against_monotonicity():
     p = torch.tensor([0.3, -0.2, 0.1, 0.5, 0], dtype=torch.float64)
-    cost = lambda x: (x - p).square().sum(-1) / 2 + 9 * x.quantile(1.0, dim=-1)
+
+    def cost(x):
+        return (x - p).square().sum(-1) / 2 + 9 * x.quantile(1.0, dim=-1)
+
     result = fspa.minimize(cost, None, torch.zeros_like(p))
     torch.testing.assert_close(result.x, torch.full_like(p, (0.7 - 9) / 5))
     assert not result.notes

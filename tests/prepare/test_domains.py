@@ -29,7 +29,9 @@ def test_a_reciprocal_stays_on_the_side_of_its_start(inverse, start, dtype, atol
 
 
 def test_a_better_point_beyond_the_pole_is_not_taken():
-    cost = lambda x: (1 / (1 - x) + (x - 4.5) ** 2 / 2).sum(-1)
+    def cost(x):
+        return (1 / (1 - x) + (x - 4.5) ** 2 / 2).sum(-1)
+
     x = fspa.minimize(cost, fspa.Box(0.0), torch.zeros(1, dtype=torch.float64)).x
     assert x.item() == pytest.approx(0.5, abs=1e-7)
 
@@ -63,5 +65,8 @@ def test_matrices_stay_definite(start, constraint, dtype, atol):
 
 def test_a_domain_with_two_sides_is_found_from_zero():
     p = torch.tensor([1.0, -2, 0.5], dtype=torch.float64)
-    entropy = lambda x: (x * x.log() + (1 - x) * (1 - x).log() - p * x).sum(-1)
+
+    def entropy(x):
+        return (x * x.log() + (1 - x) * (1 - x).log() - p * x).sum(-1)
+
     torch.testing.assert_close(fspa.minimize(entropy, None, 0 * p).x, p.sigmoid())

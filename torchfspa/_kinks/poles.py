@@ -33,7 +33,7 @@ class Poles:
             return func(*args, **call.kwargs) + torch.where(outside, torch.nan, 0).to(z)
         # Torch raises an error for the whole batch at a singular matrix, also in the backward pass.
         eye = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
-        args[position] = torch.where(outside[..., None, None], eye, z)
+        args[position] = z + torch.where(outside[..., None, None], eye - z.detach(), 0)
         return spoiled(func(*args, **call.kwargs), outside)
 
 

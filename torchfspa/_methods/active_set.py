@@ -8,12 +8,13 @@ from torch import Tensor
 
 from .._kkt_systems.krylov import KrylovSystem
 from .._kkt_systems.system import System, Units
-from .._linalg.vectors import choose, dot, finite_or, largest, norm
+from .._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm
 from .open_bounds import moved
 from .subproblem import SOFTNESS, Point, Scales, Sizes, Subproblem, relative
 
 _MOST_STEPS = 40
 _MOST_HALVINGS = 4
+_MOST_RETREATS = 20  # halvings of a step that has left the operator's domain
 _EARLY = 0.3  # a step that meets a curved piece within this share of its length stops there
 _BLOW_UP = 1e3  # growth of the error that shows an active set to be inconsistent
 _CHORD = 1e-6  # below this error, the last Jacobian is as good as a new one
@@ -239,12 +240,12 @@ class ActiveSet:
         """Halve the move while the linear model's error exceeds the residual to be removed."""
         sub, units, linear, start = self._sub, self._current_units, self.linear, self.at
         size = norm(top * units.columns) + norm(start.rows * self.held * units.rows)
-        for halving in range(_MOST_HALVINGS + 1):
+        for halving in range(_MOST_RETREATS + 1):
             wanted = moved(sub, start.x, step)
             x, weights = wanted.clamp(sub.lower, sub.upper), self.weights + dual
             at, clipped = sub.evaluate(x), x != wanted
             force = sub.force(at, weights)
-            if sub.model.structure.is_affine or halving == _MOST_HALVINGS:
+            if sub.model.structure.is_affine or halving == _MOST_RETREATS:
                 break
             left = (force * units.columns).masked_fill_((self.side != 0) | clipped, 0)
             if clipped.any():
@@ -252,7 +253,8 @@ class ActiveSet:
                     (self.side == 0) & ~clipped
                 )
             rounding = sub.acceptable * norm(self._sizes.force * units.columns)
-            overshot = live & ~(norm(left) + 0 * force.sum(-1) <= size + rounding)
+            is_too_far = ~(norm(left) <= size + rounding) & (halving < _MOST_HALVINGS)
+            overshot = live & (is_too_far | ~all_finite(force))
             if not overshot.any():
                 break
             step, dual = choose(overshot, step / 2, step), choose(overshot, dual / 2, dual)
