@@ -14,7 +14,7 @@ from .._kkt_systems.linear import Linear
 from .._kkt_systems.richardson import RichardsonSystem
 from .._linalg.combine import add
 from .._linalg.forms import Diagonal, Implicit
-from .._linalg.precision import widest_dtype
+from .._linalg.precision import LEAST_LENGTH, widest_dtype
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
 from .._problem.costs import ALWAYS_DENSE, Costs
@@ -45,8 +45,9 @@ def _suits_products(point: Linearised) -> bool:
     """What first-order steps solved needs neither a wider type nor a factorisation."""
     problem = point.record.problem
     is_plain = not (point.has_kinks or point.has_several) and point.structure is problem.structure
-    # Where the solution may be one of many, matrices that are at hand are the surer way.
-    prefers_matrices = bool(problem.models) and point.may_hide_flatness is not None
+    # Where the solution may be one of many, matrices that are at hand or small are the surer way.
+    are_cheap = bool(problem.models) or point.x.shape[-1] <= ALWAYS_DENSE
+    prefers_matrices = are_cheap and point.may_hide_flatness is not None
     return problem.suits_first_order and is_plain and not prefers_matrices
 
 
@@ -104,13 +105,13 @@ class _Assembly:
             return _softened(self._model, self._at, self._weights, *sizes, self._options.smoothing)
         return torch.full_like(self._weights, torch.inf).masked_fill_(self._point.held, 0)
 
-    def _truth(self) -> TrueProducts | StoredMatrices:
-        """What the matrices will be checked against."""
+    def _truth(self) -> TrueProducts | None:
+        """What the matrices will be checked against, unless they are the user's own tensors."""
         point, parts = self._point, (*self._structure.fields, *self._structure.rows)
         if _suits_products(point) and not self._structure.rows:
             return self._problem.products_at(self._x)
         if self._model.has_matrices and all(part.stored is not None for part in parts):
-            return StoredMatrices([tensor for part in parts for tensor in part.stored or ()])
+            return None
         return TrueProducts(self._structure, self._x, self._weights, point.treatment())
 
     def _matrices(self, true: TrueProducts | None) -> Linear:
@@ -172,7 +173,7 @@ class _Assembly:
         point, problem, x, weights = self._point, self._problem, self._x, self._weights
         truth, compliance = self._truth(), self._compliance()
         true = None  # the products, where they can stand for the matrices
-        if isinstance(truth, TrueProducts) and truth.has_hessian and self._stand_in is None:
+        if truth is not None and truth.has_hessian and self._stand_in is None:
             true = truth
         used = self._matrices(true)
         metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(x.dtype)
@@ -196,12 +197,22 @@ class _Assembly:
             least = least_curvature(self._model, self._at)
             adjoint.least_curvature = least * point.may_hide_flatness
         several, slack = point.several, point.without_springs()
-        give = first_positive((norm(x) + norm(problem.start)) / (norm(force) + problem.start_force))
+        length = (norm(x) + norm(problem.start)).clamp(min=LEAST_LENGTH)
+        give = first_positive(length / (norm(force) + problem.start_force))
+        parts = (*self._structure.fields, *self._structure.rows)
+        stored = StoredMatrices([tensor for part in parts for tensor in part.stored or ()])
         return Inverse(
             adjoint=adjoint,
             used=used,
             check=Check(
-                truth, point.fixed, compliance == 0, give, true is not None, problem.eps, tol
+                truth,
+                stored,
+                point.fixed,
+                compliance == 0,
+                give,
+                true is not None,
+                problem.eps,
+                tol,
             ),
             ok=point.ok,
             nearest=several,

@@ -34,7 +34,8 @@ class StoredMatrices:
 class Check:
     """Each error is on the scale of the backward residual."""
 
-    true: TrueProducts | StoredMatrices
+    true: TrueProducts | None  # None where every matrix is a stored one
+    stored: StoredMatrices
     fixed: Tensor  # (batch, n): the variables that bounds hold
     rigid: Tensor  # (batch, rows): the equalities and the active pieces
     give: Tensor  # (batch,): about how far a unit of force would move x
@@ -44,10 +45,8 @@ class Check:
 
     def of_matrices(self, used: Linear, top: Tensor, step: Tensor, dual: Tensor) -> Tensor:
         """How far H' step + J' dual is from autograd's product of the user's own functions."""
-        if isinstance(self.true, StoredMatrices):
-            self.true.require_unchanged()
-            return torch.zeros_like(self.give)
-        if self.true.gave(used):
+        self.stored.require_unchanged()
+        if self.true is None or self.true.gave(used):
             return torch.zeros_like(self.give)
         step = step if self.compares_hessian else torch.zeros_like(step)
         found = used.hessian.pull(step)
@@ -87,10 +86,13 @@ class Extrapolation:
     def __init__(self) -> None:
         self._steps: dict[int, Tensor] = {}
 
-    def error(self, place: int, weighted_step: Tensor, usual: Tensor) -> Tensor | None:
+    def error(
+        self, place: int, weighted_step: Tensor, usual: Tensor, noise: Tensor
+    ) -> Tensor | None:
         """Takes one point's step, times its weight in the rule. The last of three gets a figure.
 
         `usual` is the length that such a step would ordinarily have, since b may be zero.
+        `noise` is the error of the matrices' product with the step, and so that of a / e.
         """
         self._steps[place] = weighted_step
         if len(self._steps) < len(PATH_RULE):
@@ -99,5 +101,5 @@ class Extrapolation:
         pairs = zip(self._FIRST_ORDER, PATH_RULE, strict=True)
         shares = steps.new_tensor([wanted / given for wanted, (_, given) in pairs])[:, None, None]
         limit, first_order = norm(steps.sum(0)), norm((shares * steps).sum(0))
-        first_order = (first_order - _PATH_NOISE * norm(steps[0])).clamp(min=0)
+        first_order = (first_order - noise.clamp(min=_PATH_NOISE) * norm(steps[0])).clamp(min=0)
         return self._LEFT_OF_SECOND_ORDER * ratio(first_order, limit + usual).square()

@@ -40,7 +40,7 @@ class Inverse:
     monitor: Monitor
     is_nested: bool  # a derivative is being differentiated
     untied: TrueProducts | None  # without the springs; the third equation is then their force
-    extrapolation_error: Callable[[Tensor, Tensor], Tensor | None] | None = None
+    extrapolation_error: Callable[[Tensor, Tensor, Tensor], Tensor | None] | None = None
 
     def __call__(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
         solve = partial(self._solve, transpose=transpose)
@@ -50,7 +50,7 @@ class Inverse:
     def _solve(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
         adjoint, given = self.adjoint, top.dtype
         with numerics():
-            solved = self._checked(adjoint.cast(top), adjoint.cast(bottom), transpose)
+            solved, noise = self._checked(adjoint.cast(top), adjoint.cast(bottom), transpose)
             step, flat = solved.step, torch.zeros_like(third)
             errors = [self.path_error]
             if self.untied is not None:
@@ -66,7 +66,7 @@ class Inverse:
                 errors.append(along.error)
             if self.extrapolation_error is not None and transpose:
                 usual = self.check.give * norm(top)
-                errors.append(self.extrapolation_error(finite_or(step), finite_or(usual)))
+                errors.append(self.extrapolation_error(finite_or(step), finite_or(usual), noise))
         error, is_accurate = solved.error, solved.is_accurate
         if more := [one for one in errors if one is not None]:
             error = torch.stack([error, *more]).amax(0)
@@ -98,7 +98,8 @@ class Inverse:
                 return solved, stretch
         return replace(solved, error=solved.error.maximum(change), is_accurate=False), stretch
 
-    def _checked(self, top: Tensor, bottom: Tensor, transpose: bool) -> Solved:
+    def _checked(self, top: Tensor, bottom: Tensor, transpose: bool) -> tuple[Solved, Tensor]:
+        """Also returns how far the matrices' product is from autograd's."""
         solved, check = self.adjoint.solve(top, bottom, transpose), self.check
         free = top.masked_fill(check.fixed, 0)
         errors = [
@@ -107,12 +108,12 @@ class Inverse:
         ]
         found = finite_or(torch.stack(errors)) * self.ok
         has_wrong_matrices, leaves_rows = (found > check.tol).any(-1).tolist()
-        if has_wrong_matrices and isinstance(check.true, TrueProducts) and self.adjoint.mend():
+        if has_wrong_matrices and check.true is not None and self.adjoint.mend():
             self.used = check.true.linear
             return self._checked(top, bottom, transpose)
         if has_wrong_matrices or leaves_rows:
             solved.error, solved.is_accurate = solved.error.maximum(found.amax(0)), False
-        return solved
+        return solved, found[0]
 
     def _complain(self, error: float) -> None:
         message = (

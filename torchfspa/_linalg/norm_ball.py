@@ -15,11 +15,13 @@ def size_to_power(z: Tensor, power: float) -> Tensor:
     Below power 2 the curvature there is infinite, and autograd would give zero or NaN. So within
     rounding of zero this is the parabola with the same slope at the joint.
     """
+    # Constant masks, since `abs` or `where` in the graph would pass for a kink.
+    sizes = z * z.detach().sign()
     if power >= 2:
-        return z.abs() ** power
-    is_zero = z.detach().abs() < _RESOLUTION
-    parabola = power / 2 * _RESOLUTION ** (power - 2) * z.square()
-    return torch.where(is_zero, parabola, z.masked_fill(is_zero, 1).abs() ** power)
+        return sizes**power
+    is_zero = sizes.detach() < _RESOLUTION
+    parabola = power / 2 * _RESOLUTION ** (power - 2) * (z * is_zero).square()
+    return parabola + (sizes + is_zero) ** power * ~is_zero
 
 
 def onto_norm_ball(z: Tensor, power: float) -> Tensor:
