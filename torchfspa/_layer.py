@@ -32,15 +32,22 @@ class FSPALayer(Block):
     Args:
         operator: Called as `operator(x, *context)`.
         constraint: Called as `constraint(x, *constraint_args)`; a list or None, as in `solve`.
-        slater, equality, inner_product: As in `solve`. They become buffers, or parameters if they
-            are, so that they follow `.to()` and `state_dict()`.
+        slater: As in `solve`. This and the next two become buffers, or parameters if they are,
+            so that they follow `.to()` and `state_dict()`.
+        equality: As in `solve`.
+        inner_product: As in `solve`.
         warm_start: Start each call from the last result, when the shapes agree.
-        options: Any other keyword of `solve`.
+        **options: Any other keyword of `solve`.
 
     Attributes:
         last_result: The `Result` of the latest call, without its graph.
         last_multipliers: With `multiplier_gradient=True`, that call's multipliers and equality
             multipliers, with their graph.
+
+    Examples:
+        >>> layer = fspa.FSPALayer(lambda x, u: 2 * x - u, fspa.Box(0.0))
+        >>> layer(torch.zeros(2), torch.tensor([1.0, -1.0]))
+        tensor([0.5000, 0.0000])
     """
 
     slater: Tensor | None
@@ -78,7 +85,18 @@ class FSPALayer(Block):
 
     @classmethod
     def minimizing(cls, f: Callable[..., Tensor], constraint: Any = None, **options: Any) -> Self:
-        """The layer whose output minimises the convex `f(x, *context)` over the set."""
+        """The layer whose output minimises the convex `f(x, *context)` over the set.
+
+        Args:
+            f: A function or a module that gives one value for each instance.
+            constraint: The set, as in `solve`.
+            **options: Any other argument of `FSPALayer`.
+
+        Examples:
+            >>> layer = fspa.FSPALayer.minimizing(lambda x, u: (x.exp() - u * x).sum(-1))
+            >>> layer(torch.zeros(2), torch.tensor([1.0, 2.0]))
+            tensor([0.0000, 0.6931])
+        """
         return cls(Subdifferential(f), constraint, **options)
 
     @outside_tracers
@@ -96,11 +114,11 @@ class FSPALayer(Block):
 
         Args:
             x0: The start. It sets the shape, the dtype and the device of the answer.
-            context: Passed to the operator after x.
+            *context: Passed to the operator after x.
             constraint_args: Passed to the constraint after x: a tuple for every member that takes
                 it, or a dict of tuples by each member's place in the list.
             slater: Replaces the layer's own for this call.
-            equality: Likewise.
+            equality: Replaces the layer's own for this call.
             warm_start: An earlier `Result` to start from.
             return_result: Return this call's `Result`, with its graph, in place of x. Unlike
                 `last_result`, that is safe when threads share the layer.

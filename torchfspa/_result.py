@@ -12,7 +12,13 @@ from ._torch.internals import tree_map
 
 
 class Status(IntEnum):
-    """How one instance ended. `explain()` says what it means and what to try."""
+    """How one instance ended. `explain()` says what it means and what to try.
+
+    Examples:
+        >>> result = fspa.project(torch.zeros(1), fspa.Box(1.0, 0.0), on_failure="ignore")
+        >>> fspa.Status(int(result.status)).name
+        'INFEASIBLE'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -28,6 +34,7 @@ class Status(IntEnum):
     STOPPED = 11
 
     def explain(self) -> str:
+        """What this status means, and what to try."""
         return _EXPLANATIONS[self]
 
 
@@ -80,7 +87,13 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class ConvergenceError(RuntimeError):
-    """Raised in place of the warning by on_failure="raise". `result` holds the forward outcome."""
+    """Raised in place of the warning by on_failure="raise".
+
+    Args:
+        message: What failed, and what to try.
+        result: The outcome of the forward solve, kept as the attribute `result`. It is None if
+            the backward solve failed.
+    """
 
     def __init__(self, message: str, result: "Result | None" = None) -> None:
         super().__init__(message)
@@ -92,13 +105,16 @@ class Result:
     """The outcome of a solve. Every tensor starts with x0's leading dimensions, except `history`.
 
     Attributes:
-        x: The feasible point with the smallest residual. It carries the gradient.
+        x: The feasible point with the smallest residual. It carries the gradient, and its active
+            bounds hold exactly. It is finite for a failed instance too.
         status: A `Status` code for each instance.
         residual: The scaled KKT residual at `x`.
-        multipliers: One for each output of the constraint, in the user's units.
-        equality_multipliers: One for each row of the equalities.
+        multipliers: One for each output of the constraint, in the user's units. A max that you
+            took gets the sum over its pieces.
+        equality_multipliers: One for each row of `equality`, then those of each `Simplex`.
         iterations: How many iterations each instance took.
-        history: By name, the figures of each iteration, as (iterations, ...).
+        history: By name, the figures of each iteration, as (iterations, ...), with their
+            iteration numbers under "k". It has at most 1,024 rows, thinned evenly.
         iterate: The last iterate of Algorithm 1. It need not be feasible.
         gap_bound: An upper bound on the Minty gap at `x`, given a diameter; otherwise None.
         distance_bound: An upper bound on the distance to the solution, given a modulus.
@@ -108,6 +124,13 @@ class Result:
         steps: The methods that ran, each with its linear solver, and how many steps each took.
         seconds: Where the time went: the set-up, each method, the loop and the gradient's set-up.
         evaluations: How often the operator was evaluated on the batch, up to the verdict.
+
+    Examples:
+        >>> result = fspa.project(torch.tensor([[2.0], [0.5]]), fspa.Box(upper=1.0))
+        >>> result.x.flatten(), result.multipliers.flatten()
+        (tensor([1.0000, 0.5000]), tensor([1., 0.]))
+        >>> result.explain()
+        '2 of 2 instances converged.'
     """
 
     x: Any  # a tensor, unless x0 is a tuple or a dict
@@ -136,6 +159,7 @@ class Result:
 
     @property
     def converged(self) -> Tensor:
+        """For each instance, whether its status is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
     def detach(self) -> "Result":

@@ -34,8 +34,22 @@ def subgradient_extragradient(
 ) -> Result:
     """Censor, Gibali and Reich's method, with steps alpha0 (k + 1)^-beta.
 
-    `projection` is the metric projection onto C, on x0's shape. With beta = 0 the method converges
-    if alpha0 is below the inverse of the operator's Lipschitz constant.
+    Args:
+        operator: As in `solve`.
+        constraint: As in `solve`.
+        x0: As in `solve`.
+        projection: The metric projection onto C, on x0's shape.
+        alpha0: The first step length. With beta = 0 the method converges if this is below the
+            inverse of the operator's Lipschitz constant.
+        beta: The power at which the step lengths fall.
+        slater: As in `solve`.
+        **options: Those of `solve`, except `oracle`, `nearest`, `equality` and `inner_product`.
+
+    Examples:
+        >>> fspa.baselines.subgradient_extragradient(
+        ...     lambda x: x - 0.5, fspa.Box(0.0), torch.zeros(1), projection=torch.relu, alpha0=0.5
+        ... ).x
+        tensor([0.5000])
     """
     return _run(_Extragradient(alpha0, beta, projection), operator, constraint, x0, slater, options)
 
@@ -50,7 +64,23 @@ def relaxed_extragradient(
     slater: Any = None,
     **options: Any,
 ) -> Result:
-    """The same, with the projection onto C replaced by one onto a subgradient half-space."""
+    """The extragradient method, with a projection onto a subgradient half-space in place of C.
+
+    Args:
+        operator: As in `solve`.
+        constraint: As in `solve`.
+        x0: As in `solve`.
+        alpha0: The first step length.
+        beta: The power at which the step lengths fall.
+        slater: As in `solve`.
+        **options: Those of `solve`, except `oracle`, `nearest`, `equality` and `inner_product`.
+
+    Examples:
+        >>> fspa.baselines.relaxed_extragradient(
+        ...     lambda x: x - 0.5, fspa.Box(0.0), torch.zeros(1), alpha0=0.5, beta=0.0
+        ... ).x
+        tensor([0.5000])
+    """
     return _run(_Extragradient(alpha0, beta, None), operator, constraint, x0, slater, options)
 
 

@@ -20,9 +20,16 @@ __all__ = ["Instance", "cournot", "max_quadratics", "mixed_norm", "optimal_contr
 
 @dataclass(frozen=True)
 class Instance:
-    """Solve it with `solve(operator, constraint, x0, slater=slater, inner_product=inner_product)`.
+    """A generated problem. Pass its first five attributes to `solve`, under their own names.
 
-    `solution` is given where it has a closed form, and `data` holds the tensors that define it.
+    Attributes:
+        operator: The operator.
+        constraint: The constraint.
+        x0: The start.
+        slater: A strictly feasible point.
+        inner_product: The weights of the inner product, or None for the plain one.
+        solution: The solution, where it has a closed form.
+        data: The tensors that define the problem.
     """
 
     operator: Callable[[Tensor], Tensor]
@@ -45,7 +52,19 @@ def _skew(x: Tensor) -> Tensor:
 def max_quadratics(
     n: int = 5000, m: int = 100, seed: int = 0, device: torch.device | str = "cpu"
 ) -> Instance:
-    """A nonsymmetric affine operator over m convex quadratics with diagonal Hessians."""
+    """A nonsymmetric affine operator over convex quadratics with diagonal Hessians.
+
+    Args:
+        n: The number of variables.
+        m: The number of quadratics.
+        seed: The seed of the data.
+        device: Where the tensors are made.
+
+    Examples:
+        >>> case = fspa.problems.max_quadratics(n=15, m=5)
+        >>> fspa.solve(case.operator, case.constraint, case.x0).converged
+        tensor(True)
+    """
     r, tensor = np.random.default_rng(seed), _converter(device)
     D, a = tensor(r.uniform(0.5, 1.5, (m, n))), tensor(r.normal(size=(m, n)) / n**0.5)
     b, d = tensor(-r.uniform(0.9, 1.1, m)), tensor(r.uniform(0.1, 1, n))
@@ -62,9 +81,19 @@ def max_quadratics(
 def optimal_control(
     n: int = 10000, bound: float = 0.25, grading: float = 1.0, device: torch.device | str = "cpu"
 ) -> Instance:
-    """Track sin(2 pi t) with the integral of a control, keeping that state within the bound.
+    """Track sin(2 pi t) with the integral of a control, in the inner product of L^2(0, 1).
 
-    The mesh points are (i / n)^grading. The inner product is that of L^2(0, 1).
+    Args:
+        n: The number of intervals in the mesh.
+        bound: The most that the state, which is that integral, may differ from zero.
+        grading: The mesh points are (i / n)^grading.
+        device: Where the tensors are made.
+
+    Examples:
+        >>> case = fspa.problems.optimal_control(n=20)
+        >>> weights = case.inner_product
+        >>> fspa.solve(case.operator, case.constraint, case.x0, inner_product=weights).converged
+        tensor(True)
     """
     tensor = _converter(device)
     mesh = tensor(np.arange(n + 1) / n) ** grading
@@ -89,7 +118,19 @@ def optimal_control(
 def mixed_norm(
     n: int = 1500, p: int = 400, seed: int = 0, device: torch.device | str = "cpu"
 ) -> Instance:
-    """Recover a sparse signal from p measurements, within an l1 plus l-infinity ball."""
+    """Recover a sparse signal from measurements, within an l1 plus l-infinity ball.
+
+    Args:
+        n: The length of the signal.
+        p: The number of measurements.
+        seed: The seed of the data.
+        device: Where the tensors are made.
+
+    Examples:
+        >>> case = fspa.problems.mixed_norm(n=20, p=10)
+        >>> fspa.solve(case.operator, case.constraint, case.x0).converged
+        tensor(True)
+    """
     r, tensor = np.random.default_rng(seed), _converter(device)
     A, signal, support = tensor(r.normal(size=(p, n))), np.zeros(n), min(30, n)
     signal[r.choice(n, support, replace=False)] = r.normal(size=support)
@@ -111,7 +152,20 @@ def cournot(
     seed: int = 0,
     device: torch.device | str = "cpu",
 ) -> Instance:
-    """Firms sell in several markets at linear prices, and share limited resources."""
+    """Firms sell in several markets at linear prices, and share limited resources.
+
+    Args:
+        firms: The number of firms.
+        markets: The number of markets. There is a variable for each firm in each.
+        resources: The number of shared limits.
+        seed: The seed of the data.
+        device: Where the tensors are made.
+
+    Examples:
+        >>> case = fspa.problems.cournot(firms=5, markets=4, resources=2)
+        >>> fspa.solve(case.operator, case.constraint, case.x0).converged
+        tensor(True)
+    """
     r, tensor, n = np.random.default_rng(seed), _converter(device), firms * markets
     d, h = tensor(r.uniform(1, 5, (firms, markets))), tensor(r.uniform(0.5, 1.5, (firms, markets)))
     a, b = tensor(r.uniform(15, 25, markets)), tensor(r.uniform(0.2, 0.6, markets))
@@ -130,7 +184,19 @@ def cournot(
 def point_to_set(
     n: int = 1200, m: int = 50, seed: int = 0, device: torch.device | str = "cpu"
 ) -> Instance:
-    """0.1 x plus 0.05 times the l1 subdifferential, over a polyhedron. The solution is zero."""
+    """0.1 x plus 0.05 times the l1 subdifferential, over a polyhedron. The solution is zero.
+
+    Args:
+        n: The number of variables.
+        m: The number of the polyhedron's rows.
+        seed: The seed of the data.
+        device: Where the tensors are made.
+
+    Examples:
+        >>> case = fspa.problems.point_to_set(n=3, m=2)
+        >>> fspa.solve(case.operator, case.constraint, case.x0).x
+        tensor([0., 0., 0.], dtype=torch.float64)
+    """
     r, tensor = np.random.default_rng(seed), _converter(device)
     A, b = tensor(r.normal(size=(m, n)) / n**0.5), tensor(r.uniform(0.5, 1.5, m))
     x0, origin = tensor(0.3 * r.normal(size=n)), tensor(np.zeros(n))

@@ -16,7 +16,16 @@ from .storage import Block, like, per_instance, register, require_nonnegative
 
 
 class Polyhedron(Block):
-    """A x <= b, with A dense (..., m, n) or sparse. A constraint argument, if given, replaces b."""
+    """The set A x <= b.
+
+    Args:
+        A: A dense (..., m, n) or a sparse matrix.
+        b: The bounds, which broadcast against (..., m). A constraint argument replaces them.
+
+    Examples:
+        >>> fspa.project(torch.tensor([2.0, 1.0]), fspa.Polyhedron([[1.0, 1.0]], 1.0)).x
+        tensor([1., 0.])
+    """
 
     is_convex = True
     is_affine = True
@@ -40,9 +49,15 @@ class Polyhedron(Block):
 
 
 class Box(Block):
-    """lower <= x <= upper. Entries may be infinite, and a side that is None has no pieces.
+    """The set lower <= x <= upper. The pieces are the lower bounds, then the upper ones.
 
-    The pieces are the lower bounds, then the upper ones.
+    Args:
+        lower: It broadcasts against x, and entries may be infinite. None gives no pieces.
+        upper: Likewise.
+
+    Examples:
+        >>> fspa.project(torch.tensor([-1.0, 0.5, 2.0]), fspa.Box(0.0, 1.0)).x
+        tensor([0.0000, 0.5000, 1.0000])
     """
 
     is_convex = True
@@ -80,9 +95,15 @@ class Box(Block):
 
 
 class Simplex(Block):
-    """x >= 0 and sum(x) = total. With `sizes`, that holds for each consecutive block of x.
+    """The set x >= 0 and sum(x) = total, or a product of such sets.
 
-    `total` broadcasts against (..., blocks).
+    Args:
+        sizes: The lengths of consecutive blocks of x, each with its own sum. None is one block.
+        total: The sums, which broadcast against (..., blocks).
+
+    Examples:
+        >>> fspa.project(torch.tensor([1.0, 0.5, -1.0]), fspa.Simplex()).x
+        tensor([0.7500, 0.2500, 0.0000])
     """
 
     is_convex = True
@@ -128,7 +149,16 @@ class Simplex(Block):
 
 
 class Ball(Block):
-    """|x - centre| <= radius, as the smooth piece (|x - centre|^2 - radius^2) / (2 radius)."""
+    """|x - centre| <= radius, as the smooth piece (|x - centre|^2 - radius^2) / (2 radius).
+
+    Args:
+        radius: A positive number, or one for each instance.
+        centre: It broadcasts against x.
+
+    Examples:
+        >>> fspa.project(torch.tensor([6.0, 8.0]), fspa.Ball(5.0)).x
+        tensor([3., 4.])
+    """
 
     is_convex = True
     radius: Tensor
@@ -155,10 +185,21 @@ class Ball(Block):
 
 
 class Quadratics(Block):
-    """The pieces x'Q_i x / 2 + a_i'x + b_i, for a of shape (..., m, n) and b of shape (..., m).
+    """The pieces x'Q_i x / 2 + a_i'x + b_i <= 0.
 
-    Give the positive semidefinite Q_i in one of three ways: `Q` (..., m, n, n), their `diagonal`
-    (..., m, n), or a `factor` (..., m, r, n) with Q_i = F_i'F_i.
+    Give the positive semidefinite Q_i as exactly one of `Q`, `diagonal` and `factor`.
+
+    Args:
+        a: The linear terms, (..., m, n).
+        b: The constants, (..., m).
+        Q: The matrices, (..., m, n, n).
+        diagonal: Their diagonals, (..., m, n).
+        factor: Factors (..., m, r, n), with Q_i = F_i'F_i.
+
+    Examples:
+        >>> ellipse = fspa.Quadratics([[0.0, 0.0]], [-2.0], diagonal=[[1.0, 4.0]])
+        >>> fspa.project(torch.tensor([0.0, 3.0]), ellipse).x
+        tensor([0., 1.])
     """
 
     a: Tensor
@@ -231,7 +272,19 @@ class _OfAffineMap(Block):
 
 
 class MixedNorm(_OfAffineMap):
-    """l1 |z|_1 + linf |z|_inf <= radius, for z = A x - b. Without A and b, z is x."""
+    """The set l1 |z|_1 + linf |z|_inf <= radius, for z = A x - b.
+
+    Args:
+        l1: The nonnegative weight of the 1-norm: a number, or one for each instance.
+        linf: Likewise for the infinity-norm.
+        radius: A number, or one for each instance.
+        A: A matrix (..., m, n). None is the identity.
+        b: It broadcasts against A x. None is zero.
+
+    Examples:
+        >>> fspa.project(torch.tensor([3.0, 0.5]), fspa.MixedNorm(1.0, 1.0, 2.0)).x
+        tensor([1., 0.])
+    """
 
     is_convex = True
     l1: Tensor
@@ -260,7 +313,17 @@ class _NormBall(_OfAffineMap):
 
 
 class L1Ball(_NormBall):
-    """|A x - b|_1 <= radius. Without A and b, |x|_1 <= radius."""
+    """The set |A x - b|_1 <= radius.
+
+    Args:
+        radius: A number, or one for each instance.
+        A: A matrix (..., m, n). None is the identity.
+        b: It broadcasts against A x. None is zero.
+
+    Examples:
+        >>> fspa.project(torch.tensor([3.0, -2.0, 0.5]), fspa.L1Ball(2.0)).x
+        tensor([ 1.5000, -0.5000,  0.0000])
+    """
 
     is_convex = True
 
@@ -269,7 +332,17 @@ class L1Ball(_NormBall):
 
 
 class LinfBall(_NormBall):
-    """|A x - b|_inf <= radius. Without A and b, |x|_inf <= radius."""
+    """The set |A x - b|_inf <= radius.
+
+    Args:
+        radius: A number, or one for each instance.
+        A: A matrix (..., m, n). None is the identity.
+        b: It broadcasts against A x. None is zero.
+
+    Examples:
+        >>> fspa.project(torch.tensor([3.0, 0.0]), fspa.LinfBall(1.0, A=[[1.0, -1.0]])).x
+        tensor([2., 1.])
+    """
 
     is_convex = True
 
@@ -278,7 +351,18 @@ class LinfBall(_NormBall):
 
 
 class SecondOrderCone(_OfAffineMap):
-    """|A x - b| <= c'x + d. With no arguments, |x[:-1]| <= x[-1]."""
+    """The set |A x - b| <= c'x + d. With no arguments, `|x[:-1]| <= x[-1]`.
+
+    Args:
+        A: A matrix (..., m, n). None is the identity.
+        b: It broadcasts against A x. None is zero.
+        c: A vector (..., n). None is zero, but without A too the last coordinate is the height.
+        d: A number, or one for each instance.
+
+    Examples:
+        >>> fspa.project(torch.tensor([2.0, 0.0, 0.0]), fspa.SecondOrderCone()).x
+        tensor([1., 0., 1.])
+    """
 
     is_convex = True
     c: Tensor | None

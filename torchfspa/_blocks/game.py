@@ -24,6 +24,12 @@ class Game(nn.Module):
         costs: Player i minimises `costs[i](x, *context)`, which maps the whole x, (..., n), to one
             value for each instance. A cost that takes x alone gets no context.
         sizes: Player i owns the next `sizes[i]` coordinates.
+
+    Examples:
+        >>> first = lambda x: x[..., 0] * (x.sum(-1) - 3)  # two firms sell at the price 3 - sum(x)
+        >>> second = lambda x: x[..., 1] * (x.sum(-1) - 3)
+        >>> fspa.solve(fspa.Game([first, second], [1, 1]), fspa.Box(0.0), torch.zeros(2)).x
+        tensor([1., 1.])
     """
 
     def __init__(self, costs: Sequence[Callable[..., Tensor]], sizes: Sequence[int]) -> None:

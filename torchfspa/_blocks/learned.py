@@ -69,7 +69,19 @@ class _Monotone(nn.Module):
 
 
 class MonotoneLinear(_Monotone):
-    """(F'F + S - S' + modulus I) x + q(context). With a `rank`, F and S have that rank."""
+    """A learned affine operator, (F'F + S - S' + modulus I) x + q(context).
+
+    Args:
+        n: The number of variables.
+        rank: The rank of F and of S. None is full rank.
+        modulus: The least slope. Above zero, there is exactly one solution.
+        context_size: The length of the context, or 0 if there is none.
+
+    Examples:
+        >>> layer = fspa.FSPALayer(fspa.MonotoneLinear(4, context_size=3), fspa.Simplex())
+        >>> layer(torch.zeros(2, 4), torch.randn(2, 3)).sum(-1).detach()
+        tensor([1., 1.])
+    """
 
     is_affine = True
 
@@ -104,7 +116,23 @@ class MonotoneLinear(_Monotone):
 
 
 class ConvexGradient(_Monotone):
-    """The gradient of an input-convex network (Amos, Xu and Kolter), plus modulus x."""
+    """The gradient of a learned input-convex network (Amos, Xu and Kolter), plus modulus x.
+
+    At the default modulus of 0 this map is bounded, so over an unbounded set there is often no
+    solution. Give it a modulus, or bound the set. For a function of your own, use `minimize`.
+
+    Args:
+        n: The number of variables.
+        hidden: The width of each layer.
+        depth: The number of layers.
+        modulus: The least slope. Above zero, there is exactly one solution.
+        context_size: The length of the context, or 0 if there is none.
+
+    Examples:
+        >>> layer = fspa.FSPALayer(fspa.ConvexGradient(4, modulus=0.1, context_size=3))
+        >>> layer(torch.zeros(2, 4), torch.randn(2, 3), return_result=True).converged
+        tensor([True, True])
+    """
 
     def __init__(
         self,
@@ -152,11 +180,22 @@ class ConvexGradient(_Monotone):
 
 
 class MonotoneNetwork(_Monotone):
-    """A deep, nonlinear, nonsymmetric monotone map.
+    """A learned monotone map that is deep, nonlinear and nonsymmetric.
 
     It is S x + W'tanh(W x + b) + g (x + N(x)) + modulus x + q(context), with S skew and g > 0. N is
-    a tanh network of `depth` layers, scaled to be nonexpansive, so x + N(x) is monotone. With
-    depth=0 that term is left out.
+    a tanh network, scaled to be nonexpansive, which makes the map strictly monotone.
+
+    Args:
+        n: The number of variables.
+        hidden: The number of rows of W, and the width of N.
+        depth: The number of N's layers. With 0, the term g (x + N(x)) is left out.
+        modulus: The least slope. Above zero, there is exactly one solution.
+        context_size: The length of the context, or 0 if there is none.
+
+    Examples:
+        >>> layer = fspa.FSPALayer(fspa.MonotoneNetwork(4, context_size=3), fspa.Box(0.0))
+        >>> layer(torch.zeros(2, 4), torch.randn(2, 3), return_result=True).converged
+        tensor([True, True])
     """
 
     def __init__(
@@ -228,10 +267,23 @@ class MonotoneNetwork(_Monotone):
 
 
 class LearnedConstraint(Block):
-    """`pieces` smooth convex functions that are negative at `slater`, whatever the weights.
+    """Learned smooth convex functions that are negative at `slater`, whatever the weights.
 
     Each is an affine function plus a nonnegative combination of softplus features, less its value
-    at the Slater point and a positive margin. A context is passed through `constraint_args`.
+    at the Slater point and a positive margin.
+
+    Args:
+        n: The number of variables.
+        pieces: The number of functions.
+        hidden: The number of features.
+        slater: The point that is always inside the set. None is the origin.
+        context_size: The length of the context, which a layer passes in `constraint_args`.
+
+    Examples:
+        >>> region = fspa.LearnedConstraint(2)
+        >>> x = fspa.project(torch.tensor([5.0, 5.0]), region).x
+        >>> (region(x) <= 0).all()
+        tensor(True)
     """
 
     slater: Tensor

@@ -14,7 +14,17 @@ from .storage import Block, like, per_instance, register, require_nonnegative
 
 
 class Affine(Block):
-    """M x + q, with M dense (..., n, n) or sparse. A context, if given, is added to q."""
+    """The operator M x + q. It is monotone if M + M' is positive semidefinite.
+
+    Args:
+        M: A dense (..., n, n) or a sparse matrix. It need not be symmetric.
+        q: It broadcasts against x, and None is zero. A context, if given, is added to it.
+
+    Examples:
+        >>> operator = fspa.Affine([[1.0, 1.0], [-1.0, 1.0]], [-3.0, -1.0])
+        >>> fspa.solve(operator, None, torch.zeros(2)).x
+        tensor([1., 2.])
+    """
 
     is_affine = True
     M: Tensor
@@ -36,10 +46,17 @@ class Affine(Block):
 
 
 class Sum(nn.Module):
-    """The sum of operators. Each part gets the context, unless it takes x alone.
+    """The sum of operators. The solver sees each part, and so can use its structure.
 
-    `context_for` lists the positions of the parts that get the context; the others then get none.
-    An `Affine` that gets it adds it to q.
+    Args:
+        *operators: Modules or callables. Each gets the context, unless it takes x alone. An
+            `Affine` that gets it adds it to q.
+        context_for: The positions of the parts that get the context. The others then get none.
+
+    Examples:
+        >>> operator = fspa.Sum(lambda x: x - 3, fspa.L1(1.0))
+        >>> fspa.solve(operator, None, torch.zeros(1)).x
+        tensor([2.])
     """
 
     context_for: tuple[int, ...] | None = None
@@ -147,7 +164,17 @@ class _Pull(Block):
 
 
 class Tikhonov(Sum):
-    """T + epsilon (x - centre), which is strongly monotone with modulus epsilon."""
+    """T + epsilon (x - centre), which is strongly monotone with modulus epsilon.
+
+    Args:
+        operator: The monotone operator T.
+        epsilon: The strength of the pull: a nonnegative number, or one for each instance.
+        centre: The point that it pulls towards, which broadcasts against x.
+
+    Examples:
+        >>> fspa.solve(fspa.Tikhonov(lambda x: x - 3, 0.5), None, torch.zeros(1)).x
+        tensor([2.])
+    """
 
     def __init__(self, operator: Callable[..., Tensor], epsilon: Any, centre: Any = 0.0) -> None:
         super().__init__(operator, _Pull(epsilon, centre))

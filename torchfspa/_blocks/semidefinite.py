@@ -9,10 +9,20 @@ from torch import Tensor, nn
 
 
 class PSDCone(nn.Module):
-    """The symmetric part of x, or of the affine matrix `function(x, *args)`, is semidefinite.
+    """The symmetric part of x, or of an affine matrix function of x, is positive semidefinite.
 
-    Its one piece is minus the smallest eigenvalue. Without a function, x is a square matrix, given
-    with `batch_dims` or flattened by rows. Of a complex matrix, the Hermitian part is taken.
+    Its one piece is minus the smallest eigenvalue, and its multiplier is the trace of the matrix
+    multiplier. Of a complex matrix, the Hermitian part is taken.
+
+    Args:
+        function: `function(x, *args)` gives one square matrix for each instance. Without it, x is
+            the matrix, given with `batch_dims` or flattened by rows.
+
+    Examples:
+        >>> Z = torch.tensor([[1.0, 2.0], [2.0, 1.0]])
+        >>> fspa.project(Z, fspa.PSDCone(), batch_dims=0).x
+        tensor([[1.5000, 1.5000],
+                [1.5000, 1.5000]])
     """
 
     def __init__(self, function: Callable[..., Tensor] | None = None) -> None:

@@ -12,7 +12,16 @@ from .storage import Block, like, register, require_nonnegative
 
 
 class L1(Block):
-    """The subdifferential of sum(weight * |x|). `weight` broadcasts against x."""
+    """The subdifferential of `sum(weight * |x|)`, which draws small entries to exactly zero.
+
+    Args:
+        weight: It is nonnegative, and broadcasts against x.
+
+    Examples:
+        >>> z = torch.tensor([3.0, 0.5])
+        >>> fspa.solve(fspa.Sum(lambda x: x - z, fspa.L1(1.0)), None, torch.zeros(2)).x
+        tensor([2., 0.])
+    """
 
     weight: Tensor
 
@@ -35,9 +44,16 @@ class L1(Block):
 
 
 class GroupLasso(Block):
-    """The subdifferential of sum(weight * |x_g|) over groups g.
+    """The subdifferential of `sum(weight * |x_g|)` over groups g, which zeroes whole groups.
 
-    `groups` gives each variable's group, from 0. `weight` broadcasts against (..., groups).
+    Args:
+        groups: Each variable's group, as integers from 0.
+        weight: It is nonnegative, and broadcasts against (..., groups).
+
+    Examples:
+        >>> z, lasso = torch.tensor([3.0, 4.0, 0.5]), fspa.GroupLasso([0, 0, 1])
+        >>> fspa.solve(fspa.Sum(lambda x: x - z, lasso), None, torch.zeros(3)).x
+        tensor([2.4000, 3.2000, 0.0000])
     """
 
     groups: Tensor
@@ -79,9 +95,16 @@ class GroupLasso(Block):
 class Prox(nn.Module):
     """The subdifferential of a convex f that is finite everywhere, given by its proximal map.
 
-    `prox(z, step)` minimises f(u) + |u - z|^2 / (2 step); `step` has shape (..., 1). `value` is f
-    itself. Without it, cuts are made only at exact graph points, which slows `CandidateOracle`.
-    Either function may also take the context.
+    Args:
+        prox: `prox(z, step)` minimises f(u) + |u - z|^2 / (2 step), where `step` has shape
+            (..., 1). It may also take the context.
+        value: f itself, which may also take the context. Without it, cuts are made only at exact
+            graph points, which slows `CandidateOracle`.
+
+    Examples:
+        >>> shrink = fspa.Prox(lambda z, step: z.sign() * (z.abs() - step).relu())
+        >>> fspa.solve(fspa.Sum(lambda x: x - 3, shrink), None, torch.zeros(1)).x
+        tensor([2.])
     """
 
     def __init__(
@@ -106,7 +129,16 @@ class Prox(nn.Module):
 
 
 class Subdifferential(nn.Module):
-    """The subdifferential of a convex `f`, (..., n) -> (...), written in torch."""
+    """The gradient of a convex function, and at a kink the set of all its slopes.
+
+    Args:
+        f: A convex function in torch, (..., n) -> (...). It may also take the context.
+
+    Examples:
+        >>> hinge = fspa.Subdifferential(lambda x: 5 * (x - 1).relu().sum(-1))
+        >>> fspa.solve(fspa.Sum(lambda x: x - 3, hinge), None, torch.zeros(1)).x
+        tensor([1.])
+    """
 
     def __init__(self, f: Callable[..., Tensor]) -> None:
         super().__init__()
@@ -120,7 +152,18 @@ class Subdifferential(nn.Module):
 
 
 class SetValued(nn.Module):
-    """A point-to-set operator of which only `selection(x)`, one element of T(x), is known."""
+    """An operator that jumps, of which only one value at each point is known.
+
+    It is slower than `Subdifferential`, and its solution has no gradient.
+
+    Args:
+        selection: `selection(x)` is one element of T(x). It may also take the context.
+
+    Examples:
+        >>> jumps = fspa.SetValued(lambda x: x - 3 + x.sign())
+        >>> fspa.solve(jumps, None, torch.zeros(1), nearest=False).x
+        tensor([2.])
+    """
 
     is_selection = True
 

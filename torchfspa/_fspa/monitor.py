@@ -29,6 +29,12 @@ class State:
         minty_gap: The separation <v, x - y> at the previous iterate: a lower bound on its gap.
         converged: Which instances have converged.
         minty_gap_upper: An upper bound on the gap, where one is known.
+
+    Examples:
+        >>> states = []
+        >>> result = fspa.project(torch.tensor([3.0, 4.0]), fspa.Ball(), callbacks=[states.append])
+        >>> states[-1].y
+        tensor([0.6000, 0.8000])
     """
 
     k: int

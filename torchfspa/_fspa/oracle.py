@@ -75,6 +75,8 @@ class Proposal:
         weights: Multipliers (..., m) for the pieces at each point, folded into its cut.
         mixture: Convex weights (candidates, batch). The cuts are then combined, not compared.
         gap_bound: An upper bound (batch,) on the Minty gap at the iterate, for the log.
+        selection: For the built-in oracles. Leave it out.
+        finish: For the built-in oracles. Leave it out.
     """
 
     points: Tensor
@@ -106,6 +108,8 @@ class Iterate:
         residual: The KKT residual at y.
         winner: Which of the last candidates gave y, if there were several.
         running: Which instances still need trial points.
+        tol: The bound on the residual.
+        nearest: Whether the solution nearest to x0 is wanted.
         report: Takes figures of the oracle's inner progress, by keyword, for the log.
     """
 
@@ -142,9 +146,20 @@ class Oracle(ABC):
     _starts_feasible = True  # the Slater point is found first, and x0 is moved onto the equalities
 
     def init(self, problem: Problem, state: Iterate) -> Any:
-        """The memory that the first `propose` receives."""
+        """The memory that the first `propose` receives.
+
+        Args:
+            problem: The problem, on flat vectors.
+            state: The loop's state before its first iteration.
+        """
         return None
 
     @abstractmethod
     def propose(self, problem: Problem, state: Iterate, memory: Any) -> tuple[Proposal, Any]:
-        """Trial points for `state.x`, and the memory for the next call."""
+        """Trial points for `state.x`, and the memory for the next call.
+
+        Args:
+            problem: The problem, on flat vectors.
+            state: The loop's state in this iteration.
+            memory: What `init`, or the last call of this method, returned.
+        """

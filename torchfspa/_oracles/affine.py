@@ -27,6 +27,11 @@ class AffineOracle(Oracle):
     Args:
         diameter: A bound on the diameter of C. With it, the subproblem's own certificate gives an
             upper bound on the Minty gap at each iterate, which callbacks see as `minty_gap_upper`.
+
+    Examples:
+        >>> oracle = fspa.AffineOracle(diameter=2.0)
+        >>> fspa.solve(lambda x: x - 3, fspa.Ball(), torch.zeros(1), oracle=oracle).x
+        tensor([1.])
     """
 
     max_iter = 200

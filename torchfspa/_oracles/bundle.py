@@ -51,6 +51,11 @@ class BundleOracle(Oracle):
 
     Args:
         size: The most cuts to keep. The default grows with n, up to 60.
+
+    Examples:
+        >>> jumps, oracle = fspa.SetValued(lambda x: x - 3 + x.sign()), fspa.BundleOracle(10)
+        >>> fspa.solve(jumps, None, torch.zeros(1), oracle=oracle, nearest=False).x
+        tensor([2.])
     """
 
     patience = 60

@@ -23,6 +23,11 @@ class CandidateOracle(Oracle):
         sources: Oracles, such as those in `torchfspa.sources`, or tensors of points. The default
             is `AcceleratedSteps()`.
         keep: How many cuts to keep from one iteration to the next.
+
+    Examples:
+        >>> operator = lambda x: torch.from_numpy(x.detach().numpy() - 2)
+        >>> fspa.solve(operator, fspa.Ball(), torch.zeros(1), oracle=fspa.CandidateOracle()).x
+        tensor([1.])
     """
 
     def __init__(self, sources: Sequence[Oracle | Tensor] | None = None, keep: int = 16) -> None:

@@ -13,6 +13,15 @@ class ForwardOracle(Oracle):
     """The single trial point x - alpha0 (k + 1)^-beta T(x), with no weights.
 
     It is here to reproduce the paper. On the boundary it stalls far from the solution.
+
+    Args:
+        alpha0: The first step length, which is positive.
+        beta: The nonnegative power at which the step lengths fall.
+
+    Examples:
+        >>> oracle = fspa.ForwardOracle(alpha0=0.5, beta=0.0)
+        >>> fspa.solve(lambda x: x - 0.5, fspa.Ball(), torch.zeros(1), oracle=oracle).x
+        tensor([0.5000])
     """
 
     def __init__(self, alpha0: float = 1.0, beta: float = 0.75) -> None:

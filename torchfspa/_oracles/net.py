@@ -29,10 +29,17 @@ class NetOracle(Oracle):
     Its accuracy is limited by the spacing.
 
     Args:
-        lower, upper: The corners of a box that contains C.
+        lower: The lower corner of a box that contains C.
+        upper: Its upper corner.
         spacing: The grid's largest step in any coordinate.
         lipschitz: T's Lipschitz constant on C. With it, callbacks see the net's upper bound on the
             Minty gap at each iterate as `minty_gap_upper`.
+
+    Examples:
+        >>> options = dict(oracle=fspa.NetOracle(-1.0, 1.0, 0.01), max_iter=20, on_failure="ignore")
+        >>> x = fspa.solve(lambda x: x - 0.5, fspa.Ball(), torch.zeros(1), **options).x
+        >>> (x - 0.5).abs() < 0.01
+        tensor([True])
     """
 
     def __init__(

@@ -15,6 +15,11 @@ class NewtonOracle(Oracle):
 
     Args:
         dense: True asks for Newton steps with dense factorisations, and False for GMRES.
+
+    Examples:
+        >>> oracle = fspa.NewtonOracle(dense=False)
+        >>> fspa.solve(lambda x: x**3 + x - 2, None, torch.zeros(1), oracle=oracle).x
+        tensor([1.])
     """
 
     max_iter = 100

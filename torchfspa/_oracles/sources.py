@@ -35,8 +35,13 @@ def first_length(problem: Problem, y: Tensor) -> Tensor:
 class AcceleratedSteps(Oracle):
     """The default: forward-backward steps with Anderson's acceleration, on a sequence of their own.
 
-    The constraint is met exactly in each step, however many pieces are active. For up to 400
-    variables, Newton steps on finite differences take over where those steps are slow.
+    The constraint is met exactly in each step, however many pieces are active. Where those steps
+    are slow and dense Jacobians are cheap enough, Newton steps on finite differences take over.
+
+    Examples:
+        >>> oracle = fspa.CandidateOracle([fspa.sources.AcceleratedSteps()])
+        >>> fspa.project(torch.tensor([3.0, 4.0]), fspa.Ball(), oracle=oracle).x
+        tensor([0.6000, 0.8000])
     """
 
     _starts_feasible = False
@@ -74,6 +79,15 @@ class ProjectedSteps(_Ladder):
     """Forward steps of several lengths, each projected onto the nearest pieces, linearised at x.
 
     The projections' multipliers become the weights of the cuts.
+
+    Args:
+        lengths: How many step lengths to try, a factor of two apart.
+        pieces: How many of the nearest pieces to project onto.
+
+    Examples:
+        >>> oracle = fspa.CandidateOracle([fspa.sources.ProjectedSteps()])
+        >>> fspa.project(torch.tensor([0.5]), fspa.Ball(), oracle=oracle).x
+        tensor([0.5000])
     """
 
     def __init__(self, lengths: int = 8, pieces: int = 50) -> None:
@@ -120,9 +134,18 @@ class ProjectedSteps(_Ladder):
 
 
 class RelaxedProjections(_Ladder):
-    """Forward steps, each projected up to `steps` times onto the constraint's subgradient cuts.
+    """Forward steps, each projected repeatedly onto the constraint's subgradient cuts.
 
     This is the inner loop of Bello Cruz and Diaz Millan, as the paper proposes to use it.
+
+    Args:
+        lengths: How many step lengths to try, a factor of two apart.
+        steps: The most projections for each.
+
+    Examples:
+        >>> oracle = fspa.CandidateOracle([fspa.sources.RelaxedProjections()])
+        >>> fspa.project(torch.tensor([0.5]), fspa.Ball(), oracle=oracle).x
+        tensor([0.5000])
     """
 
     def __init__(self, lengths: int = 4, steps: int = 10) -> None:
@@ -150,7 +173,17 @@ class RelaxedProjections(_Ladder):
 
 
 class EarlierPoints(Oracle):
-    """The feasible points of the last `count` iterations, with their weights."""
+    """The feasible points of the last iterations, with their weights.
+
+    Args:
+        count: How many iterations to go back.
+
+    Examples:
+        >>> sources = [fspa.sources.ProjectedSteps(), fspa.sources.EarlierPoints()]
+        >>> oracle = fspa.CandidateOracle(sources)
+        >>> fspa.project(torch.tensor([0.5]), fspa.Ball(), oracle=oracle).x
+        tensor([0.5000])
+    """
 
     def __init__(self, count: int = 4) -> None:
         self.count = count
@@ -164,7 +197,18 @@ class EarlierPoints(Oracle):
 
 
 class RandomSamples(Oracle):
-    """Gaussian samples around the last feasible point, at a range of distances."""
+    """Gaussian samples around the last feasible point, at a range of distances.
+
+    Args:
+        count: How many samples to draw in each iteration.
+        seed: The seed of their own generator.
+
+    Examples:
+        >>> sources = [fspa.sources.ProjectedSteps(), fspa.sources.RandomSamples()]
+        >>> oracle = fspa.CandidateOracle(sources)
+        >>> fspa.project(torch.tensor([0.5]), fspa.Ball(), oracle=oracle).x
+        tensor([0.5000])
+    """
 
     def __init__(self, count: int = 8, seed: int = 0) -> None:
         self.count, self.seed = count, seed

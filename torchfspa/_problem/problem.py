@@ -37,6 +37,10 @@ class Problem:
     """What an oracle may use: `anchor`, `slater`, `operator`, `pieces`, `direction`, `correct`.
 
     Points are (batch, n), or (candidates, batch, n), whatever the shape of the user's x0.
+
+    Attributes:
+        anchor: x0, with one flat batch dimension.
+        slater: A strictly feasible point, which is searched for when it is first read.
     """
 
     frame: Frame

@@ -32,10 +32,27 @@ def find_monotonicity_violation(
     steps: int = 60,
     seed: int = 0,
 ) -> Violation | None:
-    """Search around `x` for a pair of points that violates monotonicity. None proves nothing.
+    """Search around `x` for a pair of points that violates monotonicity.
 
-    Random pairs, with coordinates up to about `radius` from x's, descend on their slope where
-    autograd allows it.
+    Random pairs descend on their slope, where autograd allows it.
+
+    Args:
+        operator: Called as `operator(x, *context)`.
+        x: The centre of the search, (..., n).
+        *context: Passed to the operator after x.
+        radius: About how far each coordinate of a pair starts from x's.
+        restarts: How many pairs to start from.
+        steps: How many steps of descent each pair takes.
+        seed: The seed of the random pairs.
+
+    Returns:
+        The two points, their negative slope and their instance; or None, which proves nothing.
+
+    Examples:
+        >>> fspa.find_monotonicity_violation(torch.tanh, torch.zeros(2)) is None
+        True
+        >>> fspa.find_monotonicity_violation(lambda x: -x, torch.zeros(2)).slope
+        -1.0
     """
     start = checked_start(x, operator, None)
     converts = torch.is_inference_mode_enabled()

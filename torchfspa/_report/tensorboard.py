@@ -59,6 +59,10 @@ class TensorBoardLogger:
             distributed run each rank but the first writes to the subdirectory `rank1`, `rank2`...
         trace_every: Every solve gets a summary, and every this many get full traces. The default
             is 1 for `solve` and 100 for a layer.
+
+    Examples:
+        >>> with fspa.TensorBoardLogger("runs/first") as logger:
+        ...     result = fspa.project(torch.ones(3), fspa.Ball(), callbacks=[logger])
     """
 
     def __init__(
