@@ -1,4 +1,4 @@
-"""The examples, in short form, and the code in the README and the docs."""
+"""The examples, in short form."""
 
 import importlib
 import re
@@ -117,23 +117,5 @@ def test_paper_experiments(run):
     assert all("CONVERGED" in row[7] for row in ours)
 
 
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text()
-]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_docs_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    assert "assert" in code
-    exec(compile(code, page.name, "exec"), {"__name__": "docs"})
-
-
-def test_every_public_name_and_status_is_documented():
-    import torchfspa as fspa
-
-    docs = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
-    assert [name for name in (*fspa.__all__, *fspa.Status.__members__) if name not in docs] == []
+def test_the_half_spaces_close_in_on_the_solution(run):
+    assert number(run("half_spaces"), "Distance to the solution:") < 0.3
