@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint bench packaging
+.PHONY: demo test lint bench docs packaging
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -15,6 +15,10 @@ BIN := .venv/bin
 .venv/peers: .venv/installed
 	$(BIN)/pip install --quiet --editable ".[bench]"
 	$(BIN)/pip install --quiet --no-deps qpth
+	touch $@
+
+.venv/docs: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@
 
 demo: .venv/installed
@@ -31,6 +35,9 @@ lint: .venv/installed
 
 bench: .venv/peers
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: .venv/docs
+	$(BIN)/mkdocs build --strict
 
 packaging:
 	TORCH="$(TORCH)" PYTHON="$(PYTHON)" bash .ci/packaging
