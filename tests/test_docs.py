@@ -55,6 +55,17 @@ def test_the_code_in_the_docs_runs_and_its_assertions_hold(page, tmp_path, monke
     exec(compile(code, page.name, "exec"), {"__name__": "docs"})
 
 
+@pytest.mark.parametrize("tool", ["cvxpylayers", "qpth", "torchdeq"])
+def test_the_other_tools_code_gives_the_same_numbers(tool):
+    pytest.importorskip(tool)
+    blocks = re.findall(
+        r"```(py\w*)\n(.*?)```", (ROOT / "docs/migrating.md").read_text(), re.DOTALL
+    )
+    code = "\n".join(block for kind, block in blocks if kind == "python" or tool in block)
+    assert f"from {tool}" in code
+    exec(compile(code, "migrating.md", "exec"), {"__name__": "docs"})
+
+
 @pytest.mark.parametrize("name", sorted(DOCUMENTED.keys() - WITHOUT_EXAMPLE))
 def test_the_example_in_the_docstring_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

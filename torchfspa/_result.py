@@ -115,7 +115,7 @@ class Result:
         iterations: How many iterations each instance took.
         history: By name, the figures of each iteration, as (iterations, ...), with their
             iteration numbers under "k". It has at most 1,024 rows, thinned evenly.
-        iterate: The last iterate of Algorithm 1. It need not be feasible.
+        iterate: The last iterate of the main loop. It need not be feasible.
         gap_bound: An upper bound on the Minty gap at `x`, given a diameter; otherwise None.
         distance_bound: An upper bound on the distance to the solution, given a modulus.
         notes: What the solver saw that may explain a failure.

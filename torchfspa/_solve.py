@@ -73,7 +73,7 @@ def solve(
     warm_start: Result | None = None,
     **options: Unpack[OptionKeywords],
 ) -> Result:
-    """Find x in C = {constraint(x) <= 0} with <operator(x), y - x> >= 0 for all y in C.
+    """Find x in `C = {constraint(x) <= 0}` with `<operator(x), y - x> >= 0` for all y in C.
 
     That is a point at which the force -operator(x) is zero, or presses x against the edge of C.
 
@@ -120,7 +120,8 @@ def solve(
 
     Examples:
         >>> M = torch.tensor([[1.0, 1.0], [-1.0, 1.0]])
-        >>> result = fspa.solve(lambda x: x @ M.T - 2, fspa.Box(upper=1.5), torch.zeros(2))
+        >>> operator = lambda x: x @ M.T - 2
+        >>> result = fspa.solve(operator, fspa.Box(upper=1.5), torch.zeros(2))
         >>> result.x, result.converged
         (tensor([0.5000, 1.5000]), tensor(True))
     """

@@ -52,8 +52,8 @@ class Box(Block):
     """The set lower <= x <= upper. The pieces are the lower bounds, then the upper ones.
 
     Args:
-        lower: It broadcasts against x, and entries may be infinite. None gives no pieces.
-        upper: Likewise.
+        lower: The lower bounds, which broadcast against x and may be infinite. None omits them.
+        upper: The upper bounds, in the same form.
 
     Examples:
         >>> fspa.project(torch.tensor([-1.0, 0.5, 2.0]), fspa.Box(0.0, 1.0)).x

@@ -26,7 +26,7 @@ class State:
         residual: The scaled KKT residual at y.
         step: The distance from the previous iterate to x.
         feasibility: The previous iterate's constraint violation.
-        minty_gap: The separation <v, x - y> at the previous iterate: a lower bound on its gap.
+        minty_gap: The separation `<v, x - y>` at the previous iterate: a lower bound on its gap.
         converged: Which instances have converged.
         minty_gap_upper: An upper bound on the gap, where one is known.
 

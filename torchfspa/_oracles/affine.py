@@ -20,7 +20,7 @@ from .newton import NewtonOracle
 
 
 class AffineOracle(Oracle):
-    """Maximises <T(y), x - y> over C, which is a convex problem when T is affine.
+    """Maximises `<T(y), x - y>` over C, which is a convex problem when T is affine.
 
     Each iteration is a whole solve, so this is for studying the theory, not for speed.
 

@@ -129,7 +129,7 @@ class Problem:
         return self.interior.point
 
     def operator(self, y: Tensor) -> Tensor:
-        """Some v in T(y), in the form for which <v, d> is the plain dot product."""
+        """Some v in T(y), in the form for which `<v, d>` is the plain dot product."""
         value, pinned = self.parts.element(y).value, self.structure.pinned
         return value if pinned is None else value.masked_fill(pinned, 0)
 
