@@ -37,6 +37,10 @@ class Problem:
     """What an oracle may use: `anchor`, `slater`, `operator`, `pieces`, `direction`, `correct`.
 
     Points are (batch, n), or (candidates, batch, n), whatever the shape of the user's x0.
+
+    Attributes:
+        anchor: x0, with one flat batch dimension.
+        slater: A strictly feasible point, which is searched for when it is first read.
     """
 
     frame: Frame
@@ -125,7 +129,7 @@ class Problem:
         return self.interior.point
 
     def operator(self, y: Tensor) -> Tensor:
-        """Some v in T(y), in the form for which <v, d> is the plain dot product."""
+        """Some v in T(y), in the form for which `<v, d>` is the plain dot product."""
         value, pinned = self.parts.element(y).value, self.structure.pinned
         return value if pinned is None else value.masked_fill(pinned, 0)
 
