@@ -47,11 +47,13 @@ class ConvexFunction(UserFunction):
         return recover_rows(trace, value) if self._opens else recover(trace, value, descend=False)
 
     def pieces(self, x: Tensor, treatment: Treatment | None = None) -> Tensor:
-        if self.opened or (self._is_rewritten and (treatment is not None or x.requires_grad)):
-            values = self.each(lambda one: self._traced(one, treatment), x)
-        else:
-            values = self(x)
+        values = self._unmasked(x, treatment)
         return values.masked_fill(values.isneginf(), -1) if self.may_be_infinite else values
+
+    def _unmasked(self, x: Tensor, treatment: Treatment | None) -> Tensor:
+        if self.opened or (self._is_rewritten and (treatment is not None or x.requires_grad)):
+            return self.each(lambda one: self._traced(one, treatment), x)
+        return self(x)
 
     def _traced(self, x: Tensor, treatment: Treatment | None) -> Tensor:
         def replace(site: int, kind: DualSet, z: Tensor) -> Tensor | None:
@@ -68,7 +70,7 @@ class ConvexFunction(UserFunction):
         """Whether anything but smooth operations is left once the known kinks are made linear."""
         widths = {f"{self.name}, kink {site}": x.new_ones(len(x)) for site in self.kinks}
         with torch.enable_grad():
-            values = self.pieces(point := leaf(x), Treatment(Selection(widths=widths)))
+            values = self._unmasked(point := leaf(x), Treatment(Selection(widths=widths)))
         return may_have_kinks(values, point)
 
     def by_output(self, weights: Tensor) -> Tensor:
