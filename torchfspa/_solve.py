@@ -144,7 +144,8 @@ def minimize(
     """The `Result` whose x minimises a convex f over the set.
 
     Args:
-        f: A convex function in torch, (..., n) -> (...). It may have kinks, such as `abs`.
+        f: A convex function in torch, (..., n) -> (...). It may have kinks, such as `abs`,
+            and a domain, as `log` has; no constraint need repeat that.
         constraint: The set, as in `solve`. None is the whole space.
         x0: The start, (..., n). Of several minimisers, the one nearest to it is returned.
         slater: A strictly feasible point, as in `solve`.

@@ -70,3 +70,18 @@ def test_a_domain_with_two_sides_is_found_from_zero():
         return (x * x.log() + (1 - x) * (1 - x).log() - p * x).sum(-1)
 
     torch.testing.assert_close(fspa.minimize(entropy, None, 0 * p).x, p.sigmoid())
+
+
+def test_the_gradient_in_float32_where_the_skew_part_is_free():
+    factor, seed = torch.randn(2, 3, 6, requires_grad=True), torch.randn(2, 3, 3)
+    C = factor @ factor.mT / 6
+
+    def cost(X):
+        return (C * X).sum((1, 2)) - symmetric(X).logdet()
+
+    X = fspa.minimize(cost, None, torch.eye(3).expand(2, 3, 3), batch_dims=1).x
+    found, right = (
+        torch.autograd.grad((one * seed).sum(), factor, retain_graph=True)[0]
+        for one in (X, C.double().inverse())
+    )
+    assert (found - right).norm() < 1e-4 * right.norm()

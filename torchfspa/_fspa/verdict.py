@@ -156,7 +156,12 @@ class _Terms:
         self._found[name] = torch.maximum(self._found[name], size) if name in self._found else size
 
     def measure(self, move: int, is_thorough: bool) -> None:
-        """A thorough move also measures the terms of the multipliers."""
+        """Record how each equation changes under one small move of y.
+
+        Move 0 changes each coordinate by a random share of itself, and 4 and 5 do so afresh. Move 1
+        is a step of the least length, for coordinates at zero. Move 2 goes towards the origin, and
+        move 3 reverses move 0. A thorough move also measures the terms of the multipliers.
+        """
         problem, cut, y = self._problem, self._cut, self._cut.y
         structure = problem.structure
         signs = probes(_MOST_MOVES, y.shape[-1], y)
@@ -245,7 +250,11 @@ class _Terms:
         return torch.maximum(floor, noise / precision.tol)[:, None]
 
     def _force(self) -> Tensor:
-        """What each coordinate of the stationarity condition is compared with."""
+        """What each coordinate of the stationarity condition is compared with.
+
+        T's terms count in full up to a cap, which is a force of the problem's ordinary size. Beyond
+        it they count only by the share that their rounding needs, as values and multipliers do.
+        """
         problem, found, own = self._problem, self._found, self._own
         field = found["field"]
         # Far out along a ray the terms are large and nearly balanced, with no solution nearby.

@@ -1,5 +1,7 @@
 """Attach the implicit derivatives to a solution, from the KKT conditions alone."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +16,7 @@ from .._fspa.record import Record
 from .._kinks.treatments import Treatment
 from .._linalg.vectors import concatenate, finite_or
 from .._problem.autodiff import value_and_pull
+from .._problem.conversion import sharing_copies
 from .._problem.jacobians import weighted_gradient
 from .._result import Result, Status
 from .._torch.internals import repacking
@@ -44,9 +47,13 @@ def attach_gradient(
 ) -> Result:
     """The result with its graph, or as it is if nothing in the problem asks for a derivative."""
     attach = partial(_attach, record, result, x0, options, monitor, modes)
-    if record.all_converged or modes.is_transformed:
-        return attach()
-    # A failed instance gets a zero seed, but zero times its NaN would reach shared parameters.
+    # Each point of a path has a gradient as large as 1 / pull, and only their sum is small.
+    with sharing_copies() if record.best.path else nullcontext():
+        return attach() if record.all_converged or modes.is_transformed else _beside_nan(attach)
+
+
+def _beside_nan(attach: Callable[[], Result]) -> Result:
+    """A failed instance gets a zero seed, but zero times its NaN would reach shared parameters."""
     try:
         with torch.autograd.graph.saved_tensors_hooks(_without_nan, lambda tensor: tensor):
             return attach()

@@ -3,6 +3,10 @@
 After each method, `no_solution.py` looks at its failures and `stage.py` at its solutions. The plan
 pauses as soon as every instance has a candidate, for the loop's verdict. It is then called again
 for the instances that the verdict rejected, and gives each the next method that it has not had.
+
+An instance has no candidate while it is `open`: solved, but not yet known to be the nearest. A row
+that `repeats` always counts as giving one, so that the loop sees its progress and can call a stall.
+If the verdict rejects a nearest point, the `spare` solution that it came from is proposed next.
 """
 
 import time

@@ -136,7 +136,8 @@ def rows_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator[
             elif problem.structure.kinks:
                 yield from _first_order_rows(attempt, seconds, patient)
             else:
-                # Twice, since the backward pass is cheaper after these steps too.
+                # They may spend twice what the next method would, since they also make the
+                # backward pass cheaper. With kinks, above, only a slow method could follow.
                 following = min([newton, *(entry[0] for entry in waiting)])
                 yield from _first_order_rows(attempt, seconds, max(seconds, 2 * following))
 
@@ -154,7 +155,10 @@ def _direct(method: Callable[..., Outcome | None], attempt: Attempt, seconds: fl
 def _first_order_rows(
     attempt: Attempt, seconds: float, allowance: float, is_alone: bool = False
 ) -> Iterator[Row]:
-    """The steps may spend the `allowance`, which is what the next method would cost."""
+    """The steps may spend the `allowance`, which is what the next method would cost.
+
+    The second row is a second turn, in a wider type, for points that the verdict found too rough.
+    """
     steps = cache(partial(ForwardBackward, attempt, allowance))
     first = Row(
         "first order",

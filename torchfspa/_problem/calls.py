@@ -14,7 +14,7 @@ from .._linalg.linalg_errors import NaNForErrors
 from .._torch.internals import outside_function_modes, under_transform
 from .._torch.modes import Modes, quiet_vmap
 from .autodiff import leaf, pull
-from .conversion import Convert
+from .conversion import Convert, shares_copies
 from .training_state import TrainingState
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
@@ -152,7 +152,8 @@ class UserFunction:
             narrow = (a.to(frame.dtype) if _is_like(a, x) else a for a in (x, *args))
             return self.invoke(function, *narrow).to(x.dtype)
         unwraps = frame.unwraps and not under_transform()
-        if not (frame.converts or unwraps or (is_wide and not self._is_ours)):
+        widens = is_wide and (not self._is_ours or shares_copies())
+        if not (frame.converts or unwraps or widens):
             return function(x, *args)
         with Convert(x.dtype, unwraps):
             return function(x, *args)

@@ -28,6 +28,7 @@ _TURN = 1e-2
 FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
 _MOST_WEAKENINGS = 3  # tenfold each, which takes the pull well below that curvature
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
+_VANISHING = 1e-60  # far below any force, and far above underflow
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
 
 
@@ -128,8 +129,8 @@ class Nearest:
         point = self._solver.settle(solution.sub, self._whole(pulled), todo, shift, known)
         may_vanish = ~known.mask[:, None] | (known.weights == 0)
         weak = point.weights.abs() <= _WEAK * pulled.weights.abs() * may_vanish
-        # Lifted kinks' subgradients are ratios of multipliers, which must survive as these vanish.
-        weights = torch.where(weak, pulled.weights * 1e-60 * self._is_lifted, point.weights)
+        # Lifted kinks' subgradients are ratios of multipliers, so those are scaled and not zeroed.
+        weights = torch.where(weak, pulled.weights * _VANISHING * self._is_lifted, point.weights)
         return replace(point, weights=weights, held=point.held | pulled.held)
 
     def _is_creeping(
@@ -209,7 +210,12 @@ class Nearest:
         return (turn <= _TURN * norm(last) + rounding) | (norm(last) <= rounding)
 
     def find(self, todo: Tensor) -> tuple[Point, Tensor]:
-        """The nearest solution, or the given one where it was not found; and which were found."""
+        """The nearest solution, or the given one where it was not found; and which were found.
+
+        For each pull, from the strongest, it solves the pulled problem and then takes the pull
+        away. `found` marks where both worked for this pull, and `reached` where they did for any.
+        An instance is `left` for a weaker pull until its path runs straight to the solution.
+        """
         sub, solver, scale = self._solution.sub, self._solver, self._scale()
         start, best, left, reached = self._pulled, self._solution.point, todo, todo & False
         is_iterative, nearness = solver.is_iterative(sub), self._nearness(best.x)

@@ -105,7 +105,7 @@ class SolutionStage:
     # After forward-backward steps
 
     def _by_steps(self, answer: Answer, steps: ForwardBackward, may_pass_on: bool) -> Answer:
-        problem, solved, run = self._problem, answer.is_unique, steps.last
+        problem, solved, run = self._problem, answer.solved, steps.last
         assert run is not None
         accused = unique = torch.zeros_like(solved)
         if self._proved is not None and not (solved & ~self._proved).any():
@@ -163,17 +163,17 @@ class SolutionStage:
         is_plain = engine.form is not Form.IMPLICIT and engine.view.lifting is None
         if not (sub.model.is_widened and is_plain and isinstance(solver, SmoothSolver) and point):
             return answer
-        todo = answer.is_unique & (forcing(sub.model, sub.evaluate(point.x)) < _SMALL_FORCES)
+        todo = answer.solved & (forcing(sub.model, sub.evaluate(point.x)) < _SMALL_FORCES)
         if not todo.any():
             return answer
         model = sub.model.taken_as_exact()
         strict = replace(sub, model=model, acceptable=0.3 * model.data.tol)
         found = solver.solve(strict, point, todo, True)
         engine.point = found.where(todo & (found.error <= strict.acceptable), point)
-        return replace(answer, point=engine.finished(engine.point, answer.is_unique))
+        return replace(answer, point=engine.finished(engine.point, answer.solved))
 
     def _by_matrices(self, answer: Answer, engine: Engine, may_pass_on: bool) -> Answer:
-        problem, solved, point = self._problem, answer.is_unique, engine.point
+        problem, solved, point = self._problem, answer.solved, engine.point
         if point is None or not solved.any():
             return answer
         unique, accused, solution = self._uniqueness(engine, point, solved)
@@ -236,7 +236,8 @@ class SolutionStage:
         start = replace(start, side=side, held=sub.evaluate(x0).rows >= 0)
         found = ActiveSet(sub, start).run(todo, patience=1)
         is_start = todo & (found.error <= sub.acceptable) & self._is_start(found.x)
-        kept = engine.finished(replace(found, x=x0), is_start & False)
+        nothing_to_tighten = torch.zeros_like(is_start)  # x0 is feasible as it is
+        kept = engine.finished(replace(found, x=x0), nothing_to_tighten)
         return replace(answer, point=kept.where(is_start, answer.point)), is_start
 
     def _nearest(
