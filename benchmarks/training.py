@@ -17,11 +17,12 @@ from torch.nn.functional import conv2d, conv_transpose2d, interpolate, mse_loss
 
 import torchfspa as fspa
 
-from .by_hand import Map, fixed_point, onto_simplex, settle
+from .by_hand import Map, fixed_point, onto_simplex
 from .harness import GUARDS, distance, table, timed
 
 STEPS, STEPS_FOR_A_TIMING, ROUNDS = 30, 10, 3
 LOOP_TOL = 1e-5  # on the change in one step, which leaves about the error of our default
+_PATIENCE = 12
 Batch = tuple[Tensor, Tensor]
 Equilibrium = Callable[[Tensor], Tensor]
 
@@ -96,21 +97,26 @@ class Model:
         """Of a grid, from the longest until the count of steps rises again."""
         u, best, fewest = self.encode(batch[0]), 0.0, 1000
         for length in (2 ** (2 - k / 2) for k in range(20)):
-            step, count = self.loop(self, u, length)[0], 0
-
-            def counted(z: Tensor, step: Map = step) -> Tensor:
-                nonlocal count
-                count += 1
-                return step(z)
-
-            try:
-                settle(counted, self.start(u), 1e-4 * min(length, 1), fewest, 1)
-            except RuntimeError:
-                if best:
-                    break
-            else:
+            step = self.loop(self, u, length)[0]
+            count = _steps_needed(step, self.start(u), 1e-4 * min(length, 1), fewest)
+            if count is not None:
                 best, fewest = length, count
+            elif best:
+                break
         return best
+
+
+def _steps_needed(step: Map, z: Tensor, tol: float, most: int) -> int | None:
+    """None if that is more than `most`, or if the steps do not shrink."""
+    changes: list[float] = []
+    for count in range(1, most + 1):
+        last, z = z, step(z)
+        changes.append(float((z - last).norm()))
+        if count > _PATIENCE and not changes[-1] < 0.99 * changes[-_PATIENCE]:
+            return None
+        if changes[-1] <= tol * z.norm() < torch.inf:
+            return count
+    return None
 
 
 def dense(n: int, modulus: float, count: int) -> Model:

@@ -162,3 +162,13 @@ def test_a_bimatrix_game_is_not_given_up_for_its_rays(seed):
     M = torch.block_diag(A, B.T).roll(5, 1)
     x = fspa.solve(fspa.Affine(M, -1.0), fspa.Box(0.0), zeros(10) + 1, on_failure="ignore").x
     assert torch.minimum(x, M @ x - 1).abs().max() < 1e-7
+
+
+def test_a_pure_equilibrium_of_a_coordination_game_is_kept():
+    costs = [
+        lambda z, payoffs=payoffs: -(z[..., :2] * payoffs * z[..., 2:]).sum(-1)
+        for payoffs in f64([[3, 2], [2, 5]])
+    ]
+    x0 = f64([[1, 0, 1, 0], [0, 1, 0, 1]])
+    result = fspa.solve(fspa.Game(costs, [2, 2]), fspa.Simplex([2, 2]), x0, on_failure="ignore")
+    assert_close(result.x, x0)

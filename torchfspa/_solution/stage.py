@@ -235,7 +235,8 @@ class SolutionStage:
         side = (x0 >= sub.upper).to(x0.dtype) - (x0 <= sub.lower).to(x0.dtype)
         start = replace(start, side=side, held=sub.evaluate(x0).rows >= 0)
         found = ActiveSet(sub, start).run(todo, patience=1)
-        is_start = todo & (found.error <= sub.acceptable) & self._is_start(found.x)
+        has_stayed = norm(found.x - x0) <= sub.aim * norm(x0)  # as far as the step is exact
+        is_start = todo & (found.error <= sub.acceptable) & has_stayed
         nothing_to_tighten = torch.zeros_like(is_start)  # x0 is feasible as it is
         kept = engine.finished(replace(found, x=x0), nothing_to_tighten)
         return replace(answer, point=kept.where(is_start, answer.point)), is_start
