@@ -108,3 +108,14 @@ def test_a_long_chain_of_ties_does_not_give_way(mode):
     jacobian = torch.func.jacrev if mode == "backward" else torch.func.jacfwd
     found = jacobian(lambda v: first(y + v[0] * (ramp > 0), v[1]))(zeros(2))
     assert_close(found, f64([0.5, ramp[0]]), rtol=1e-5, atol=0)
+
+
+def test_many_short_chains_of_ties_give_the_mean_over_each_without_a_warning():
+    signal = torch.randn(4, 10).double().repeat_interleave(50, -1) + 0.2 * torch.randn(4, 500)
+    kinks = fspa.Subdifferential(lambda x: 0.5 * x.diff().abs().sum(-1))
+    operator = fspa.Sum(lambda x: x - signal, kinks)
+    x = fspa.solve(operator, None, signal.requires_grad_().detach(), on_failure="raise").x
+    seed = torch.randn_like(x) + 1
+    is_tied = (x[:, :, None] - x[:, None]).abs() < 1e-7
+    means = (is_tied * seed[:, None]).sum(-1) / is_tied.sum(-1)
+    assert_close(grad(x, signal, seed)[0], means, rtol=0, atol=1e-4)

@@ -18,6 +18,7 @@ from .._torch.modes import numerics
 from .adjoint import Adjoint
 from .check import Check
 from .refinement import MOST_REFINEMENTS, Solved
+from .ties import spring_rounding
 
 Triple = tuple[Tensor, Tensor, Tensor]
 
@@ -87,6 +88,8 @@ class Inverse:
         assert self.untied is not None
         untied, stretch = self.untied.linear, torch.zeros_like(solved.step)
         usual = norm(solved.step)
+        # Later passes would only add up their rounding, which nothing here damps.
+        enough = max(self.adjoint.tol, spring_rounding(usual.dtype))
         for _ in range(MOST_REFINEMENTS):
             last = solved.step
             top = untied.hessian.apply(last, transpose) + untied.rows.pull(solved.dual)
@@ -94,7 +97,7 @@ class Inverse:
                 finite_or(top) + (0 if transpose else third), bottom, transpose
             )
             stretch, change = stretch + last, finite_or(ratio(norm(solved.step - last), usual))
-            if not (change > self.adjoint.tol).any():
+            if not (change > enough).any():
                 return solved, stretch
         return replace(solved, error=solved.error.maximum(change), is_accurate=False), stretch
 

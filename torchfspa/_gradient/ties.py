@@ -20,6 +20,7 @@ from .._problem.model import Model
 # A spring's stiffness over the curvature around it. Ties in a chain give way together, so it is
 # above the square root of 1 / eps.
 _EXCESS = {torch.float64: 1e9, torch.float32: 1e3}
+_ULPS = 100
 _MOVE = 1e-4  # of the point's size, to measure the slopes of the kinks' arguments
 
 
@@ -114,6 +115,11 @@ def sharpness_of_ties(
         least = here.least[site] * ratio(excess, usual)[:, None, None]
         found[site] = default.minimum(enough).maximum(needed).maximum(least)
     return found
+
+
+def spring_rounding(dtype: torch.dtype) -> float:
+    """The share of a step that one solve with the springs in it may get wrong."""
+    return _ULPS * _EXCESS[dtype] * torch.finfo(dtype).eps
 
 
 def slackened(
