@@ -23,7 +23,7 @@ from .._linalg.vectors import (
 from .._methods.subproblem import SOFTNESS, Scales
 from .._problem.costs import MOST_DENSE_ENTRIES
 from .._problem.jacobians import Form
-from .._solution.nearest import pull_scale
+from .._solution.tikhonov import pull_scale
 from .refinement import Equations, Solved, measure
 from .split import Split
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._kkt_systems.system import System, Units
 from .._linalg.vectors import choose, dot, norm, ratio
-from .._solution.nearest import FLAT
+from .._solution.tikhonov import FLAT
 from .refinement import FALLING, MOST_REFINEMENTS, Equations, Solved, measure
 
 _SPLITS = 3

@@ -18,13 +18,13 @@ class Precision:
     rounding_share: float
     difference: float  # the relative step of a finite difference
     singular: float  # an eigenvalue below this share of the largest may be the data's rounding
-    pulls: tuple[float, ...]  # Tikhonov weights to try: small against T, large against `singular`
+    pull: float  # a Tikhonov weight that is small against T, and large against `singular`
     least_distance: float  # from a bound at which the operator is not finite
     most_cancellation: float  # multipliers beyond this times the largest force excuse no more
 
 
-DOUBLE = Precision(2.0**-52, 1e-8, 1e-6, 1e-4, 1e-5, 1e-12, (1e-6, 1e-9), 1e-100, 1e7)
-SINGLE = Precision(2.0**-23, 1e-4, 1e-2, 2e-2, 1e-3, 1e-6, (1e-4, 1e-7), 1e-35, 1e2)
+DOUBLE = Precision(2.0**-52, 1e-8, 1e-6, 1e-4, 1e-5, 1e-12, 1e-6, 1e-100, 1e7)
+SINGLE = Precision(2.0**-23, 1e-4, 1e-2, 2e-2, 1e-3, 1e-6, 1e-4, 1e-35, 1e2)
 
 
 def precision_of(dtype: torch.dtype) -> Precision:

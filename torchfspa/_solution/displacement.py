@@ -13,6 +13,7 @@ from .._linalg.vectors import first_positive, norm, probes, ratio
 from .._methods.forward_backward import ForwardBackward, Run
 from .._methods.subproblem import Point
 from .._problem.problem import Problem
+from .tikhonov import falling
 
 _DISPLACEMENT = 0.1  # of the solution's size
 # Of a typical entry. A random move has more than the first along any one direction, and an edge
@@ -82,7 +83,7 @@ def along_tikhonov_path(
     def pulled(pull: float, x: Tensor) -> Tensor:
         return steps.field(x) + pull * weight * (x - problem.anchor)
 
-    for pull in (10.0**-decades for decades in range(1, 6)):
+    for pull in falling(0.1, 1e-5):
         aim = max(pull**2 / 10, 2 * problem.eps)
         run = steps.iterate(partial(pulled, pull), run.state, todo, aim)
         todo = run.solved

@@ -4,7 +4,6 @@ By Minty's lemma every solution z has <T(y), z - y> <= 0 at every feasible y. So
 outward at a point very far along the ray, every solution lies at least as far out.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -15,7 +14,7 @@ from .._linalg.vectors import choose, dot, finite_or, first_positive, largest, n
 from .._methods.engine import Engine
 from .._methods.smooth import SmoothSolver
 from .._problem.problem import Problem
-from .nearest import pull_scale
+from .tikhonov import falling, pull_scale
 
 EXACT = 1e-9  # of its terms, by which an equation of a certificate may be missed
 _WEAKEST_PULL = 1e-8
@@ -85,10 +84,10 @@ def rays_of_tikhonov_path(
     length = first_positive(torch.maximum(scales.length(start.x), to_rows))
     force = (at.force * scales.units.columns).abs().amax(-1)
     pull = pull_scale(linear, scales, engine.metric, force, length) * engine.metric
-    decades = round(-math.log10(max(_WEAKEST_PULL, sub.model.data.singular)))
+    levels = falling(1, max(_WEAKEST_PULL, sub.model.data.singular))
     stride = torch.zeros_like(force)
-    for decade in range(decades + 1):
-        pulled, last = replace(sub, shift=pull / 10**decade, centre=start.x), point
+    for level in levels:
+        pulled, last = replace(sub, shift=level * pull, centre=start.x), point
         if isinstance(solver, SmoothSolver) and not is_thorough:
             point = solver.by_active_set(replace(pulled, aim=sub.acceptable), point, todo)
         else:
@@ -98,9 +97,9 @@ def rays_of_tikhonov_path(
         todo = todo & (point.error <= 1e3 * sub.acceptable) & (is_thorough | (stride > before))
         if not todo.any() or problem.out_of_time():
             return
-        if decade:
+        if level < 1:
             # A curved set's rays are approached slowly. Growth as 1 / e makes up for more slack.
-            is_last = decade == decades
+            is_last = level == levels[-1]
             ray = follow_ray(problem, point.x[:, :n], move, 1 / _BEYOND if is_last else EXACT)
             ray.escapes = ray.escapes & todo & ((stride > 8 * before) | (not is_last))
             yield ray

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._fspa.oracle import PATH_RULE, Path, merge_paths
+from .._fspa.oracle import Path, merge_paths
 from .._linalg.vectors import largest, norm
 from .._methods.active_set import ActiveSet
 from .._methods.attempt import Attempt, Outcome, Progress
@@ -28,7 +28,8 @@ from .._methods.subproblem import Point
 from .._problem.jacobians import Form
 from .curvature import FEW_STEPS, curvature, falls_somewhere, jacobian_at, slope_floor
 from .displacement import along_tikhonov_path, comes_back
-from .nearest import Nearest
+from .face import Face
+from .nearest import find_nearest, path_to
 from .uniqueness import Solution, evaluations_around, forcing, points_around
 
 _FAR = 1e3  # times the nearest solution's size; an interior point runs out along an unbounded set
@@ -246,16 +247,16 @@ class SolutionStage:
     ) -> tuple[Point, Tensor, Path]:
         """The nearest solution, where it was found, and the Tikhonov path to it."""
         problem, anchor = self._problem, engine.widened(self._problem.anchor)
-        search = Nearest(solution, engine.solver, anchor, engine.metric)
-        point, found = search.find(several)
-        was_far = found & (norm(solution.point.x) > _FAR * (norm(point.x) + norm(anchor) + 1))
+        face = Face(solution, engine.solver, anchor, engine.metric)
+        nearest = find_nearest(face, several)
+        size = norm(nearest.point.x) + norm(anchor) + 1
+        was_far = nearest.is_found & (norm(solution.point.x) > _FAR * size)
         if not engine.sub.model.structure.is_affine and was_far.any():
             # The pull was sized by the derivatives out there, which say nothing of those here.
-            here = self._uniqueness(engine, point, several)[2] or solution
-            search = Nearest(here, engine.solver, anchor, engine.metric)
-            point, found = search.find(several)
-        if not (problem.frame.wants_derivatives and problem.structure.is_piecewise and found.any()):
-            return point, found, ()
-        points = search.path([multiple for multiple, _ in PATH_RULE], found)
+            here = self._uniqueness(engine, nearest.point, several)[2] or solution
+            face = Face(here, engine.solver, anchor, engine.metric)
+            nearest = find_nearest(face, several)
+        needs_path = problem.frame.wants_derivatives and problem.structure.is_piecewise
+        points = path_to(face, nearest) if needs_path and nearest.is_found.any() else []
         path = [self._attempt.kkt_point(engine.view.lowered(one), pull) for one, pull in points]
-        return point, found, tuple(path)
+        return nearest.point, nearest.is_found, tuple(path)

@@ -1,0 +1,161 @@
+"""The Tikhonov path within the face of the feasible set that holds every solution.
+
+A constraint that presses on one solution of a symmetric problem is active at all of them. On that
+face it is an equality, and its force is taken out of T, so that a weak pull is felt beside it.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from .._linalg.precision import LEAST_LENGTH
+from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
+from .._methods.augmented_lagrangian import Multipliers
+from .._methods.subproblem import Known, Point, Solver, Subproblem
+from .._problem.jacobians import Form
+from .tikhonov import FLAT, SPREAD, pull_scale
+from .uniqueness import Solution
+
+_FELT = 1e-3  # of the pull; a larger error could hide a part of it
+_WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
+_VANISHING = 1e-60  # far below any force, and far above underflow
+
+
+class Face:
+    """Its points carry only the multipliers that balance the pull. `whole` adds the others."""
+
+    def __init__(self, solution: Solution, solver: Solver, x0: Tensor, metric: Tensor) -> None:
+        self.solution, self._solver, self._x0, self._metric = solution, solver, x0, metric
+        self._sub = sub = replace(solution.restricted(), is_weakly_pulled=True, centre=x0)
+        self._balanced = solution.point.weights * sub.is_equality * (sub.offset is not None)
+        self.is_iterative = solver.is_iterative(sub)
+        self.is_bent = not all(part.is_affine for part in sub.model.structure.fields)
+        self._is_lifted = bool((metric == 0).any())
+        self._scale = self._curvature()
+
+    def _curvature(self) -> Tensor:
+        """The pull at level one."""
+        sub, given, scales = self.solution.sub, self.solution.point, self.solution.scales
+        unit = scales.units.columns
+        force = torch.maximum(scales.pressure(given.weights), (given.force * unit).abs().amax(-1))
+        # In an unbounded solution set, the given one may lie far beyond the problem's own lengths.
+        at_x0 = sub.evaluate(self._x0.clamp(sub.lower, sub.upper))
+        to_rows = scales.pressure(at_x0.rows * scales.units.rows.square())
+        own_length = 10 * first_positive(to_rows + scales.length(at_x0.x))
+        distance = scales.length(at_x0.x - given.x)
+        length = scales.length(given.x).minimum(own_length).maximum(LEAST_LENGTH * distance)
+        if self.is_bent:  # where T is flat at the solution, only its value elsewhere has a size
+            change = finite_or((at_x0.force - self.solution.at.force) * unit).abs().amax(-1)
+            is_flat = (scales.stiffness == 0) & (change * length > force * distance)
+            force, length = change.where(is_flat, force), distance.where(is_flat, length)
+        # An iterative solver's error is a norm, in which it would not notice a pull far too weak.
+        spread = SPREAD**0.25 if self.is_iterative else SPREAD
+        return pull_scale(self.solution.linear, scales, self._metric, force, length, spread)
+
+    def pull_at(self, level: float, x: Tensor) -> Tensor:
+        """From far away x0 pulls hard. Weakening the pull fully would let rounding take over."""
+        nearness = ratio(norm(x), norm((x - self._x0) * (self._metric > 0)))
+        return level * self._scale * nearness.clamp(LEAST_LENGTH, 1).sqrt()[:, None]
+
+    def distance(self, x: Tensor) -> Tensor:
+        return norm(self._metric.sqrt() * (x - self._x0))
+
+    def first_point(self) -> Point:
+        """The given solution, or x0: from within a flat region of T, Newton steps overshoot."""
+        sub, given = self._sub, self.solution.point
+        point = replace(given, weights=given.weights - self._balanced)
+        if self.is_iterative or not self.is_bent:
+            return point
+        x = self._x0.clamp(sub.lower, sub.upper)
+        return replace(point, x=choose(all_finite(sub.evaluate(x).force), x, point.x))
+
+    def whole(self, pulled: Point) -> Point:
+        """A point of the face, as one of the whole problem."""
+        sub = self._sub
+        return replace(
+            pulled,
+            weights=pulled.weights + self._balanced,
+            held=pulled.held | sub.is_equality,
+            side=torch.where(sub.lower >= sub.upper, self.solution.point.side, pulled.side),
+        )
+
+    def ask_for(self, level: float) -> None:
+        """With an error as large as the pull, any solution would pass for a point of the path."""
+        sub = self.solution.sub
+        # The error of that method is a norm, which hides a kink or two on the wrong side.
+        share = FLAT**2 if isinstance(self._solver, Multipliers) else FLAT
+        acceptable = min(sub.acceptable, max(share * level, 100 * sub.model.eps))
+        self._sub = replace(self._sub, acceptable=acceptable)
+
+    def _with_pull(self, pull: Tensor) -> Subproblem:
+        return replace(self._sub, shift=pull * self._metric, aim=min(self._sub.aim, 1e-14))
+
+    def on_path(self, pull: Tensor, start: Point, todo: Tensor) -> tuple[Point, Tensor]:
+        """x(pull), and where it was found."""
+        sub = self._with_pull(pull)
+        if sub.watch.out_of_time():
+            return start, todo & False
+        point = self._solver.solve(sub, start, todo, True)
+        if not self.is_bent or self.is_iterative:
+            return point, todo & (point.error <= sub.acceptable)
+        left = todo & ~(point.error <= sub.acceptable)
+        if left.any() and not sub.watch.out_of_time():
+            # Across the pieces of an operator, Newton steps need that method's line search.
+            near = Multipliers([]).solve(replace(sub, aim=self._sub.aim), start, left, True)
+            point = point.or_better(self._solver.solve(sub, near, left, True), left)
+        # On the far edge of a flat region, T's slope would excuse an error as large as the pull.
+        felt = norm(pull * self._metric * ((point.x - self._x0).abs() + point.x.abs()))
+        is_balanced = norm(point.force * (point.side == 0)) <= _FELT * felt
+        return point, todo & (point.error <= sub.acceptable) & is_balanced
+
+    def released(self, pulled: Point, pull: Tensor, todo: Tensor) -> Point:
+        """The solution that is left when the pull is taken away, on the same active set.
+
+        Proximal steps, T(x') + e W (x' - x) = 0, move only at right angles to the set of solutions.
+        """
+        solution = self.solution
+        known = Known(solution.is_symmetric, solution.point.weights * solution.strong)
+        damping = pull * self._metric
+        point = self._solver.settle(solution.sub, self.whole(pulled), todo, damping, known)
+        may_vanish = ~known.mask[:, None] | (known.weights == 0)
+        weak = point.weights.abs() <= _WEAK * pulled.weights.abs() * may_vanish
+        # Lifted kinks' subgradients are ratios of multipliers, so those are scaled and not zeroed.
+        weights = torch.where(weak, pulled.weights * _VANISHING * self._is_lifted, point.weights)
+        return replace(point, weights=weights, held=point.held | pulled.held)
+
+    def still_moves(
+        self, end: Point, pulled: Point, pull: Tensor, curvature: Tensor, todo: Tensor
+    ) -> Tensor:
+        """Whether proximal steps from `end` go on along a direction with FLAT times that curvature.
+
+        Along a curvature c, each step is shorter than the last by about the share c / pull. A drift
+        with the rounding, along the set of solutions, keeps its length.
+        """
+        whole, points = self.solution.sub, [replace(pulled, x=end.x)]
+        todo = todo & (end.error > whole.aim)
+        if self.is_iterative or not todo.any():
+            return todo & False
+        for _ in range(2):
+            sub = replace(self._with_pull(pull), centre=points[-1].x)
+            points.append(self._solver.solve(sub, points[-1], todo, True))
+            todo = todo & (points[-1].error <= sub.acceptable)
+        root = self._metric.sqrt()
+        first, second = (root * (later.x - earlier.x) for earlier, later in pairwise(points))
+        is_long = norm(first) > FLAT * whole.acceptable * norm(root * end.x)
+        return todo & is_long & (norm(first - second) > FLAT * norm(curvature / pull * second))
+
+    def runs_straight(self, pulled: Point, pull: Tensor, end: Point, todo: Tensor) -> Tensor:
+        """Whether the path goes on to `end` as it comes in: x(2 e) - x(e) = x(e) - end.
+
+        That of an affine problem can turn only where it meets another bound.
+        """
+        if self._sub.model.form is Form.IMPLICIT:
+            return todo
+        if not (self.is_bent or self._is_lifted):
+            return todo & (self.whole(pulled).side.abs() >= end.side.abs()).all(-1)
+        earlier, last = self.on_path(2 * pull, pulled, todo)[0].x, pulled.x - end.x
+        rounding = self._sub.model.data.eps**0.5 * FLAT**2 * norm(end.x)
+        turn = norm(earlier - pulled.x - last)
+        return todo & ((turn <= FLAT * norm(last) + rounding) | (norm(last) <= rounding))

@@ -1,0 +1,44 @@
+"""The Tikhonov path: the solutions x(e) for T + e W (x - x0), as the pull e falls to zero.
+
+For a monotone T it tends to the solution nearest to x0, and runs off to infinity if there is none
+(Browder, 1967). A pull is given as a `level`, which is its share of T's own curvature.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._kkt_systems.linear import Linear
+from .._linalg.vectors import finite_or, first_positive, ratio
+from .._methods.subproblem import Scales
+
+FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
+SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
+
+
+def falling(strongest: float, weakest: float) -> list[float]:
+    """The levels from one to the other, each a tenth of the last."""
+    first, last = (round(math.log10(level)) for level in (strongest, weakest))
+    return [10.0**exponent for exponent in range(first, last - 1, -1)]
+
+
+def pull_scale(
+    linear: Linear,
+    scales: Scales,
+    metric: Tensor,
+    force: Tensor,
+    length: Tensor,
+    spread: float = SPREAD,
+) -> Tensor:
+    """The pull at level one: the geometric mean of T's least and largest curvature.
+
+    Where T has no curvature, it is the pull that matches the `force` at the distance `length`.
+    """
+    unit = scales.units.columns
+    weight = torch.where(metric > 0, metric, metric.amax(-1, True))  # a lifted variable has none
+    curvatures = finite_or(linear.hessian.sizes(unit, transpose=True) / (unit * weight))
+    most = curvatures.amax(-1)
+    least = curvatures.masked_fill(curvatures == 0, torch.inf).amin(-1).maximum(spread * most)
+    typical = ratio(force, length * (metric * unit.square()).amax(-1))
+    return first_positive((most * least).sqrt(), typical * (length > 0))[:, None]
