@@ -1,0 +1,243 @@
+"""The terms that the verdict compares each equation with.
+
+For an equation F_j(y) = 0 they are about sum_i |dF_j / dy_i| |y_i|, as in the backward error of
+Oettli and Prager. No matrix is used: y is moved a little, and the change of the user's own
+functions is measured. Each term is the largest that any move has shown.
+"""
+
+from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kinks.treatments import Selection, Treatment
+from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
+from .._linalg.vectors import dot, finite_or, largest, probes, ratio
+from .._problem.problem import Problem
+from .cuts import Cut, weighted_pieces
+
+_SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
+_RUNAWAY = 1e-3  # of the force at the start; rounding beyond this excuses nothing
+
+
+class Way(Enum):
+    RANDOM = auto()  # each coordinate changes by a random share of itself
+    REVERSED = auto()  # against the first move, since the operator may be flat on one side
+    INWARD = auto()  # towards the origin, so that terms of one sign cannot cancel
+    OFF_ZERO = auto()  # by the least length, which alone moves a coordinate at zero
+
+
+class Move(NamedTuple):
+    way: Way
+    draw: int  # which of the fixed random vectors it takes
+
+
+MOVES = (
+    Move(Way.RANDOM, 0),
+    Move(Way.OFF_ZERO, 1),
+    Move(Way.INWARD, 2),
+    Move(Way.REVERSED, 3),
+    Move(Way.RANDOM, 4),
+    Move(Way.RANDOM, 5),
+)
+
+
+def _random(draw: int, like: Tensor) -> Tensor:
+    return probes(len(MOVES), like.shape[-1], like)[draw]
+
+
+class Terms:
+    """The sizes of the terms in each coordinate of the stationarity condition, and in each row."""
+
+    def __init__(self, problem: Problem, cut: Cut, selection: Selection, is_exact: bool) -> None:
+        self._problem, self._cut, self._selection, self._is_exact = (
+            problem,
+            cut,
+            selection,
+            is_exact,
+        )
+        self._lengths = cut.y.abs()
+        self._floor: Tensor | float = 0.0
+        self._excess = None if problem.equality is None else problem.equality(cut.y)
+        self._found: dict[str, Tensor] = {}
+        self._share = problem.precision.rounding_share
+        self._own = cut.value.abs()
+        if problem.parts.proxes or problem.parts.potentials:  # the parts may cancel
+            self._own = self._own.maximum(cut.smooth.abs())
+        self._least_force: Tensor | None = None
+        # Bounds that hold exactly need no terms. A GPU would rather not be asked.
+        is_box = (
+            cut.y.is_cpu and not problem.structure.inequalities and bool(problem.constraint.count)
+        )
+        self._are_pieces_exact = is_box and bool(cut.offset.max() == 0 and cut.pieces.max() <= 0)
+
+    @cached_property
+    def _on_bounds(self) -> Tensor:
+        return self._problem.structure.bounds.touching(self._cut.y)
+
+    @cached_property
+    def _ordinary_force(self) -> Tensor:
+        """That at the start and here. One that a bound holds back is in no other equation."""
+        own, at_start = self._own, self._problem.start_force
+        felt = own * ~self._on_bounds if self._problem.structure.bounds else own
+        return own + torch.where(at_start > 0, at_start + largest(felt), torch.inf)[:, None]
+
+    def _treatment(self) -> Treatment | None:
+        return Treatment(self._selection) if self._selection else None
+
+    def _keep(self, name: str, change: Tensor, step: float) -> None:
+        size = finite_or(change).abs_().div_(step)
+        self._found[name] = torch.maximum(self._found[name], size) if name in self._found else size
+
+    def _moved(self, move: Move) -> tuple[Tensor, Tensor, float]:
+        """The point for the pieces, that for the operator, and the share by which they moved.
+
+        The second keeps within the bounds, beyond which the operator may not be defined.
+        """
+        problem, y, bounds = self._problem, self._cut.y, self._problem.structure.bounds
+        is_off_zero = move.way is Way.OFF_ZERO
+        is_opposite = is_off_zero or move.way is Way.REVERSED
+        signs = -_random(0, y) if is_opposite else _random(move.draw, y)
+        share = _SELECTION_STEP if problem.parts.is_selection else problem.precision.difference
+        if is_off_zero:  # a whole step: unlike a derivative, it stays small under a logarithm
+            self._floor = self._least_length()
+            offset, share = self._floor * signs, 1
+        elif move.way is Way.INWARD:
+            offset = -share * signs.abs() * y
+        else:
+            offset = (share * signs) * self._lengths
+        moved = inside = y + offset
+        if bounds.lower and bounds.upper and not is_off_zero:
+            offset = offset * ratio(bounds.extent(y), self._lengths)
+            inside = y + offset
+        if bounds and not problem.structure.is_affine:
+            back = y - offset
+            inside = back.where(
+                (bounds.clip(inside) != inside) & (bounds.clip(back) == back), inside
+            )
+            inside = bounds.clip(inside) if is_off_zero else inside
+        return moved, inside, share
+
+    def measure(self, move: Move, is_thorough: bool) -> None:
+        """Record how each equation changes. A thorough move measures the multipliers' terms too."""
+        problem, cut, structure = self._problem, self._cut, self._problem.structure
+        moved, inside, step = self._moved(move)
+        treatment = self._treatment()
+        element = problem.parts.element(inside, treatment)
+        self._keep("field", element.smooth - cut.smooth, step)
+        bent = None
+        if element.value is not element.smooth and (self._selection or problem.parts.is_selection):
+            bent = element.value - element.smooth - (cut.value - cut.smooth)
+        if structure.has_flat_rows:
+            pieces = None if self._are_pieces_exact and not is_thorough else problem.pieces(moved)
+        else:
+            pieces, pushback = weighted_pieces(problem, moved, cut.weights, treatment)
+            most = step * self._most_from_multipliers()
+            turned = (pushback - self._pushback(cut.weights, None)).clamp(-most, most)
+            bent = turned if bent is None else bent.abs() + turned.abs()
+        if bent is not None:
+            self._keep("curvature", bent, step)
+        if pieces is not None:
+            self._keep("pieces", pieces - cut.pieces, step)
+        if problem.equality is not None and self._excess is not None:
+            self._keep("equalities", problem.equality(moved) - self._excess, step)
+        if is_thorough:
+            self._measure_multipliers(move)
+        elif cut.equality_force is not None:
+            self._found["multipliers"] = cut.equality_force.abs().clamp_(
+                max=self._most_from_multipliers()
+            )
+
+    def _pushback(self, weights: Tensor, equality_weights: Tensor | None) -> Tensor:
+        problem, y = self._problem, self._cut.y
+        total = weighted_pieces(problem, y, weights, self._treatment())[1]
+        if problem.equality is None or equality_weights is None:
+            return total
+        return total + problem.equality.pull(equality_weights, y)
+
+    def _most_from_multipliers(self) -> Tensor:
+        force = largest(self._own + self._found["field"])[:, None]
+        return force * self._problem.precision.most_cancellation
+
+    def _measure_multipliers(self, move: Move) -> None:
+        """Multipliers can cancel and be as large as one likes, so only their rounding counts."""
+        cut = self._cut
+        signed = [
+            None if part is None else part * _random(move.draw, part)
+            for part in (cut.weights, cut.equality_weights)
+        ]
+        assert signed[0] is not None
+        own, terms = self._own + self._found["field"], self._pushback(signed[0], signed[1])
+        most = self._most_from_multipliers()
+        self._keep("multipliers", terms.clamp(-most, most), 1)
+        # A coordinate with no terms of its own meets only the noise in multipliers that are zero.
+        free = own + self._found["multipliers"] + self._found.get("curvature", 0)
+        free = free.masked_fill(self._on_bounds, 0)
+        least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1))
+        self._least_force = torch.maximum(largest(free), least)[:, None] * (own == 0)
+
+    def _least_length(self) -> Tensor:
+        """What a coordinate at zero is compared with. A large one elsewhere adds only its noise."""
+        problem, precision = self._problem, self._problem.precision
+        size, given = largest(self._lengths), largest(problem.anchor.abs())
+        if not self._is_exact:  # such an oracle approaches a zero, and never lands on it
+            given = torch.maximum(given, largest(problem.start.abs()))
+        # At the origin no relative accuracy exists.
+        origin = precision.eps**0.5 * torch.where(given > 0, given, 1).clamp(max=1)
+        floor = torch.maximum(size, origin).clamp(max=1) * (LEAST_LENGTH if self._is_exact else 1)
+        # A point that has run away must not excuse errors of the problem's own size.
+        noise = torch.minimum(SOLVER_NOISE * size, _RUNAWAY * given.clamp(min=1))
+        return torch.maximum(floor, noise / precision.tol)[:, None]
+
+    def _force(self) -> Tensor:
+        """What each coordinate of the stationarity condition is compared with.
+
+        Far out along a ray, T's terms are large and nearly balanced, with no solution nearby. So
+        they count in full only up to an `ordinary` force: that at the start, plus the terms that
+        a point of the start's size would have. Beyond that only their `rounding` counts, as with
+        values and multipliers, and even that has a ceiling.
+        """
+        problem, found, own = self._problem, self._found, self._own
+        field = found["field"]
+        nearness = ratio(largest(problem.start.abs()), largest(self._lengths))[:, None]
+        ordinary = torch.addcmul(self._ordinary_force, field, nearness.clamp(max=1))
+        rounding, ceiling = self._share * field, ordinary * (_RUNAWAY / problem.precision.tol)
+        counted = rounding.clamp_(ordinary, ceiling)
+        force = torch.minimum(counted, field, out=counted).add_(own, alpha=self._share)
+        for extra in (found.get("multipliers"), self._least_force):
+            force = force if extra is None else force.add_(extra, alpha=self._share)
+        for extra in (found.get("curvature"), self._cut.spread):
+            force = force if extra is None else force.add_(extra)
+        return force.add_(own) if problem.parts.is_selection else force
+
+    def without_slack(self, tol: float) -> tuple[Tensor, Tensor]:
+        """The normal without the pieces that are more slack than pressed, and the pieces kept."""
+        cut, found, pinned = self._cut, self._found, self._problem.structure.pinned
+        energy = dot(self._own + found["field"], self._lengths + self._floor)[:, None]
+        pressure = ratio(cut.weights * found["pieces"], energy)
+        slack = ratio(-cut.pieces, found["pieces"]) > pressure.clamp(min=tol)
+        normal = cut.normal - self._pushback(cut.weights * slack, None)
+        return normal if pinned is None else normal.masked_fill(pinned, 0), (
+            cut.weights > 0
+        ) & ~slack
+
+    def residual(self, normal: Tensor, held: Tensor) -> Tensor:
+        problem, cut, found = self._problem, self._cut, self._found
+        force, lengths, errors = self._force(), self._lengths + self._floor, []
+        if problem.constraint.count and not self._are_pieces_exact:
+            distance = ratio(cut.pieces, found["pieces"])
+            errors.append(torch.where(held, distance.abs(), distance).amax(-1))
+        errors.append(ratio(normal.abs(), force).amax(-1))
+        if self._excess is not None:
+            errors.append(ratio(self._excess.abs(), found["equalities"]).amax(-1))
+        if cut.drift is not None:
+            errors.append(ratio(cut.drift, lengths).amax(-1))
+        if problem.parts.potentials or cut.spread is not None:
+            errors.append(ratio(cut.gap, dot(force, lengths)))
+        if problem.structure.pinned is not None:
+            off = (cut.y - problem.structure.bounds.clip(cut.y)).abs() * problem.structure.pinned
+            errors.append(ratio(off, lengths).amax(-1))
+        residual = torch.stack(errors).amax(0).clamp(max=1 / problem.eps)
+        return (residual + 0 * cut.normal.sum(-1)).nan_to_num(torch.inf, torch.inf)
