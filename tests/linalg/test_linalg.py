@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -29,6 +30,16 @@ def awkward_normals(kind, n, generator):
     return normals * 10.0 ** generator.integers(-8, 8, (200, 3, 1))
 
 
+def distance_from_cone(rays, point):
+    """By trying every face: the `nnls` of SciPy 1.12 fails on nearly opposite rays."""
+    distances = [np.linalg.norm(point)]
+    for count in range(1, len(rays) + 1):
+        for face in map(np.array, combinations(rays, count)):
+            weights = np.linalg.lstsq(face.T, point, rcond=None)[0].clip(min=0)
+            distances.append(np.linalg.norm(weights @ face - point))
+    return min(distances)
+
+
 @pytest.mark.parametrize("n", [1, 2, 3, 20])
 @pytest.mark.parametrize(
     "kind", ["general", "zero", "parallel", "opposite", "nearly opposite", "coplanar"]
@@ -47,8 +58,7 @@ def test_projection_meets_its_optimality_conditions(kind, n):
         values = rows @ step + offsets
         assert (values <= 1e-13).all()
         active = rows[values > -1e-10]
-        outside_cone = nnls(active.T, -step)[1] if len(active) else np.linalg.norm(step)
-        assert outside_cone < 1e-7
+        assert distance_from_cone(active, -step) < 1e-7
 
 
 def test_a_thin_wedge_keeps_its_digits():

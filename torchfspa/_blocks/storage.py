@@ -119,9 +119,8 @@ def register(module: nn.Module, **tensors: Any) -> None:
 def _stored(data: Any) -> Tensor:
     if isinstance(data, Tensor) or (device := torch.get_default_device()).type == "cpu":
         return as_tensor(data)
-    with torch.device("cpu"):  # Python's floats have 64 bits, which the default device may lack
-        tensor = as_tensor(data)
-    return _moved(tensor, device)
+    # Python's floats have 64 bits, which the default device may lack.
+    return _moved(as_tensor(data, device="cpu"), device)
 
 
 def _retyped(data: Tensor, dtype: torch.dtype) -> Tensor:

@@ -10,8 +10,13 @@ from scipy.sparse.linalg import spilu
 _DENSE_DEGREE = 5  # times the root of the size; minimum degree takes quadratic time on such nodes
 
 
+def _graph(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int) -> Any:
+    """With 32-bit indices, the only ones that the graph routines of an older SciPy take."""
+    return sp.csr_array((weights, (rows.astype(np.int32), columns.astype(np.int32))), (size, size))
+
+
 def symmetric_graph(rows: np.ndarray, columns: np.ndarray, size: int) -> Any:
-    graph = sp.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
+    graph = _graph(np.ones(len(rows)), rows, columns, size)
     return graph + graph.T
 
 
@@ -44,7 +49,7 @@ def factor_entries(graph: Any, place: np.ndarray) -> int:
     depths = [0] * (size + 1)
     for node in reversed(range(size)):
         depths[node] = depths[parent[node]] + 1
-    tree = sp.csr_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
+    tree = _graph(np.ones(size), np.array(parent), np.arange(size), size + 1)
     visited = depth_first_order(tree, size, return_predecessors=False)
     rank, depth = visited.argsort(), np.array(depths)
     order = np.lexsort((rank[earlier], later))
@@ -58,7 +63,7 @@ def factor_entries(graph: Any, place: np.ndarray) -> int:
 
 def _elimination_tree(later: np.ndarray, earlier: np.ndarray, size: int) -> list[int]:
     """Each node's parent, or `size` for a root. A lightest spanning forest has the same tree."""
-    forest = minimum_spanning_tree(sp.csr_array((later + 1.0, (later, earlier)), (size, size)))
+    forest = minimum_spanning_tree(_graph(later + 1.0, later, earlier, size))
     ends = np.sort(np.stack(forest.nonzero()), 0)
     parent, ancestor = [size] * size, list(range(size))
     for low, high in ends[:, ends[1].argsort()].T.tolist():

@@ -10,7 +10,7 @@ from .._torch.internals import stored_entries
 from .vectors import matvec
 
 
-def as_tensor(data: Any, like: Tensor | None = None) -> Tensor:
+def as_tensor(data: Any, like: Tensor | None = None, device: str | None = None) -> Tensor:
     """Tensors pass through. Arrays, lists and SciPy matrices convert, and sparse becomes COO."""
     if hasattr(data, "tocoo"):
         data = data.tocoo()
@@ -22,7 +22,7 @@ def as_tensor(data: Any, like: Tensor | None = None) -> Tensor:
         data = data if like is None else data.to(like.device)
     elif not isinstance(data, Tensor):
         # Through NumPy, so that Python floats keep their 64 bits.
-        data = torch.as_tensor(np.array(data), device=None if like is None else like.device)
+        data = torch.as_tensor(np.array(data), device=device if like is None else like.device)
     if data.layout not in (torch.strided, torch.sparse_coo):
         data = data.to_sparse_coo()
     return data if like is None else data.to(like.dtype)
