@@ -17,6 +17,7 @@ from .._linalg.forms import Diagonal, Implicit
 from .._linalg.precision import LEAST_LENGTH, widest_dtype
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
+from .._problem.autodiff import leaf
 from .._problem.costs import ALWAYS_DENSE, Costs
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
@@ -26,6 +27,7 @@ from .._solution.uniqueness import least_curvature
 from .adjoint import Adjoint
 from .check import Check, StoredMatrices
 from .inverse import Inverse
+from .kink_multipliers import KinkEquations
 from .linearised import Linearised
 
 _USUAL_PRODUCTS = 12  # of an iterative backward solve
@@ -105,14 +107,20 @@ class _Assembly:
             return _softened(self._model, self._at, self._weights, *sizes, self._options.smoothing)
         return torch.full_like(self._weights, torch.inf).masked_fill_(self._point.held, 0)
 
-    def _truth(self) -> TrueProducts | None:
-        """What the matrices will be checked against, unless they are the user's own tensors."""
+    def _truth(self) -> tuple[TrueProducts | None, KinkEquations | None]:
+        """What the matrices will be checked against, unless they are the user's own tensors.
+
+        The same record gives the equations of any kinks' multipliers.
+        """
         point, parts = self._point, (*self._structure.fields, *self._structure.rows)
         if _suits_products(point) and not self._structure.rows:
-            return self._problem.products_at(self._x)
+            return self._problem.products_at(self._x), None
         if self._model.has_matrices and all(part.stored is not None for part in parts):
-            return None
-        return TrueProducts(self._structure, self._x, self._weights, point.treatment())
+            return None, None
+        with torch.enable_grad():
+            treatment = point.treatment(change := leaf(point.no_change()))
+            true = TrueProducts(self._structure, self._x, self._weights, treatment)
+            return true, treatment and KinkEquations(true, treatment.updates(), change)
 
     def _matrices(self, true: TrueProducts | None) -> Linear:
         """Products need no set-up, and the backward pass forms matrices from them if it must."""
@@ -171,7 +179,7 @@ class _Assembly:
 
     def inverse(self, monitor: Monitor, is_nested: bool) -> Inverse:
         point, problem, x, weights = self._point, self._problem, self._x, self._weights
-        truth, compliance = self._truth(), self._compliance()
+        (truth, kinks), compliance = self._truth(), self._compliance()
         true = None  # the products, where they can stand for the matrices
         if truth is not None and truth.has_hessian and self._stand_in is None:
             true = truth
@@ -196,7 +204,7 @@ class _Assembly:
         if point.may_hide_flatness is not None:
             least = least_curvature(self._model, self._at)
             adjoint.least_curvature = least * point.may_hide_flatness
-        several, slack = point.several, point.without_springs()
+        several = point.several
         length = (norm(x) + norm(problem.start)).clamp(min=LEAST_LENGTH)
         give = first_positive(length / (norm(force) + problem.start_force))
         parts = (*self._structure.fields, *self._structure.rows)
@@ -220,7 +228,7 @@ class _Assembly:
             on_failure=self._options.on_failure,
             monitor=monitor,
             is_nested=is_nested,
-            untied=None if slack is None else TrueProducts(self._structure, x, weights, slack),
+            kinks=kinks,
         )
 
 

@@ -197,19 +197,20 @@ class _Equations:
     def solution(self, inverse: Inverse, anchor: Tensor) -> tuple[Tensor, Tensor]:
         """x and the rows' multipliers, with their derivatives."""
         point, order = self._point, self._order()
-        x, weights = self._start, point.weights
+        x, weights, change = self._start, point.weights, None
         for is_last in (False, True) if order == 3 else (True,):
             start, x = x, self._on_bounds(x)
             is_first = order != 3 or not is_last
             if is_first and x is not start:
                 self._fields, is_first = [], False
-            force, rows = self._at(x, weights, is_first)
+            force, rows = self._at(x, weights, is_first, treatment := point.treatment(change))
+            rows = rows if treatment is None else torch.cat([rows, treatment.updates()], -1)
             if point.shift is not None:
                 force = force + point.pull * self._away(x, anchor)
             third = x.new_zeros(0) if point.several is None else self._nearest(x, weights, anchor)
-            if inverse.untied is not None:
-                third = force - self._at(x, weights, is_first, point.without_springs())[0]
             step, dual, _ = newton_step(force, rows, third, inverse, is_last)
+            if treatment is not None:
+                dual, change = dual.tensor_split([weights.shape[-1]], -1)
             x, weights = x + step, weights + dual
         if order is not None:
             both = torch.cat([x, weights], -1) if point.options.multiplier_gradient else x

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -10,15 +10,14 @@ from torch import Tensor
 
 from .._fspa.monitor import Monitor
 from .._kkt_systems.linear import Linear
-from .._linalg.vectors import choose, finite_or, norm, ratio
-from .._problem.products import TrueProducts
+from .._linalg.vectors import choose, finite_or, norm
 from .._result import ConvergenceError, ConvergenceWarning
 from .._torch.internals import for_each_batched_seed
 from .._torch.modes import numerics
 from .adjoint import Adjoint
 from .check import Check
-from .refinement import MOST_REFINEMENTS, Solved
-from .ties import spring_rounding
+from .kink_multipliers import KinkEquations
+from .refinement import Solved
 
 Triple = tuple[Tensor, Tensor, Tensor]
 
@@ -40,7 +39,7 @@ class Inverse:
     on_failure: str
     monitor: Monitor
     is_nested: bool  # a derivative is being differentiated
-    untied: TrueProducts | None  # without the springs; the third equation is then their force
+    kinks: KinkEquations | None  # their equations and multipliers follow those of the rows
     extrapolation_error: Callable[[Tensor, Tensor, Tensor], Tensor | None] | None = None
 
     def __call__(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
@@ -51,14 +50,11 @@ class Inverse:
     def _solve(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
         adjoint, given = self.adjoint, top.dtype
         with numerics():
-            solved, noise = self._checked(adjoint.cast(top), adjoint.cast(bottom), transpose)
+            solved, of_kinks, noise = self._checked(
+                adjoint.cast(top), adjoint.cast(bottom), transpose
+            )
             step, flat = solved.step, torch.zeros_like(third)
             errors = [self.path_error]
-            if self.untied is not None:
-                solved, stretch = self._with_ties_closed(
-                    solved, adjoint.cast(bottom), adjoint.cast(third), transpose
-                )
-                step, flat = solved.step, stretch if transpose else flat
             if self.nearest is not None and transpose and solved.flat is not None:
                 flat = choose(self.nearest, solved.flat, 0)
             if self.nearest is not None and not transpose:
@@ -76,34 +72,19 @@ class Inverse:
             self.monitor.backward(error)
         if self.on_failure != "ignore" and not is_accurate:
             self._complain(float(error.max()))
-        return -step.to(given), -solved.dual.to(given), -flat.to(given)
+        dual = solved.dual if self.kinks is None else torch.cat([solved.dual, of_kinks], -1)
+        return -step.to(given), -dual.to(given), -flat.to(given)
 
-    def _with_ties_closed(
-        self, solved: Solved, bottom: Tensor, third: Tensor, transpose: bool
-    ) -> tuple[Solved, Tensor]:
-        """The limit of infinitely stiff springs, and the sum of the earlier steps, which load them.
-
-        With K = K0 + S for the springs S, the method of multipliers is K w <- K0 w + third.
-        """
-        assert self.untied is not None
-        untied, stretch = self.untied.linear, torch.zeros_like(solved.step)
-        usual = norm(solved.step)
-        # Later passes would only add up their rounding, which nothing here damps.
-        enough = max(self.adjoint.tol, spring_rounding(usual.dtype))
-        for _ in range(MOST_REFINEMENTS):
-            last = solved.step
-            top = untied.hessian.apply(last, transpose) + untied.rows.pull(solved.dual)
-            solved = self.adjoint.solve(
-                finite_or(top) + (0 if transpose else third), bottom, transpose
-            )
-            stretch, change = stretch + last, finite_or(ratio(norm(solved.step - last), usual))
-            if not (change > enough).any():
-                return solved, stretch
-        return replace(solved, error=solved.error.maximum(change), is_accurate=False), stretch
-
-    def _checked(self, top: Tensor, bottom: Tensor, transpose: bool) -> tuple[Solved, Tensor]:
-        """Also returns how far the matrices' product is from autograd's."""
-        solved, check = self.adjoint.solve(top, bottom, transpose), self.check
+    def _checked(
+        self, top: Tensor, bottom: Tensor, transpose: bool
+    ) -> tuple[Solved, Tensor, Tensor]:
+        """Also returns the kinks' part, and how far the matrices' product is from autograd's."""
+        check, whole = self.check, bottom
+        bottom, of_kinks = bottom.tensor_split([check.rigid.shape[-1]], -1)
+        if self.kinks is None:
+            solved = self.adjoint.solve(top, bottom, transpose)
+        else:
+            solved, of_kinks = self.kinks.solve(self.adjoint, top, bottom, of_kinks, transpose)
         free = top.masked_fill(check.fixed, 0)
         errors = [
             check.of_matrices(self.used, free, solved.step, solved.dual),
@@ -113,10 +94,10 @@ class Inverse:
         has_wrong_matrices, leaves_rows = (found > check.tol).any(-1).tolist()
         if has_wrong_matrices and check.true is not None and self.adjoint.mend():
             self.used = check.true.linear
-            return self._checked(top, bottom, transpose)
+            return self._checked(top, whole, transpose)
         if has_wrong_matrices or leaves_rows:
             solved.error, solved.is_accurate = solved.error.maximum(found.amax(0)), False
-        return solved, found[0]
+        return solved, of_kinks, found[0]
 
     def _complain(self, error: float) -> None:
         message = (

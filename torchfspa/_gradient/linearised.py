@@ -9,13 +9,14 @@ from torch import Tensor
 from .._fspa.options import Options
 from .._fspa.oracle import KKTPoint
 from .._fspa.record import Record
-from .._kinks.treatments import Pinned, Selection, Treatment
+from .._kinks.treatments import Selection
 from .._linalg.precision import widest_dtype
 from .._linalg.vectors import choose, first_positive, norm
 from .._problem.jacobians import Form
 from .._problem.model import Model
 from .._problem.structure import Structure
-from .ties import sharpness_of_ties, slackened
+from .kink_multipliers import AtSolution
+from .penalty import kink_penalties
 
 _ORDINARY = 1e-8  # of a kink's width: so narrow a one yields the ordinary subgradient
 
@@ -36,7 +37,7 @@ class Linearised:
             structure.cautious() if as_rows and structure.bounds else structure
         )
         self.has_kinks = bool(structure.kinks or structure.has_prox)
-        # A tie's stiffness, or a weak pull, would magnify the rounding of a narrow type.
+        # A kink's penalty, or a weak pull, would magnify the rounding of a narrow type.
         is_wide = self.has_kinks or self.pulled is not None
         self.dtype = widest_dtype(record.y.device) if is_wide else record.y.dtype
         parts = record.y, record.weights, record.equality_weights
@@ -64,25 +65,20 @@ class Linearised:
     def has_several(self) -> bool:
         return self.several is not None or self.shift is not None
 
-    def treatment(self) -> Treatment | None:
-        return Pinned(self.selection, self._sharpness) if self.has_kinks else None
+    def treatment(self, change: Tensor | None = None) -> AtSolution | None:
+        return AtSolution(self.selection, self._penalties, change) if self.has_kinks else None
 
-    def without_springs(self) -> Treatment | None:
-        """The same with no tie held, if there are so many that a chain of them may give way."""
-        if not self.has_kinks or self.has_several or self.options.gradient != "exact":
-            return None
-        functions = (*self.record.problem.constraint.members, *self.record.problem.parts.potentials)
-        slack = slackened(
-            self._sharpness, functions, self.x, self.options.backward_tolerance(torch.float64)
-        )
-        return None if slack is None else Pinned(self.selection, slack)
+    def no_change(self) -> Tensor:
+        """A zero for each entry of the kinks' multipliers."""
+        count = sum(one[0].numel() for one in self._penalties.values()) if self.has_kinks else 0
+        return self.x.new_zeros(len(self.x), count)
 
     @cached_property
-    def _sharpness(self) -> dict[str, Tensor]:
+    def _penalties(self) -> dict[str, Tensor]:
         problem, x = self.record.problem, self.x
         model = Model(self.structure, x, problem.precision, Form.IMPLICIT)
         potentials = problem.parts.potentials
-        return sharpness_of_ties(model, potentials, x, self.weights, self.selection, self.shift)
+        return kink_penalties(model, potentials, x, self.weights, self.selection, self.shift)
 
     @cached_property
     def selection(self) -> Selection:

@@ -81,14 +81,14 @@ def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matri
         if form is Form.SPARSE and part.count > _FEW_ROWS:
             raise NotSparse
     if form is Form.IMPLICIT:
-        return products(part, output, x)
+        return products(output, x, part.is_symmetric)
     shared = len(x) > 1 and (part.is_shared or (part.is_affine and has_shared_jacobian(output, x)))
     if not shared and part.count > 2 * x.shape[-1] and part.order() == 2:
         return Dense(finite_or(tall_jacobian(output, x)))
     return Dense(finite_or(dense_jacobian(output, x, shared)))
 
 
-def products(part: Map, output: Tensor, x: Tensor) -> Implicit:
+def products(output: Tensor, x: Tensor, is_symmetric: bool = False) -> Implicit:
     def back(seed: Tensor) -> Tensor:
         return pull([output], x, [seed.expand_as(output)])
 
@@ -97,7 +97,7 @@ def products(part: Map, output: Tensor, x: Tensor) -> Implicit:
     def forward(step: Tensor) -> Tensor:
         return pushforward()(step.expand_as(x))
 
-    return Implicit((output.shape[-1], x.shape[-1]), back if part.is_symmetric else forward, back)
+    return Implicit((output.shape[-1], x.shape[-1]), back if is_symmetric else forward, back)
 
 
 def agree(a: Tensor, b: Tensor, eps: float) -> Tensor:

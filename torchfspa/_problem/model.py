@@ -246,7 +246,7 @@ class Model:
                 return matrix
             self._not_diagonal.add(key)
         if self.form is Form.IMPLICIT and part in self.structure.fields and not part.is_entrywise:
-            return products(part, output, x)
+            return products(output, x, part.is_symmetric)
         return recorded_jacobian(part, output, x, self.form)
 
     def _curvatures(self, at: Evaluation, weights: Tensor) -> list[Matrix]:

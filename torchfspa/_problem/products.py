@@ -11,7 +11,7 @@ from .._linalg.forms import Dense
 from .._linalg.vectors import concatenate, finite_or
 from .autodiff import dense_jacobian, leaf, pull
 from .jacobians import products, weighted_gradient
-from .structure import Map, Structure
+from .structure import Structure
 
 
 class TrueProducts:
@@ -44,10 +44,9 @@ class TrueProducts:
     @cached_property
     def linear(self) -> Linear:
         n, count = self.x.shape[-1], self.rows.shape[-1]
-        anonymous = Map(lambda x, treatment: x, n)
         no_rows = Dense(self.x.new_zeros(1, 0, n))
-        rows = products(anonymous, self.rows, self.x) if count else no_rows
-        return Linear(products(anonymous, self.force, self.x), rows)
+        rows = products(self.rows, self.x) if count else no_rows
+        return Linear(products(self.force, self.x), rows)
 
     @cached_property
     def dense(self) -> Linear:

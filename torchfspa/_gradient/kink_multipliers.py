@@ -1,0 +1,111 @@
+"""The kinks' multipliers as unknowns of the KKT equations, so that their derivative is exact.
+
+A kink is max <p, z> over a set, and its multiplier solves p = Proj(p + z / w) for any w > 0. That
+is the update of the method of multipliers, which the solve uses too. With q for the change of p,
+the linearised equations are
+
+    K step + J' dual + B q = top        K holds the penalty's curvature, Proj' / w
+    J step                 = bottom
+    G step           + R q = wanted     R = Proj' - I
+
+The first two rows are solved with q held, and q is then updated by the error of the third. The
+penalty 1 / w sets how fast that converges, and has no effect on the answer.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._kinks.sets import DualSet
+from .._kinks.treatments import ProxMap, Selection, Treatment, complementary
+from .._linalg.anderson import DEPTH, Anderson
+from .._linalg.vectors import choose, dot, finite_or, norm, ratio
+from .._problem.jacobians import products
+from .._problem.products import TrueProducts
+from .adjoint import Adjoint
+from .refinement import FALLING, MOST_REFINEMENTS, Solved
+
+
+class AtSolution(Treatment):
+    """The envelopes of the method of multipliers, at a point where its update changes nothing.
+
+    `sharpness` is by site, and has the shape of that site's multiplier. `change` is zero, and
+    carries the derivatives of all the multipliers, side by side.
+    """
+
+    def __init__(
+        self, selection: Selection, sharpness: dict[str, Tensor], change: Tensor | None = None
+    ) -> None:
+        super().__init__(selection)
+        self.sharpness, self._updates = sharpness, dict[str, Tensor]()
+        self._changes: dict[str, Tensor] = {}
+        if change is not None:
+            parts = change.split([one[0].numel() for one in sharpness.values()], -1)
+            pairs = zip(sharpness.items(), parts, strict=True)
+            self._changes = {site: part.reshape(one.shape) for (site, one), part in pairs}
+
+    def updates(self) -> Tensor:
+        """Proj(p + z / w) - p, up to a constant, for each site that was evaluated."""
+        parts = (self._updates.get(site, 0 * one) for site, one in self.sharpness.items())
+        return torch.cat([part.flatten(1) for part in parts], -1)
+
+    def _support(
+        self, site: str, kind: DualSet, z: Tensor, dual: Tensor | float, width: Tensor
+    ) -> Tensor:
+        # The penalty would magnify the solve's error in z, so z is first put exactly on its ties.
+        chosen, exact = complementary(kind, dual + z.detach() / width)
+        move, change = z - z.detach(), self._changes.get(site)
+        point = chosen + (exact + move / width) * self.sharpness[site]
+        p = kind.project(point if change is None else point + change)
+        self._updates.setdefault(site, p if change is None else p - change)
+        if change is not None:  # the product below passes on only half of the change
+            p = kind.project(point + 2 * change)
+        envelope = dot(chosen, z) + dot(p - p.detach(), move) / 2
+        if not kind.is_smooth_off_tip:
+            return envelope
+        # Away from its tip a norm has no tie to hold, and its own derivatives are exact.
+        is_smooth = exact.any(-1, True) & z.detach().any(-1, True)
+        return kind.support(z.where(is_smooth, 1)).where(is_smooth[..., 0], envelope)
+
+    def _subgradient(
+        self, site: str, prox: ProxMap, x: Tensor, dual: Tensor | float, step: Tensor
+    ) -> Tensor:
+        with torch.no_grad():
+            chosen = super()._subgradient(site, prox, x, dual, step)
+        exact, change = self.resolved[site] + (x - x.detach()), self._changes.get(site, 0.0)
+        short = step / self.sharpness[site][:, :1]
+        p = super()._subgradient(site, prox, exact, chosen + change, short)
+        self._updates.setdefault(site, p - change)
+        return p
+
+
+class KinkEquations:
+    """B, G and R, as autograd's products. `true` was recorded with the leaf `change`."""
+
+    def __init__(self, true: TrueProducts, updates: Tensor, change: Tensor) -> None:
+        self._load = products(true.force, change)
+        self._gap, self._own = products(updates, true.x), products(updates, change)
+
+    def solve(
+        self, adjoint: Adjoint, top: Tensor, bottom: Tensor, wanted: Tensor, transpose: bool
+    ) -> tuple[Solved, Tensor]:
+        """The answer, and q. Long chains of ties converge slowly, so Anderson's method helps."""
+        load, gap = (self._gap, self._load) if transpose else (self._load, self._gap)
+        solved, q = adjoint.solve(top, bottom, transpose), torch.zeros_like(wanted)
+        size, mixer, live = norm(solved.step), Anderson(q, DEPTH), torch.ones_like(q[:, 0]).bool()
+        change, negligible = torch.ones_like(size), torch.finfo(q.dtype).eps ** 0.7
+        error = finite_or(gap.apply(solved.step, transpose)) - wanted
+        for _ in range(MOST_REFINEMENTS):
+            q, last = choose(live, mixer.next_point(q + error, error), q), solved.step
+            solved = adjoint.solve(top - finite_or(load.apply(q, transpose)), bottom, transpose)
+            size = size.maximum(norm(solved.step))
+            change, before = finite_or(ratio(norm(solved.step - last), size)), change
+            is_stalled = (change > FALLING * before) & (change <= adjoint.tol)
+            live = live & (change * ratio(change, before) > negligible) & ~is_stalled
+            if not live.any():
+                return solved, q
+            error = gap.apply(solved.step, transpose) + self._own.apply(q, transpose)
+            error = finite_or(error) - wanted
+        error = solved.error.maximum(change)
+        return replace(solved, error=error, is_accurate=bool((error <= adjoint.tol).all())), q

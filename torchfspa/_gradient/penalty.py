@@ -1,0 +1,95 @@
+"""The penalty on each kink in the backward pass, as a multiple of its inverse width.
+
+Too low a one needs many updates of the multipliers, and too high a one drowns T's curvature in
+rounding. So it is set against the curvature that the kink has to hold.
+"""
+
+import torch
+from torch import Tensor
+
+from .._kinks.sets import DualSet
+from .._kinks.treatments import ProxMap, Selection, Treatment
+from .._linalg.vectors import finite_or, first_positive, probes
+from .._problem.autodiff import gradients, leaf
+from .._problem.convex import ConvexFunction
+from .._problem.model import Model
+from .kink_multipliers import AtSolution
+
+
+class _Unpenalised(AtSolution):
+    """The gradient at a kink's handle is the weight with which that kink counts."""
+
+    def __init__(self, selection: Selection) -> None:
+        super().__init__(selection, {})
+        self.handles: dict[str, Tensor] = {}
+
+    def _support(
+        self, site: str, kind: DualSet, z: Tensor, dual: Tensor | float, width: Tensor
+    ) -> Tensor:
+        self.sharpness[site] = torch.zeros_like(z)
+        handle = self.handles[site] = leaf(torch.zeros_like(z[..., 0]))
+        return super()._support(site, kind, z, dual, width) + handle
+
+    def _subgradient(
+        self, site: str, prox: ProxMap, x: Tensor, dual: Tensor | float, step: Tensor
+    ) -> Tensor:
+        self.sharpness[site] = torch.zeros_like(x)
+        return 0 * x
+
+
+def kink_penalties(
+    model: Model,
+    potentials: list[ConvexFunction],
+    x: Tensor,
+    weights: Tensor,
+    selection: Selection,
+    shift: Tensor | None,
+) -> dict[str, Tensor]:
+    """By site. `model` is matrix-free, and `shift` is a diagonal that is added to its Jacobian."""
+    at = model.evaluate(x, _Unpenalised(selection))
+    curvature = finite_or(model.linearise(at, weights).hessian.sizes(torch.ones_like(x)))
+    curvature = curvature if shift is None else curvature + shift
+    most, least = curvature.amax(-1), 0 if shift is None else shift.amax(-1)
+    usual = torch.full_like(most, model.eps**-0.4)  # two updates then leave only rounding
+    # Rounding acts along the softest direction, which may have no more curvature than the shift.
+    stiffness = usual * first_positive(least / most).sqrt() * most
+
+    curved = [part for part in model.structure.rows if not part.is_affine]
+    pairs = zip(model.structure.rows, model.structure.split(weights), strict=True)
+    seeds = [share for part, share in pairs if not part.is_affine]
+
+    def values(point: Tensor, treatment: Treatment) -> list[Tensor]:
+        rows = [part.call(point, treatment) for part in curved]
+        return rows + [function.pieces(point, treatment) for function in potentials]
+
+    with torch.enable_grad():
+        outputs = values(x, here := _Unpenalised(selection))
+    seeds += [torch.ones_like(output) for output in outputs[len(seeds) :]]
+    counts = gradients(outputs, list(here.handles.values()), seeds) if here.handles else ()
+
+    def squared_slopes(unit: Tensor) -> dict[str, Tensor]:
+        """Of each kink's argument, with the variables in this unit."""
+        step = model.data.difference * first_positive(x.abs().amax(-1, True)) / unit.amax(-1, True)
+        total = dict.fromkeys(here.handles, x.new_zeros(()))
+        for probe in probes(2, x.shape[-1], x) if here.handles else ():
+            values(x + step * unit * probe, there := Treatment())
+            for site in total:
+                slope = finite_or(there.arguments[site] - here.arguments[site]) / step[..., None]
+                total[site] = total[site] + slope.square().mean(-1, True) / 2
+        return total
+
+    assert isinstance(at.treatment, _Unpenalised)
+    shapes, widths = at.treatment.sharpness, selection.widths
+    # That is all for a prox, whose argument is x itself.
+    found = {site: first_positive(stiffness * widths[site], usual)[:, None] for site in shapes}
+    # The penalty must outweigh the curvature of the kink's own variables, and need not outweigh
+    # the largest curvature by more.
+    softness = first_positive(most[:, None] / curvature).sqrt()
+    by_own, by_largest = squared_slopes(softness), squared_slopes(torch.ones_like(x))
+    for site, count in zip(here.handles, counts, strict=True):
+        count = x.new_zeros(()) if count is None else count.abs()[..., None]
+        wanted, default = (stiffness * widths[site])[:, None, None], usual[:, None, None]
+        needed = first_positive(wanted / (count * by_own[site]), default)
+        enough = first_positive(wanted / (count * by_largest[site]), default)
+        found[site] = default.minimum(enough).maximum(needed)
+    return {site: found[site].expand_as(shapes[site]) for site in shapes}
