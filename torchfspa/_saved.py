@@ -10,7 +10,7 @@ from typing import Any
 
 from ._blocks.learned import _Offset
 from ._blocks.operators import _Pull
-from ._oracles.sources import FixedPoints
+from ._oracles.trial_points import FixedPoints
 from ._report.monotonicity import Violation
 
 # Classes with no public name keep the path that they had in release 0.1.0.

@@ -1,6 +1,6 @@
 """Sources of candidates for `CandidateOracle`. Any other oracle can be a source too."""
 
-from ._oracles.sources import (
+from ._oracles.trial_points import (
     AcceleratedSteps,
     EarlierPoints,
     ProjectedSteps,

@@ -48,7 +48,7 @@ def _random(draw: int, like: Tensor) -> Tensor:
     return probes(len(MOVES), like.shape[-1], like)[draw]
 
 
-class Terms:
+class MeasuredTerms:
     """The sizes of the terms in each coordinate of the stationarity condition, and in each row."""
 
     def __init__(self, problem: Problem, cut: Cut, selection: Selection, is_exact: bool) -> None:

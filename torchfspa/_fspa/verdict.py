@@ -17,7 +17,7 @@ from .._linalg.vectors import choose
 from .._problem.problem import Problem
 from .cuts import Cut, minty_cuts
 from .oracle import Finish
-from .terms import MOVES, Terms, Way
+from .terms import MOVES, MeasuredTerms, Way
 
 _LUCKLESS = 300  # about one coordinate in this many gets too few terms from one move
 _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
@@ -73,7 +73,7 @@ def _judge(
     among: Tensor,
     finish: Finish | None,
 ) -> Verdict:
-    terms = Terms(problem, cut, selection, is_exact=finish is not None)
+    terms = MeasuredTerms(problem, cut, selection, is_exact=finish is not None)
     (move, *later), is_thorough = MOVES, False
     redraws = [one for one in later if one.way is Way.RANDOM] if finish else []
     # Among very many coordinates, one random move leaves some with almost no terms by chance.

@@ -19,7 +19,7 @@ from .._linalg.precision import widest_dtype
 from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio, typical_norm
 from .._problem.costs import CALL, Costs
 from .attempt import Attempt, Outcome
-from .resolvents import NewtonResolvent, Projection, Resolvent, has_closed_form
+from .resolvents import ClosedFormResolvent, NewtonResolvent, Resolvent, has_closed_form
 from .subproblem import Point
 
 Field = Callable[[Tensor], Tensor]
@@ -44,15 +44,15 @@ class Run:
 
 
 class ForwardBackward:
-    def __init__(self, attempt: Attempt, seconds: float) -> None:
-        """`seconds` is what the next method would cost. The steps go on while they are cheaper."""
+    def __init__(self, attempt: Attempt, most_steps: float) -> None:
+        """The steps end early once their rate promises no answer within `most_steps`."""
         problem = self._problem = attempt.problem
         self._attempt = attempt
         self.resolvent: Resolvent = (
-            Projection(problem) if has_closed_form(problem) else NewtonResolvent(attempt)
+            ClosedFormResolvent(problem) if has_closed_form(problem) else NewtonResolvent(attempt)
         )
         step = Costs.of(problem.structure, problem.start).first_order_step
-        self._most_steps = seconds / step
+        self._most_steps = most_steps
         # On the CPU a check waits for nothing, and costs less than a large step too many.
         is_large = problem.start.is_cpu and step > 100 * CALL
         self._steps_per_check = 1 if is_large else _STEPS_PER_CHECK

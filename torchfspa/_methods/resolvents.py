@@ -48,7 +48,7 @@ def has_closed_form(problem: Problem) -> bool:
     )
 
 
-class Projection:
+class ClosedFormResolvent:
     """In closed form. The user's equalities, which that form leaves out, get dual steps."""
 
     def __init__(self, problem: Problem) -> None:

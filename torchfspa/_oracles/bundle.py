@@ -10,7 +10,7 @@ from .._fspa.oracle import Iterate, Oracle, Proposal
 from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
 from .._problem.problem import Problem
-from .sources import first_length
+from .trial_points import first_length
 
 _MOST_NULL_STEPS = 10
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._fspa.oracle import Iterate, Oracle, Proposal
 from .._kinks.treatments import Selection
 from .._problem.problem import Problem
-from .sources import AcceleratedSteps, FixedPoints
+from .trial_points import AcceleratedSteps, FixedPoints
 
 
 class CandidateOracle(Oracle):

@@ -4,9 +4,12 @@ After each method, `no_solution.py` looks at its failures and `stage.py` at its 
 pauses as soon as every instance has a candidate, for the loop's verdict. It is then called again
 for the instances that the verdict rejected, and gives each the next method that it has not had.
 
-An instance has no candidate while it is `open`: solved, but not yet known to be the nearest. A row
-that `repeats` always counts as giving one, so that the loop sees its progress and can call a stall.
-If the verdict rejects a nearest point, the `spare` solution that it came from is proposed next.
+Three rules say what a candidate is:
+
+- A solution that still awaits a proof of uniqueness is none. It goes on to a method with matrices.
+- Whatever the last resort returns is one, so that the loop sees its progress and can call a stall.
+- If the verdict rejects a point that was moved, the same point as it was found is the next one.
+  It may have been moved to the nearest of many solutions, or towards the Slater point.
 """
 
 import time
@@ -48,11 +51,11 @@ class Plan:
         self._rows: list[Row] = []
         self._next = torch.zeros_like(problem.status)  # each instance's first untried row
         self._answer: Answer | None = None
-        self._repeated: Row | None = None  # for the instances that have had every row
+        self._last_resort: Row | None = None  # for the instances that have had every row
         self._may_leave_unmoved = False
 
     def propose(self, running: Tensor) -> Proposal:
-        if (other := self._other_version(running)) is not None:
+        if (other := self._as_found(running)) is not None:
             return other
         problem, exhausted = self._problem, self._work_through(running)
         if (reconciled := self._no_solution.take_reconciled()) is not None:
@@ -76,12 +79,15 @@ class Plan:
                 continue
             assert self._answer is not None
             self._next = self._next.masked_fill(todo, place)
-            has_candidate = (self._answer.solved | row.repeats) & ~self._answer.is_open
+            has_candidate = (self._answer.solved | row.is_last_resort) & ~self._answer.awaits_proof
             left = left & ~(todo & has_candidate) & (self._problem.status == 0)
             if not left.any() or self._attempt.out_of_time() or self._no_solution.reconciled:
                 return None
-        if self._repeated is not None and (worth := self._no_solution.worth_more_work(left)).any():
-            self._run(self._repeated, worth)
+        if (
+            self._last_resort is not None
+            and (worth := self._no_solution.worth_more_work(left)).any()
+        ):
+            self._run(self._last_resort, worth)
         return left
 
     def _row(self, place: int) -> Row | None:
@@ -92,11 +98,11 @@ class Plan:
     def _due(self, row: Row, place: int, left: Tensor) -> Tensor | None:
         """The instances that this row takes and that have not had it, or None if there are none."""
         if self._answer is None:
-            return None if row.goes_on else left
-        todo = left & (self._next == place if row.goes_on else self._next <= place)
+            return None if row.is_later_turn else left
+        todo = left & (self._next == place if row.is_later_turn else self._next <= place)
         if row.takes is not Takes.ALL:
-            todo = todo & ~self._answer.is_open
-        if row.takes is Takes.ROUGH:
+            todo = todo & ~self._answer.awaits_proof
+        if row.takes is Takes.REJECTED:
             todo = todo & self._answer.solved
         return todo if todo.any() else None
 
@@ -115,17 +121,21 @@ class Plan:
         if new is None:
             return False
         # A solution stands until another takes its place.
-        self._answer = new if old is None else new.where(todo & (new.solved | ~old.is_open), old)
-        if row.repeats:
-            self._repeated = replace(row, goes_on=True, passes_doubts_on=False)
+        self._answer = (
+            new if old is None else new.where(todo & (new.solved | ~old.awaits_proof), old)
+        )
+        if row.is_last_resort:
+            self._last_resort = replace(row, is_later_turn=True, defers_uniqueness=False)
         return True
 
     def _answer_by(self, row: Row, todo: Tensor) -> Answer | None:
         problem, old = self._problem, self._answer
         if (method := row.method()) is None:
             return None
-        if row.repeats and not row.goes_on and old is not None:  # the slowest method is next
-            self._no_solution.search(self._engines.last_exact, todo & ~old.is_open)
+        if (
+            row.is_last_resort and not row.is_later_turn and old is not None
+        ):  # the slowest method is next
+            self._no_solution.search(self._engines.last_exact, todo & ~old.awaits_proof)
             if not (todo := todo & (problem.status == 0)).any():
                 return old
         if (outcome := method(self._start_for(row, todo), todo)) is None:
@@ -133,14 +143,14 @@ class Plan:
         is_first_order = isinstance(method, ForwardBackward)
         problem.suits_first_order = is_first_order and (old is None or problem.suits_first_order)
         engine = method if isinstance(method, Engine) else None
-        outcome = self._no_solution.inspect(outcome, todo, engine, row.ends_escapes)
-        return self._stage.examine(outcome, method, row.passes_doubts_on)
+        outcome = self._no_solution.inspect(outcome, todo, engine, row.trusts_rays)
+        return self._stage.examine(outcome, method, row.defers_uniqueness)
 
     def _start_for(self, row: Row, todo: Tensor) -> Point | None:
         if self._answer is None:
             return self._attempt.warm_point()
         problem, point = self._problem, self._answer.point
-        if row.repeats and row.goes_on and problem.not_monotone is not None:
+        if row.is_last_resort and row.is_later_turn and problem.not_monotone is not None:
             # Without monotonicity a method can be trapped, and only another start gets it out.
             k, x = self._attempt.state.k, problem.start.to(point.x.dtype)
             elsewhere = x + x.abs().clamp(min=1) * probes(k + 1, x.shape[-1], x)[k] / 2
@@ -150,7 +160,7 @@ class Plan:
             return fresh.where(problem.not_monotone, point)
         # A point at which another method gave up is a worse start than a fresh one.
         has_failed = todo & (self._answer.progress == Progress.FAILED)
-        return point if row.goes_on or not has_failed.any() else None
+        return point if row.is_later_turn or not has_failed.any() else None
 
     def _proposal(self, answer: Answer, may_move: bool = True) -> Proposal:
         # For a sparse problem, the search for a Slater point would cost as much as the solve.
@@ -160,8 +170,8 @@ class Plan:
         flags = answer.is_nearest, answer.is_unique, may_move
         return self._attempt.proposal(answer.point, *flags, answer.path)
 
-    def _other_version(self, running: Tensor) -> Proposal | None:
-        """Of an answer that the verdict has rejected, if one needs no more solving."""
+    def _as_found(self, running: Tensor) -> Proposal | None:
+        """A rejected answer without the moves made after it was found, if there were any."""
         if (answer := self._answer) is None:
             return None
         rejected = running & answer.solved
@@ -169,9 +179,9 @@ class Plan:
         if may_leave_unmoved and self._problem.known_interior and rejected.any():
             # Towards a shallow Slater point, correcting a rounding error can spoil the answer.
             return self._proposal(answer, may_move=False)
-        if answer.spare is not None:
-            first = replace(answer, point=answer.spare, is_nearest=answer.is_unique)
-            self._answer = replace(first, spare=None, path=())
+        if answer.as_found is not None:
+            first = replace(answer, point=answer.as_found, is_nearest=answer.is_unique)
+            self._answer = replace(first, as_found=None, path=())
             if (rejected & ~answer.is_unique).any():
                 return self._proposal(self._answer)
         return None

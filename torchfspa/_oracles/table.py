@@ -1,14 +1,15 @@
 """The default oracle's methods: when each applies, and about what it costs.
 
 `_TABLE` lists the methods for special structure. `rows_for` merges those that apply with the Newton
-methods of `engine_choice.py`, cheapest first, and `plan.py` runs them in that order.
+methods of `engine_choice.py`, cheapest first, and `plan.py` runs them in that order. Estimates are
+in seconds, for the forward and the backward pass together.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -30,14 +31,14 @@ Method = Callable[[Point | None, Tensor], Outcome | None]  # None if it turns ou
 _USUAL_STEPS = 60  # of a first-order method, forward and backward together
 _MOST_STEPS = 2000  # where only the slowest method can follow them
 _KERNEL_FLOP = 5e-10  # in the compiled kernel's loops, which are not blocked
-_COSTLY = 5  # times the first-order steps; a Newton method that dear is not spent on a lost cause
+_COSTLY = 5  # times the first-order steps
 
 
 class Takes(Enum):
     """Which of the instances that are left a method is given."""
 
     UNSOLVED = auto()  # those without a solution that the verdict accepts
-    ROUGH = auto()  # of those, the ones that an earlier method took for solved
+    REJECTED = auto()  # of those, the ones that an earlier method took for solved
     ALL = auto()  # also those that are solved, but may have other solutions
 
 
@@ -49,10 +50,14 @@ class Row:
     method: Callable[[], Method | None]  # builds it when first asked; None if it is not needed
     takes: Takes = Takes.UNSOLVED
     choice: Choice | None = None  # of a Newton method
-    passes_doubts_on: bool = False  # a later method can better tell one solution from many
-    ends_escapes: bool = False  # after it, a ray of escape is reason enough to stop
-    goes_on: bool = False  # it starts from where it stopped in its first turn
-    repeats: bool = False  # it does bounded work, and goes on after each verdict
+    # It takes only what the same method's last turn left, and starts from where that stopped.
+    is_later_turn: bool = False
+    # It does bounded work, so it gets another turn after each verdict, until the loop gives up.
+    is_last_resort: bool = False
+    # A later method has better matrices, so a solution that is not shown unique is left to it.
+    defers_uniqueness: bool = False
+    # If it fails along a ray of escape, no later method is tried.
+    trusts_rays: bool = False
     has_kernel: bool = False  # the `fast` extra speeds it up
 
 
@@ -102,12 +107,17 @@ def _first_order(problem: Problem, costs: Costs) -> float | None:
     return _USUAL_STEPS * costs.first_order_step if has_closed_form(problem) else None
 
 
-# Each method's name, its estimate in seconds or None where it does not apply, and the method.
-_TABLE: tuple[tuple[str, Callable[[Problem, Costs], float | None], Any], ...] = (
-    ("closed form", _closed_form, closed_form),
-    ("splitting", _splitting, peaceman_rachford),
-    ("pivoting", _pivoting, pivoting),
-    ("first order", _first_order, ForwardBackward),
+class _Entry(NamedTuple):
+    name: str
+    estimate: Callable[[Problem, Costs], float | None]  # None where the method does not apply
+    method: Callable[..., Any]
+
+
+_TABLE = (
+    _Entry("closed form", _closed_form, closed_form),
+    _Entry("splitting", _splitting, peaceman_rachford),
+    _Entry("pivoting", _pivoting, pivoting),
+    _Entry("first order", _first_order, ForwardBackward),
 )
 
 
@@ -115,36 +125,39 @@ def rows_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator[
     """The rows are made as they are needed, since listing the Newton methods may trace kinks."""
     problem = attempt.problem
     costs = Costs.of(problem.structure, problem.start)
-    patient = _MOST_STEPS * costs.first_order_step
     newton = costs.newton(costs.forms(attempt.dense)[0])
-    waiting: list[tuple[Any, str, Any]] = []
-    if values_only:  # a Jacobian from differences costs 2 n values
-        yield from _first_order_rows(attempt, 0, patient, is_alone=not engines.choices)
+    waiting: list[tuple[float, _Entry]] = []
+    if values_only:  # a Jacobian from differences costs 2 n values, so the steps always go first
+        yield from _first_order_rows(attempt, costs, None, is_alone=not engines.choices)
     elif attempt.dense is None:
-        timed = ((estimate(problem, costs), name, method) for name, estimate, method in _TABLE)
-        waiting = sorted(entry for entry in timed if entry[0] is not None)
+        timed = ((entry.estimate(problem, costs), entry) for entry in _TABLE)
+        waiting = [(seconds, entry) for seconds, entry in timed if seconds is not None]
+        waiting.sort(key=lambda pair: pair[0])
 
     def cheaper_than(limit: float) -> Iterator[Row]:
+        """Once an exact Newton method has run, these could add nothing."""
         while waiting and waiting[0][0] <= limit and engines.last_exact is None:
-            seconds, name, method = waiting.pop(0)
-            if method is not ForwardBackward:
-                yield Row(
-                    name, partial(_direct, method, attempt, seconds), has_kernel=method is pivoting
+            seconds, entry = waiting.pop(0)
+            if entry.method is ForwardBackward:
+                following = min([newton, *(later for later, _ in waiting)])
+                yield from _first_order_rows(
+                    attempt, costs, None if problem.structure.kinks else following
                 )
-                if method is pivoting and newton < _COSTLY * _USUAL_STEPS * costs.first_order_step:
-                    waiting.clear()  # what it leaves is singular or worse, and needs Newton steps
-            elif problem.structure.kinks:
-                yield from _first_order_rows(attempt, seconds, patient)
-            else:
-                # They may spend twice what the next method would, since they also make the
-                # backward pass cheaper. With kinks, above, only a slow method could follow.
-                following = min([newton, *(entry[0] for entry in waiting)])
-                yield from _first_order_rows(attempt, seconds, max(seconds, 2 * following))
+                continue
+            method = partial(_direct, entry.method, attempt, seconds)
+            yield Row(entry.name, method, has_kernel=entry.method is pivoting)
+            if entry.method is pivoting and not _is_costly(newton, costs):
+                waiting.clear()  # what it leaves is singular or worse, and needs Newton steps
 
     yield from cheaper_than(newton)
     for choice in engines.choices:
         yield from cheaper_than(engines.seconds(choice))
         yield from _newton_rows(engines, choice)
+
+
+def _is_costly(seconds: float, costs: Costs) -> bool:
+    """Whether a method is too dear to be spent on what looks like a lost cause."""
+    return seconds > _COSTLY * _USUAL_STEPS * costs.first_order_step
 
 
 def _direct(method: Callable[..., Outcome | None], attempt: Attempt, seconds: float) -> Method:
@@ -153,23 +166,27 @@ def _direct(method: Callable[..., Outcome | None], attempt: Attempt, seconds: fl
 
 
 def _first_order_rows(
-    attempt: Attempt, seconds: float, allowance: float, is_alone: bool = False
+    attempt: Attempt, costs: Costs, following: float | None, is_alone: bool = False
 ) -> Iterator[Row]:
-    """The steps may spend the `allowance`, which is what the next method would cost.
+    """`following` is the estimate for the next method, or None if only a slow one can follow.
 
-    The second row is a second turn, in a wider type, for points that the verdict found too rough.
+    The steps may spend twice that, since they also make the backward pass cheaper. Their second
+    turn is in a wider type, for points that the verdict found too rough.
     """
-    steps = cache(partial(ForwardBackward, attempt, allowance))
+    if following is None:
+        most_steps: float = _MOST_STEPS
+    else:
+        most_steps = max(_USUAL_STEPS, 2 * following / costs.first_order_step)
     first = Row(
         "first order",
-        steps,
-        passes_doubts_on=not is_alone,
-        ends_escapes=allowance > 2 * _COSTLY * seconds,
-        repeats=is_alone,
+        cache(partial(ForwardBackward, attempt, most_steps)),
+        is_last_resort=is_alone,
+        defers_uniqueness=not is_alone,
+        trusts_rays=following is None or _is_costly(following, costs),
         has_kernel=True,
     )
     yield first
-    yield replace(first, takes=Takes.ROUGH, goes_on=True)
+    yield replace(first, takes=Takes.REJECTED, is_later_turn=True)
 
 
 def _newton_rows(engines: Engines, choice: Choice) -> Iterator[Row]:
@@ -186,10 +203,10 @@ def _newton_rows(engines: Engines, choice: Choice) -> Iterator[Row]:
         first_turn,
         Takes.ALL,
         choice,
-        passes_doubts_on=not choice.is_exact and engines.has_exact_after(choice),
-        ends_escapes=True,
-        repeats=choice.smooths,
+        defers_uniqueness=not choice.is_exact and engines.has_exact_after(choice),
+        trusts_rays=True,
+        is_last_resort=choice.smooths,
     )
     yield first
     if choice.is_exact:
-        yield replace(first, method=second_turn, goes_on=True)
+        yield replace(first, method=second_turn, is_later_turn=True)

@@ -17,7 +17,7 @@ from torch import Tensor, distributed
 from .._fspa.monitor import State
 from .._result import Result, Status
 from .curves import Curves, last_steps_in, median, on_host, worst, worst_logarithms
-from .layout import layout
+from .dashboard import layout
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._fspa.oracle import PATH_RULE
 from .._linalg.vectors import choose, norm
 from .._methods.subproblem import Point
-from .face import Face
+from .pulled_problem import PulledProblem
 from .tikhonov import falling
 
 
@@ -25,59 +25,61 @@ class Nearest:
     pull: Tensor
 
 
-def find_nearest(face: Face, todo: Tensor) -> Nearest:
-    sub = face.solution.sub
+def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
+    sub = problem.solution.sub
     usual = sub.model.data.pull
-    first, first_released, last = _levels(face)
-    start, left = face.first_point(), todo
-    best = Nearest(face.solution.point, todo & False, start, torch.zeros_like(start.x[:, :1]))
+    first, first_released, last = _levels(problem)
+    start, left = problem.first_point(), todo
+    best = Nearest(problem.solution.point, todo & False, start, torch.zeros_like(start.x[:, :1]))
     x = best.point.x
     for level in falling(first, last):
-        face.ask_for(level)
-        pull = face.pull_at(level, x)
-        pulled, on_path = face.on_path(pull, start, left)
+        problem.ask_for(level)
+        pull = problem.pull_at(level, x)
+        pulled, on_path = problem.on_path(pull, start, left)
         start, x = pulled.where(on_path, start), choose(on_path, pulled.x, x)
         if level <= first_released and on_path.any():
-            end = face.released(pulled, pull, on_path)
+            end = problem.released(pulled, pull, on_path)
             is_solution = on_path & (end.error <= sub.acceptable)
             if level > last:
                 curvature = pull * max(1, usual / level)
-                is_solution &= ~face.still_moves(end, pulled, pull, curvature, is_solution)
-            best = _better(face, best, Nearest(end, is_solution, pulled, pull))
+                is_solution &= ~problem.still_moves(end, pulled, pull, curvature, is_solution)
+            best = _better(problem, best, Nearest(end, is_solution, pulled, pull))
             if level == last:
                 left = left & ~is_solution
             elif level <= usual:
-                left = left & ~face.runs_straight(pulled, pull, end, is_solution)
+                left = left & ~problem.runs_straight(pulled, pull, end, is_solution)
         if not left.any() or sub.watch.out_of_time():
             break
-    may_turn = left & (face.is_bent and not face.is_iterative)
+    may_turn = left & (problem.is_bent and not problem.is_iterative)
     return replace(best, is_found=best.is_found & ~may_turn)
 
 
-def _levels(face: Face) -> tuple[float, float, float]:
+def _levels(problem: PulledProblem) -> tuple[float, float, float]:
     """The first level, the first at which a point is released, and the last."""
-    model = face.solution.sub.model
+    model = problem.solution.sub.model
     usual = model.data.pull
-    if face.is_iterative or face.is_bent:  # Newton steps reach a weak pull only along the path
+    if (
+        problem.is_iterative or problem.is_bent
+    ):  # Newton steps reach a weak pull only along the path
         return 0.1, usual, usual / 1000
     # Rounding in narrow data drags a weakly pulled point along the set of solutions.
     is_rounded = model.is_widened and model.structure.is_affine
-    strongest = 100 * usual if is_rounded and face.solution.scales.stiffness.any() else usual
+    strongest = 100 * usual if is_rounded and problem.solution.scales.stiffness.any() else usual
     return strongest, strongest, usual / 1000
 
 
-def _better(face: Face, old: Nearest, new: Nearest) -> Nearest:
+def _better(problem: PulledProblem, old: Nearest, new: Nearest) -> Nearest:
     """The weaker the pull, the farther rounding in the data drags a point along the solutions.
 
     So one from a stronger pull stands if it is as accurate, and nearer or on the same linear piece.
     """
-    data = face.solution.sub.model.data
+    data = problem.solution.sub.model.data
     is_steadier = old.is_found & (old.pull > new.pull)[:, 0]
     is_accurate = old.point.error <= new.point.error + data.singular
-    is_nearer = face.distance(old.point.x) < face.distance(new.point.x)
+    is_nearer = problem.distance(old.point.x) < problem.distance(new.point.x)
     same_bounds = (old.pulled.side == new.pulled.side).all(-1)
     same_rows = (old.pulled.held == new.pulled.held).all(-1)
-    is_affine = face.solution.sub.model.structure.is_affine
+    is_affine = problem.solution.sub.model.structure.is_affine
     is_same_piece = same_bounds & same_rows & is_affine
     takes_point = new.is_found & ~(is_steadier & is_accurate & (is_nearer | is_same_piece))
     # If both lead to one point, the weaker pull is the better one for the gradient.
@@ -91,7 +93,7 @@ def _better(face: Face, old: Nearest, new: Nearest) -> Nearest:
     )
 
 
-def path_to(face: Face, nearest: Nearest) -> list[tuple[Point, Tensor]]:
+def path_to(problem: PulledProblem, nearest: Nearest) -> list[tuple[Point, Tensor]]:
     """The points from which the gradient is extrapolated, with their pulls.
 
     An instance for which one of them fails has the first throughout.
@@ -99,8 +101,9 @@ def path_to(face: Face, nearest: Nearest) -> list[tuple[Point, Tensor]]:
     first, pull, solved = nearest.pulled, nearest.pull, nearest.is_found
     path = [(first, pull)]
     for multiple, _ in PATH_RULE[1:]:
-        point, solved = face.on_path(multiple * pull, first, solved)
+        point, solved = problem.on_path(multiple * pull, first, solved)
         path.append((point, multiple * pull))
     return [
-        (face.whole(point.where(solved, first)), choose(solved, own, pull)) for point, own in path
+        (problem.whole(point.where(solved, first)), choose(solved, own, pull))
+        for point, own in path
     ]

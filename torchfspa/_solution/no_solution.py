@@ -36,29 +36,29 @@ class NoSolution:
         return structure
 
     def inspect(
-        self, outcome: Outcome, todo: Tensor, engine: Engine | None, is_final: bool
+        self, outcome: Outcome, todo: Tensor, engine: Engine | None, trusts_rays: bool
     ) -> Outcome:
         """The outcome, less any claim that evidence refutes. `engine` is its method, if Newton's.
 
         Far enough out, any point looks like a solution by a relative error, so those count too.
-        A ray counts only if `is_final`: a Newton method may yet find a very distant solution, or
+        Rays are not always trusted: a Newton method may yet find a very distant solution, or
         one that an operator which is not monotone has elsewhere.
         """
         problem = self._problem
         suspect = todo & ~outcome.solved
-        if is_final:
+        if trusts_rays:
             size = norm(problem.start).clamp(min=1)
             suspect = suspect | (todo & ~(norm(outcome.point.x) < _FAR * size))
         if not suspect.any():
             return outcome
         if not problem.structure.is_affine or (suspect & ~outcome.solved).any():
-            self._look(outcome.point, suspect, engine, is_final)
+            self._look(outcome.point, suspect, engine, trusts_rays)
         else:
             x = outcome.point.x.to(widest_dtype(todo.device))
             self._conclude(follow_ray(problem, x, x - problem.start), suspect)
         return Outcome(outcome.point, outcome.progress * (problem.status == 0))
 
-    def _look(self, point: Point, failed: Tensor, engine: Engine | None, is_final: bool) -> None:
+    def _look(self, point: Point, failed: Tensor, engine: Engine | None, trusts_rays: bool) -> None:
         problem = self._problem
         if problem.equality is not None and not self._has_checked_equalities:
             self._has_checked_equalities = True
@@ -74,7 +74,7 @@ class NoSolution:
             if not (failed := failed & ~conflicts).any():
                 return
         is_suspect = self._accused(failed)
-        if is_final:  # what is not monotone still gets its one attempt from an interior point
+        if trusts_rays:  # what is not monotone still gets its one attempt from an interior point
             waits = is_suspect & (engine is not None and engine.has_another_turn)
             self._conclude(follow_ray(problem, point.x, point.x - problem.start), failed & ~waits)
         failed = failed & ~is_suspect & (problem.status == 0)

@@ -28,8 +28,8 @@ from .._methods.subproblem import Point
 from .._problem.jacobians import Form
 from .curvature import FEW_STEPS, curvature, falls_somewhere, jacobian_at, slope_floor
 from .displacement import along_tikhonov_path, comes_back
-from .face import Face
 from .nearest import find_nearest, path_to
+from .pulled_problem import PulledProblem
 from .uniqueness import Solution, evaluations_around, forcing, points_around
 
 _FAR = 1e3  # times the nearest solution's size; an interior point runs out along an unbounded set
@@ -45,8 +45,8 @@ class Answer:
     progress: Tensor
     is_unique: Tensor
     is_nearest: Tensor
-    is_open: Tensor  # solved, and a method with better matrices may still settle the question
-    spare: Point | None = None  # the first solution, in case the verdict rejects the nearest one
+    awaits_proof: Tensor  # solved, and left to a method with better matrices
+    as_found: Point | None = None  # before the move to the nearest solution
     path: Path = ()
 
     @staticmethod
@@ -60,20 +60,20 @@ class Answer:
 
     def where(self, mask: Tensor, other: "Answer") -> "Answer":
         dtype = torch.promote_types(self.point.x.dtype, other.point.x.dtype)
-        spare = None
-        if self.spare or other.spare:
-            spare = (
-                (self.spare or self.point)
+        as_found = None
+        if self.as_found or other.as_found:
+            as_found = (
+                (self.as_found or self.point)
                 .to(dtype)
-                .where(mask, (other.spare or other.point).to(dtype))
+                .where(mask, (other.as_found or other.point).to(dtype))
             )
         return Answer(
             self.point.to(dtype).where(mask, other.point.to(dtype)),
             torch.where(mask, self.progress, other.progress),
             torch.where(mask, self.is_unique, other.is_unique),
             torch.where(mask, self.is_nearest, other.is_nearest),
-            torch.where(mask, self.is_open, other.is_open),
-            spare,
+            torch.where(mask, self.awaits_proof, other.awaits_proof),
+            as_found,
             merge_paths(mask, self.path, other.path),
         )
 
@@ -84,8 +84,8 @@ class SolutionStage:
         self._wants_nearest = attempt.state.nearest
         self._proved: Tensor | None = None  # unique after the first run of steps
 
-    def examine(self, outcome: Outcome, method: object, may_pass_on: bool) -> Answer:
-        """With `may_pass_on`, an instance without a proof is left open for the next method."""
+    def examine(self, outcome: Outcome, method: object, may_defer: bool) -> Answer:
+        """With `may_defer`, an instance without a proof is left to the next method."""
         solved, none = outcome.solved, torch.zeros_like(outcome.solved)
         answer = Answer(outcome.point, outcome.progress, solved, solved, none)
         if isinstance(method, Engine):
@@ -93,9 +93,9 @@ class SolutionStage:
         if self._problem.structure.is_strictly_monotone:
             return answer
         if isinstance(method, Engine):
-            return self._by_matrices(answer, method, may_pass_on)
+            return self._by_matrices(answer, method, may_defer)
         if isinstance(method, ForwardBackward):
-            return self._by_steps(answer, method, may_pass_on)
+            return self._by_steps(answer, method, may_defer)
         return answer  # closed forms, pivoting and splitting first check that T is definite
 
     def _is_start(self, x: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ class SolutionStage:
 
     # After forward-backward steps
 
-    def _by_steps(self, answer: Answer, steps: ForwardBackward, may_pass_on: bool) -> Answer:
+    def _by_steps(self, answer: Answer, steps: ForwardBackward, may_defer: bool) -> Answer:
         problem, solved, run = self._problem, answer.solved, steps.last
         assert run is not None
         accused = unique = torch.zeros_like(solved)
@@ -118,9 +118,9 @@ class SolutionStage:
         self._proved, several = unique, solved & ~unique & ~accused & self._wants_nearest
         nearest = unique | (solved & accused & self._is_start(answer.point.x))
         answer = replace(
-            answer, is_unique=unique, is_nearest=nearest, is_open=several & may_pass_on
+            answer, is_unique=unique, is_nearest=nearest, awaits_proof=several & may_defer
         )
-        if may_pass_on or not several.any():
+        if may_defer or not several.any():
             return answer
         found, arrived = along_tikhonov_path(problem, steps, run, several)
         return replace(
@@ -173,7 +173,7 @@ class SolutionStage:
         engine.point = found.where(todo & (found.error <= strict.acceptable), point)
         return replace(answer, point=engine.finished(engine.point, answer.solved))
 
-    def _by_matrices(self, answer: Answer, engine: Engine, may_pass_on: bool) -> Answer:
+    def _by_matrices(self, answer: Answer, engine: Engine, may_defer: bool) -> Answer:
         problem, solved, point = self._problem, answer.solved, engine.point
         if point is None or not solved.any():
             return answer
@@ -183,14 +183,14 @@ class SolutionStage:
             answer, is_start = self._with_start_kept(answer, engine, idle)
             nearest = nearest | is_start
         answer = replace(
-            answer, is_unique=unique, is_nearest=nearest, is_open=several & may_pass_on
+            answer, is_unique=unique, is_nearest=nearest, awaits_proof=several & may_defer
         )
-        if may_pass_on or solution is None or not several.any() or problem.out_of_time():
+        if may_defer or solution is None or not several.any() or problem.out_of_time():
             return answer
         moved, found, path = self._nearest(engine, solution, several)
         point = engine.finished(moved, solved).where(several, answer.point)
         return replace(
-            answer, point=point, is_nearest=nearest | found, spare=answer.point, path=path
+            answer, point=point, is_nearest=nearest | found, as_found=answer.point, path=path
         )
 
     def _uniqueness(
@@ -247,16 +247,16 @@ class SolutionStage:
     ) -> tuple[Point, Tensor, Path]:
         """The nearest solution, where it was found, and the Tikhonov path to it."""
         problem, anchor = self._problem, engine.widened(self._problem.anchor)
-        face = Face(solution, engine.solver, anchor, engine.metric)
-        nearest = find_nearest(face, several)
+        pulled = PulledProblem(solution, engine.solver, anchor, engine.metric)
+        nearest = find_nearest(pulled, several)
         size = norm(nearest.point.x) + norm(anchor) + 1
         was_far = nearest.is_found & (norm(solution.point.x) > _FAR * size)
         if not engine.sub.model.structure.is_affine and was_far.any():
             # The pull was sized by the derivatives out there, which say nothing of those here.
             here = self._uniqueness(engine, nearest.point, several)[2] or solution
-            face = Face(here, engine.solver, anchor, engine.metric)
-            nearest = find_nearest(face, several)
+            pulled = PulledProblem(here, engine.solver, anchor, engine.metric)
+            nearest = find_nearest(pulled, several)
         needs_path = problem.frame.wants_derivatives and problem.structure.is_piecewise
-        points = path_to(face, nearest) if needs_path and nearest.is_found.any() else []
+        points = path_to(pulled, nearest) if needs_path and nearest.is_found.any() else []
         path = [self._attempt.kkt_point(engine.view.lowered(one), pull) for one, pull in points]
         return nearest.point, nearest.is_found, tuple(path)

@@ -23,7 +23,7 @@ _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull
 _VANISHING = 1e-60  # far below any force, and far above underflow
 
 
-class Face:
+class PulledProblem:
     """Its points carry only the multipliers that balance the pull. `whole` adds the others."""
 
     def __init__(self, solution: Solution, solver: Solver, x0: Tensor, metric: Tensor) -> None:
@@ -100,11 +100,6 @@ class Face:
         point = self._solver.solve(sub, start, todo, True)
         if not self.is_bent or self.is_iterative:
             return point, todo & (point.error <= sub.acceptable)
-        left = todo & ~(point.error <= sub.acceptable)
-        if left.any() and not sub.watch.out_of_time():
-            # Across the pieces of an operator, Newton steps need that method's line search.
-            near = Multipliers([]).solve(replace(sub, aim=self._sub.aim), start, left, True)
-            point = point.or_better(self._solver.solve(sub, near, left, True), left)
         # On the far edge of a flat region, T's slope would excuse an error as large as the pull.
         felt = norm(pull * self._metric * ((point.x - self._x0).abs() + point.x.abs()))
         is_balanced = norm(point.force * (point.side == 0)) <= _FELT * felt

@@ -6,7 +6,7 @@ from planted import f64, zeros
 from torch.autograd import gradcheck
 
 import torchfspa as fspa
-from torchfspa._solution.face import Face
+from torchfspa._solution.pulled_problem import PulledProblem
 
 
 def nothing(x):
@@ -76,7 +76,9 @@ def test_a_unique_solution_gives_x0_no_graph():
 
 
 def test_the_result_says_when_the_nearest_was_not_reached(monkeypatch):
-    monkeypatch.setattr(Face, "on_path", lambda face, pull, start, todo: (start, todo & False))
+    monkeypatch.setattr(
+        PulledProblem, "on_path", lambda _, pull, start, todo: (start, todo & False)
+    )
     with pytest.warns(fspa.ConvergenceWarning, match="nearest"):
         result = fspa.solve(lambda x: x.sum(-1, True).expand(2) - 1, None, f64([5, 0]))
     assert result.converged and not result.nearest
