@@ -1,4 +1,9 @@
-"""Primal-dual active-set Newton steps. They solve easy problems, and finish every other method."""
+"""Primal-dual active-set Newton steps (Hintermüller, Ito and Kunisch).
+
+Each step solves the linearised KKT equations with the held rows and bounds as equalities. It then
+holds what is violated, and lets go of what has a multiplier of the wrong sign. The steps solve easy
+problems, and finish every other method.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -72,23 +77,14 @@ class ActiveSet:
         sub = self._sub
         best = replace(self._start, error=torch.full_like(self._start.error, torch.inf))
         live, idle, before = todo, torch.zeros_like(todo, dtype=torch.long), best.error
-        fewest = last_reach = ceiling = best.error
-        strongest = torch.zeros_like(best.error)
-        self.force, predicted = sub.force(self.at, self.weights), None
+        fewest = ceiling = best.error
+        self.force = sub.force(self.at, self.weights)
         for count in range(_MOST_STEPS):
-            error, side, held = self._judge(predicted)
+            error, side, held = self._judge()
             ceiling = _BLOW_UP * error.clamp(min=1) if count == 0 else ceiling
-            if not self._model.structure.has_flat_rows:
-                # Such multipliers bend H so much that any point looks like a solution.
-                strongest = torch.maximum(strongest, sub.own_force(self.at).abs().amax(-1))
-                pushback = self.linear.rows.sizes(self.weights, transpose=True).amax(-1)
-                error = error.masked_fill(pushback > _BLOW_UP**2 * strongest, torch.inf)
             changes = (side != self.side).sum(-1) + (held != self.held).sum(-1)
-            # On the way in from far outside a curved piece, the error falls only as x shrinks.
-            reach = error * norm(self.at.x)
-            closing = (reach < 0.7 * last_reach) & (error < 2 * before) & (before < 2 * error)
             progress = (error < 0.9 * best.error) | ((changes > 0) & (changes < fewest))
-            idle, last_reach = torch.where(progress, 0, idle + ~closing), reach
+            idle = torch.where(progress, 0, idle + 1)
             fewest = torch.where(changes > 0, torch.minimum(fewest, changes), fewest)
             best = best.or_better(self._point(error), live)
             slow = (error > 0.2 * before) & (changes == 0)
@@ -111,16 +107,14 @@ class ActiveSet:
                     self.linear.is_implicit and int((held & ~self.held).sum(-1).max()) > 2
                 )
                 self._adopt(side, held, live)
-            predicted = self._step(live, error, slow & live)
+            self._step(live, error, slow & live)
         return best
 
     def _point(self, error: Tensor) -> Point:
         at = self.at
         return Point(at.x, self.weights, self.held, self.side, self.force, error, at.selection)
 
-    def _judge(
-        self, predicted: tuple[Tensor, Tensor, Tensor] | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _judge(self) -> tuple[Tensor, Tensor, Tensor]:
         """The error, and the active set that the signs ask for."""
         sub, at, linear, last = self._sub, self.at, self.linear, self._measured_at
         if last is None or not linear.is_implicit or (norm(at.x - last) > 0.2 * norm(at.x)).any():
@@ -135,12 +129,6 @@ class ActiveSet:
         error = torch.where(self.side == 0, force.abs(), self.side * force).amax(-1)
         rows = relative(at.rows, sizes.rows)
         mismatch = torch.where(self.held, rows.abs(), rows)
-        if predicted is not None:
-            # Clipping has moved the point, so the linear model knows the signs better.
-            clipped = predicted[2].any(-1)
-            force = choose(clipped, relative(predicted[0], sizes.force), force)
-            force = force.masked_fill(predicted[2] | self._is_fixed, 0)
-            rows = choose(clipped, relative(predicted[1], sizes.rows), rows)
         side = self.side.masked_fill(self.side * force > noise, 0)
         held = self.held | self._admitted((rows > noise) & ~self.held, at.rows)
         negative = (self.weights < 0) & ~sub.is_equality
@@ -194,10 +182,8 @@ class ActiveSet:
         self._factored = _Factored(self.linear.factor(terms), side, held, live)
         return self._factored.system
 
-    def _step(
-        self, live: Tensor, error: Tensor, slow: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor] | None:
-        """Returns the predicted force and rows and what was clipped, if anything was."""
+    def _step(self, live: Tensor, error: Tensor, slow: Tensor) -> None:
+        """One Newton step on the KKT equations of the present active set."""
         sub, model, factored = self._sub, self._model, self._factored
         is_affine = model.structure.is_affine
         keep = factored is not None and factored.serves(self.side, self.held, live)
@@ -227,16 +213,14 @@ class ActiveSet:
         step, dual = system.solve(top, finite_or(-self.at.rows), accuracy=accuracy)
         step, dual = choose(live, finite_or(step), 0), choose(live, finite_or(dual), 0)
         if model.structure.has_flat_rows or self.weights.any():
-            return self._move(top, step, dual, live)
-        predicted = self._move(top, *self._landed(top, step, dual), live)
+            self._move(top, step, dual, live)
+            return
+        self._move(top, *self._landed(top, step, dual), live)
         if (self.at.rows > 0).any() or self.weights.any():
             # The slopes from deep inside, which may be zero, cannot measure the error out here.
             self.linear, self._linearised_at = model.linearise(self.at, self.weights), self.at
-        return predicted
 
-    def _move(
-        self, top: Tensor, step: Tensor, dual: Tensor, live: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor] | None:
+    def _move(self, top: Tensor, step: Tensor, dual: Tensor, live: Tensor) -> None:
         """Halve the move while the linear model's error exceeds the residual to be removed."""
         sub, units, linear, start = self._sub, self._current_units, self.linear, self.at
         size = norm(top * units.columns) + norm(start.rows * self.held * units.rows)
@@ -258,14 +242,8 @@ class ActiveSet:
             if not overshot.any():
                 break
             step, dual = choose(overshot, step / 2, step), choose(overshot, dual / 2, dual)
-        predicted = None
-        if clipped.any():
-            beyond = wanted - x
-            image = linear.hessian.apply(beyond) + (0 if sub.shift is None else sub.shift * beyond)
-            predicted = force + image, at.rows + linear.rows.apply(beyond), clipped
-            self.side = torch.where(clipped, beyond.sign(), self.side)
+        self.side = torch.where(clipped, (wanted - x).sign(), self.side)
         self.at, self.weights, self.force = at, weights, force
-        return predicted
 
     def _landed(self, top: Tensor, step: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """Stop a first step that flies far beyond a curved piece at that piece, with a weight.

@@ -37,7 +37,7 @@ def _coordinate(x: Tensor) -> Tensor:
 def find_interior(problem: Problem, guess: Tensor | None, tol: float) -> Interior:
     """It marks the instances whose sets it shows to be empty, or whose data are not finite."""
     if problem.given_slater is not None:
-        return Interior(_deepened(problem, problem.given_slater), problem.status == 0)
+        return Interior(problem.given_slater, problem.status == 0)
     if problem.equality is not None:
         check_equalities(problem, tol)
     x, depth = _best_guess(problem, guess)
@@ -66,16 +66,6 @@ def find_interior(problem: Problem, guess: Tensor | None, tol: float) -> Interio
         return Interior(x, usable)
     # Every piece gets the allowance: this point may lie very near the others too.
     return Interior(x, usable, (2 * accepted * thin)[:, None] * first_positive(problem.slopes(x)))
-
-
-def _deepened(problem: Problem, y: Tensor) -> Tensor:
-    if not problem.constraint.count:
-        return y
-    room = -_distances(problem, y)
-    scale = torch.minimum(first_positive(geometric_mean(room)), _coordinate(problem.anchor))
-    scale = torch.maximum(scale, _coordinate(y))
-    shallow = (room.amin(-1) < _SHALLOW * scale) & (problem.status == 0)
-    return _push_inward(problem, y, 0.1 * scale, shallow)[0] if shallow.any() else y
 
 
 def _best_guess(problem: Problem, guess: Tensor | None) -> tuple[Tensor, Tensor]:

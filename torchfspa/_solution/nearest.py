@@ -28,11 +28,12 @@ class Nearest:
 def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
     sub = problem.solution.sub
     usual = sub.model.data.pull
-    first, first_released, last = _levels(problem)
+    first, first_released = _first_levels(problem)
+    levels = falling(first, usual / 1000)
     start, left = problem.first_point(), todo
     best = Nearest(problem.solution.point, todo & False, start, torch.zeros_like(start.x[:, :1]))
     x = best.point.x
-    for level in falling(first, last):
+    for level in levels:
         problem.ask_for(level)
         pull = problem.pull_at(level, x)
         pulled, on_path = problem.on_path(pull, start, left)
@@ -40,11 +41,11 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
         if level <= first_released and on_path.any():
             end = problem.released(pulled, pull, on_path)
             is_solution = on_path & (end.error <= sub.acceptable)
-            if level > last:
+            if level != levels[-1]:
                 curvature = pull * max(1, usual / level)
                 is_solution &= ~problem.still_moves(end, pulled, pull, curvature, is_solution)
             best = _better(problem, best, Nearest(end, is_solution, pulled, pull))
-            if level == last:
+            if level == levels[-1]:
                 left = left & ~is_solution
             elif level <= usual:
                 left = left & ~problem.runs_straight(pulled, pull, end, is_solution)
@@ -54,18 +55,18 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
     return replace(best, is_found=best.is_found & ~may_turn)
 
 
-def _levels(problem: PulledProblem) -> tuple[float, float, float]:
-    """The first level, the first at which a point is released, and the last."""
+def _first_levels(problem: PulledProblem) -> tuple[float, float]:
+    """The first level of all, and the first at which a point is released."""
     model = problem.solution.sub.model
     usual = model.data.pull
     if (
         problem.is_iterative or problem.is_bent
     ):  # Newton steps reach a weak pull only along the path
-        return 0.1, usual, usual / 1000
+        return 0.1, usual
     # Rounding in narrow data drags a weakly pulled point along the set of solutions.
     is_rounded = model.is_widened and model.structure.is_affine
-    strongest = 100 * usual if is_rounded and problem.solution.scales.stiffness.any() else usual
-    return strongest, strongest, usual / 1000
+    strongest = usual**0.5 if is_rounded and problem.solution.scales.stiffness.any() else usual
+    return strongest, strongest
 
 
 def _better(problem: PulledProblem, old: Nearest, new: Nearest) -> Nearest:

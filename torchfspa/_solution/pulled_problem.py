@@ -100,6 +100,11 @@ class PulledProblem:
         point = self._solver.solve(sub, start, todo, True)
         if not self.is_bent or self.is_iterative:
             return point, todo & (point.error <= sub.acceptable)
+        left = todo & ~(point.error <= sub.acceptable)
+        if left.any() and not sub.watch.out_of_time():
+            # Far from the path of a nonlinear T, Newton steps need that method's line search.
+            near = Multipliers([]).solve(replace(sub, aim=self._sub.aim), start, left, True)
+            point = point.or_better(self._solver.solve(sub, near, left, True), left)
         # On the far edge of a flat region, T's slope would excuse an error as large as the pull.
         felt = norm(pull * self._metric * ((point.x - self._x0).abs() + point.x.abs()))
         is_balanced = norm(point.force * (point.side == 0)) <= _FELT * felt

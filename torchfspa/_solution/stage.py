@@ -82,7 +82,6 @@ class SolutionStage:
     def __init__(self, attempt: Attempt) -> None:
         self._attempt, self._problem = attempt, attempt.problem
         self._wants_nearest = attempt.state.nearest
-        self._proved: Tensor | None = None  # unique after the first run of steps
 
     def examine(self, outcome: Outcome, method: object, may_defer: bool) -> Answer:
         """With `may_defer`, an instance without a proof is left to the next method."""
@@ -109,13 +108,11 @@ class SolutionStage:
         problem, solved, run = self._problem, answer.solved, steps.last
         assert run is not None
         accused = unique = torch.zeros_like(solved)
-        if self._proved is not None and not (solved & ~self._proved).any():
-            unique = solved  # the steps have only polished those points
-        elif all(part.order() == 2 for part in problem.structure.single_valued):
+        if all(part.order() == 2 for part in problem.structure.single_valued):
             unique, accused = self._by_products(answer.point, solved, steps.length)
         elif self._wants_nearest:
             unique = comes_back(problem, steps, run, solved)
-        self._proved, several = unique, solved & ~unique & ~accused & self._wants_nearest
+        several = solved & ~unique & ~accused & self._wants_nearest
         nearest = unique | (solved & accused & self._is_start(answer.point.x))
         answer = replace(
             answer, is_unique=unique, is_nearest=nearest, awaits_proof=several & may_defer
@@ -247,15 +244,16 @@ class SolutionStage:
     ) -> tuple[Point, Tensor, Path]:
         """The nearest solution, where it was found, and the Tikhonov path to it."""
         problem, anchor = self._problem, engine.widened(self._problem.anchor)
-        pulled = PulledProblem(solution, engine.solver, anchor, engine.metric)
-        nearest = find_nearest(pulled, several)
-        size = norm(nearest.point.x) + norm(anchor) + 1
-        was_far = nearest.is_found & (norm(solution.point.x) > _FAR * size)
-        if not engine.sub.model.structure.is_affine and was_far.any():
-            # The pull was sized by the derivatives out there, which say nothing of those here.
-            here = self._uniqueness(engine, nearest.point, several)[2] or solution
-            pulled = PulledProblem(here, engine.solver, anchor, engine.metric)
+        while True:
+            pulled = PulledProblem(solution, engine.solver, anchor, engine.metric)
             nearest = find_nearest(pulled, several)
+            size = norm(nearest.point.x) + norm(anchor) + 1
+            was_far = nearest.is_found & (norm(solution.point.x) > _FAR * size)
+            if engine.sub.model.structure.is_affine or not was_far.any():
+                break
+            # The pull was sized by the derivatives out there, which say nothing of those here.
+            at = evaluations_around(engine.sub, nearest.point, anchor)[0]
+            solution = Solution(engine.sub, nearest.point, at)
         needs_path = problem.frame.wants_derivatives and problem.structure.is_piecewise
         points = path_to(pulled, nearest) if needs_path and nearest.is_found.any() else []
         path = [self._attempt.kkt_point(engine.view.lowered(one), pull) for one, pull in points]
