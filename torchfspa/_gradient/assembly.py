@@ -30,8 +30,6 @@ from .inverse import Inverse
 from .kink_multipliers import KinkEquations
 from .linearised import Linearised
 
-_USUAL_PRODUCTS = 12  # of an iterative backward solve
-
 
 def inverse_at(point: Linearised, monitor: Monitor, is_nested: bool) -> Inverse:
     *others, last = _models(point)
@@ -126,9 +124,7 @@ class _Assembly:
         """Products need no set-up, and the backward pass forms matrices from them if it must."""
         model, structure = self._model, self._structure
         if true is not None and _suits_products(self._point):
-            costs = Costs.of(structure, self._x)
-            iterating = _USUAL_PRODUCTS * costs.first_order_step * (1 + bool(structure.rows))
-            if costs.dense_step < iterating:
+            if Costs.of(structure, self._x).is_dense_cheaper:
                 return true.dense
             if not structure.rows:
                 true.linear.shortcut = partial(RichardsonSystem, true.linear.hessian)

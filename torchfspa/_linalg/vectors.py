@@ -88,7 +88,11 @@ def geometric_mean(sizes: Tensor) -> Tensor:
 
 def typical_norm(a: Tensor) -> Tensor:
     """The norm, less what a few entries far larger than the others add to it."""
-    return torch.fmin(norm(a), 2 * geometric_mean(a.abs()) * a.count_nonzero(-1).sqrt())
+    sizes = a.abs()
+    is_nonzero = sizes.sign()
+    # A zero counts as one, whose logarithm adds nothing, and is far quicker to take.
+    logs, count = sizes.sub_(is_nonzero - 1).log_().sum(-1), is_nonzero.sum(-1)
+    return torch.fmin(norm(a), 2 * (logs / count).exp() * count.sqrt())
 
 
 def concatenate(parts: list[Tensor], like: Tensor) -> Tensor:

@@ -43,13 +43,18 @@ def probe_point(start: Tensor, bounds: Bounds) -> Tensor:
     return start + 0.7 * torch.where(forward.abs() >= backward.abs(), forward, backward)
 
 
-def _has_true_gradient(function: Function, start: Tensor, point: Tensor) -> bool:
-    """A step that is long for some variable can fail the test too, so shorter ones are tried."""
+def _has_true_gradient(
+    function: Function, start: Tensor, point: Tensor, recording: tuple[Tensor, Tensor] | None = None
+) -> bool:
+    """A step that is long for some variable can fail the test too, so shorter ones are tried.
+
+    `recording` is the function's output at `point`, and the leaf that gave it.
+    """
     share, verdict = precision_of(start.dtype).difference, True
     offset = point - start
     for _ in range(3):
         step = share**0.5 * offset * probes(1, start.shape[-1], start)[0]
-        found = has_true_gradient(function, start + offset, step)
+        found, recording = has_true_gradient(function, start + offset, step, recording), None
         if found is not False:
             return found or verdict
         verdict, offset = (
@@ -67,9 +72,9 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
             output = function(x := leaf(point))
         reading = read_graph(output, x, lambda: function(point))
         change, seed = output.detach() - value, probes(1, output.shape[-1], x)[0]
-        if reading.is_affine:  # each output counts alike, unless its change is lost in rounding
-            usable = change.abs() > _NOISE * torch.finfo(x.dtype).eps * value.abs()
-            seed = finite_or(seed * usable.all(0) / change.abs().amax(0))
+        if reading.is_affine:  # each output counts alike, but for a change that is mostly rounding
+            noise = _NOISE * torch.finfo(x.dtype).eps * value.abs()
+            seed = finite_or(seed / change.abs().maximum(noise).amax(0))
         image, is_shared = None, False
         if reading.is_affine or (len(x) > 1 and not reading.is_entrywise):
             image, is_shared = _pull_by_instance(output, x, seed, name)
@@ -84,7 +89,7 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
             is_shared = is_shared and (bool(seed.all()) or has_shared_jacobian(output, x))
             return Finding(reading, is_affine=True, is_shared=is_shared, recording=(output, x))
     is_random = _differ(output.detach(), function(point))
-    if is_random.all() or _has_true_gradient(function, start, point):
+    if is_random.all() or _has_true_gradient(function, start, point, (output, x)):
         return Finding(reading, is_random=is_random)
     return _of_values(function, start, point, name)
 

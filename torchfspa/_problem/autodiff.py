@@ -109,24 +109,25 @@ def differences(
 
 
 def has_true_gradient(
-    function: Callable[[Tensor], Tensor], start: Tensor, step: Tensor
+    function: Callable[[Tensor], Tensor],
+    start: Tensor,
+    step: Tensor,
+    recording: tuple[Tensor, Tensor] | None = None,
 ) -> bool | None:
     """Whether autograd accounts for the change over a step, in most instances that can tell.
 
     The true change lies between the slopes at the two ends, across a kink too. None if no
-    instance can tell.
+    instance can tell. `recording` is the output at the start, and the leaf that gave it.
     """
-    ends = leaf(start), leaf(start + step)
     try:
         with torch.enable_grad():
-            values = [function(end) for end in ends]
-        step = (ends[1] - ends[0]).detach()
-        change = (values[1] - values[0]).detach()
-        noise = 1e3 * torch.finfo(start.dtype).eps * values[0].detach().abs()
-        usable = change.abs() > noise
+            first, start = recording or (function(start := leaf(start)), start)
+            last = function(end := leaf(start + step))
+        step, change = (end - start).detach(), (last - first).detach()
+        usable = change.abs() > 1e3 * torch.finfo(start.dtype).eps * first.detach().abs()
         weights = torch.where(usable, 1 / change, 0) / usable.sum(-1, keepdim=True).clamp(min=1)
-        pairs = zip(values, ends, strict=True)
-        slopes = [dot(pull([value], end, [weights]), step) for value, end in pairs]
+        # Each slope is a share of the change, so it should be one.
+        slopes = [dot(pull([y], x, [weights]), step) for y, x in ((first, start), (last, end))]
     except torch.OutOfMemoryError:
         raise
     except RuntimeError:  # NumPy on a tensor that requires a gradient, or a missing derivative

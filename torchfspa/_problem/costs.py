@@ -19,6 +19,7 @@ ALWAYS_DENSE = 64  # variables; below this, finding a sparsity pattern costs mor
 _WIDTH = 500  # a plain function is taken to mix each variable with at most this many others
 _READING = 200 * CALL  # to find a sparse matrix in an autograd graph
 _NEWTON_STEPS = 10
+_USUAL_PRODUCTS = 12  # of an iterative backward solve
 _LAST_RESORT = 30.0  # seconds; a dense solve that would take longer is not tried after GMRES
 
 
@@ -60,6 +61,11 @@ class Costs:
         """A Jacobian, and an LU factorisation for each instance."""
         size = self.n + min(self.rows, self.n)
         return self.jacobian + self.batch * (2 * FLOP * size**3 + 10 * ENTRY * size**2)
+
+    @property
+    def is_dense_cheaper(self) -> bool:
+        """Than an iteration, for one linear solve."""
+        return self.dense_step < _USUAL_PRODUCTS * self.first_order_step * (1 + bool(self.rows))
 
     @property
     def dense_entries(self) -> float:

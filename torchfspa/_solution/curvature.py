@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._kkt_systems.linear import has_definite_part
+from .._linalg.dense import add_diagonal
 from .._linalg.forms import Diagonal, Implicit, Matrix
 from .._linalg.vectors import choose, dot, finite_or, first_positive, norm, probes, ratio
 from .._problem.equality import Projector
@@ -87,6 +89,12 @@ def curvature(
     if is_shared:
         is_definite, is_negative = is_definite.all().expand(batch), is_negative.any().expand(batch)
     return Curvature(is_definite, is_negative, lanczos)
+
+
+def is_clearly_definite(matrices: Tensor, floor: Tensor) -> Tensor:
+    """What `curvature` would show, by Cholesky's factorisation of a matrix that is at hand."""
+    steepest = norm(matrices).amax(-1).maximum(floor)
+    return has_definite_part(add_diagonal(matrices, -_UNCERTAIN * steepest[:, None]), 0)
 
 
 def jacobian_at(problem: Problem, x: Tensor) -> Matrix:

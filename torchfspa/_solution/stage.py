@@ -25,8 +25,16 @@ from .._methods.engine import Engine
 from .._methods.forward_backward import ForwardBackward
 from .._methods.smooth import SmoothSolver
 from .._methods.subproblem import Point
+from .._problem.costs import Costs
 from .._problem.jacobians import Form
-from .curvature import FEW_STEPS, curvature, falls_somewhere, jacobian_at, slope_floor
+from .curvature import (
+    FEW_STEPS,
+    curvature,
+    falls_somewhere,
+    is_clearly_definite,
+    jacobian_at,
+    slope_floor,
+)
 from .displacement import along_tikhonov_path, comes_back
 from .nearest import find_nearest, path_to
 from .pulled_problem import PulledProblem
@@ -135,6 +143,12 @@ class SolutionStage:
         sides = [x]
         if not all(part.is_smooth for part in fields):
             sides = points_around(structure, x, problem.anchor, problem.precision.difference)
+        elif (
+            fields and self._wants_nearest and Costs.of(structure, x).is_dense_cheaper
+        ):  # the backward pass needs it too
+            matrices = problem.products_at(x).dense.hessian.dense()
+            if not (solved & ~is_clearly_definite(matrices, floor)).any():
+                return unique, accused
         for side in sides if fields else ():
             jacobian = jacobian_at(problem, side)
             whole = curvature(jacobian, lambda v: v, unique, floor, steps, is_shared, is_symmetric)
