@@ -47,7 +47,7 @@ class PSDCone(nn.Module):
             )
         # One matrix that is not finite would make eigvalsh raise for the whole batch.
         poison = (0 * matrix.detach().sum((-2, -1))).real[..., None]
-        symmetric = torch.where(poison[..., None] == 0, matrix + matrix.mH, 0) / 2
+        symmetric = (matrix + matrix.mH).masked_fill(poison[..., None] != 0, 0) / 2
         return poison - torch.linalg.eigvalsh(symmetric)[..., :1]
 
     def interior_point(self, x: Tensor, *args: Any) -> Tensor:

@@ -17,6 +17,8 @@ from .._problem.problem import Problem
 from .._problem.structure import Structure
 from .attempt import Attempt, Outcome
 from .augmented_lagrangian import Multipliers
+from .cones.product import Cones
+from .conic import ConicSolver
 from .lifting import Lifting
 from .open_bounds import with_open_bounds
 from .smooth import SmoothSolver
@@ -61,7 +63,11 @@ class View:
 
 
 class Engine:
-    """With `smooths` it is the method of multipliers. `structure` is the one before lifting."""
+    """`structure` is the one before lifting.
+
+    With `smooths` the model keeps its kinks, and its points have a subgradient for each. The solver
+    is then the method of multipliers or, given a lifting to cones, the one of `conic.py`.
+    """
 
     def __init__(
         self,
@@ -74,32 +80,22 @@ class Engine:
         problem = self._problem = attempt.problem
         self.form, self.smooths = form, smooths
         x = problem.start.to(widest_dtype(problem.start.device))
-        model = whole = Model(structure, x, problem.precision, form)
-        if lifting is not None:
-            model = Model(lifting.structure(x), lifting.point(x), problem.precision, form)
-        elif structure is problem.structure:
-            model = problem.model(form)
-        self.view = View(attempt, whole, lifting, bool(model.structure.kinks) and not smooths)
-        self._cold_start = cache(partial(_cold_start, problem, whole, lifting))
-        sites = [part.name for part in problem.parts.proxes]
-        self.solver: Solver = Multipliers(sites) if smooths else SmoothSolver(self._cold_start)
-
-        tol, is_inexact = attempt.state.tol, smooths or form is Form.IMPLICIT
-        aim = min(1e-2 * tol, 1e-7) if is_inexact else min(1e-3 * tol, 1e-11)
-        lower, upper = model.structure.bounds.limits(model.start)
-        self.sub = Subproblem(
-            model,
-            lower,
-            upper,
-            model.is_equality[None],
-            self.view,
-            0.3 * tol,
-            max(aim, 4 * model.eps),
+        is_whole = structure is problem.structure and (lifting is None or smooths)
+        whole = problem.model(form) if is_whole else Model(structure, x, problem.precision, form)
+        is_inexact = (smooths and lifting is None) or form is Form.IMPLICIT
+        self.view, self.sub = _bound(
+            attempt, whole, None if smooths else lifting, smooths, is_inexact
         )
-        if not structure.is_affine and structure.bounds:
-            self.sub = with_open_bounds(self.sub)
-        if self.view.has_widths:
-            self.sub = replace(self.sub, widths=model.widths(model.start, self.view.span(x)))
+        self._cold_start = cache(partial(_cold_start, problem, whole, self.view.lifting))
+        self.solver: Solver
+        if not smooths:
+            self.solver = SmoothSolver(self._cold_start, Cones())
+        elif lifting is None:
+            self.solver = Multipliers([part.name for part in problem.parts.proxes])
+        else:
+            view, lifted = _bound(attempt, whole, lifting, False, is_inexact)
+            cold_start = cache(lambda: lifting.point(self._cold_start()))
+            self.solver = ConicSolver(lifted, lifting, cold_start, view.lowered)
         self.has_another_turn = False
         self.point: Point | None = None  # the last one found, in the model's own variables
 
@@ -163,6 +159,26 @@ class Engine:
         # A force of the wrong sign is rounding, and no multiplier for the opposite bound.
         is_held_back = (point.side * point.force <= 0) | (sub.lower >= sub.upper)
         return self.view.lowered(replace(point, force=point.force * is_held_back))
+
+
+def _bound(
+    attempt: Attempt, whole: Model, lifting: Lifting | None, smooths: bool, is_inexact: bool
+) -> tuple[View, Subproblem]:
+    """The problem, or its lifting, as a solver takes it."""
+    model, x, tol = whole, whole.start, attempt.state.tol
+    if lifting is not None:
+        model = Model(lifting.structure(x), lifting.point(x), attempt.problem.precision, whole.form)
+    view = View(attempt, whole, lifting, bool(model.structure.kinks) and not smooths)
+    aim = min(1e-2 * tol, 1e-7) if is_inexact else min(1e-3 * tol, 1e-11)
+    lower, upper = model.structure.bounds.limits(model.start)
+    sub = Subproblem(
+        model, lower, upper, model.is_equality[None], view, 0.3 * tol, max(aim, 4 * model.eps)
+    )
+    if not whole.structure.is_affine and whole.structure.bounds:
+        sub = with_open_bounds(sub)
+    if view.has_widths:
+        sub = replace(sub, widths=model.widths(model.start, view.span(x)))
+    return view, sub
 
 
 def _cold_start(problem: Problem, whole: Model, lifting: Lifting | None) -> Tensor:

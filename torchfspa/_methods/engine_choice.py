@@ -15,10 +15,11 @@ from .._problem.node_matrices import NotSparse
 from .._problem.structure import Structure
 from .attempt import Attempt
 from .engine import Engine
-from .lifting import Lifting
+from .lifting import CONES, Lifting
 
 DOES_NOT_FIT = (NotSparse, TooMuchFill, WouldOverrun)
 _SMOOTHING = 2  # the method of multipliers takes about this many times as long as Newton's
+_SMALL_CONE = 32  # rows; they all get each other's entries, which a larger one would make dense
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Choice:
     form: Form
     lifts: bool = False  # they become rows
     smooths: bool = False  # the method of multipliers smooths them, and the constraints too
+    has_cones: bool = False  # norms and largest eigenvalues become cones, and the others rows
 
     @property
     def is_exact(self) -> bool:
@@ -41,6 +43,7 @@ class Engines:
         self._costs = Costs.of(structure, attempt.problem.start)
         self._built: dict[Choice, Engine] = {}
         self._unfit: set[Choice] = set()
+        self._liftings: dict[bool, Lifting | None] = {}  # by whether it has cones
 
     @cached_property
     def choices(self) -> list[Choice]:
@@ -51,33 +54,44 @@ class Engines:
             forms = [] if Form.IMPLICIT in forms else [Form.DENSE]
         smoothing = [Choice(form, smooths=True) for form in forms]
         if structure.kinks <= {NORM} and not structure.has_prox:
-            return [*map(Choice, forms), *smoothing]
-        if dense is False or not structure.is_differentiable or self._lifting is None:
-            return smoothing
-        lifted_forms = self._costs_of(lifts=True).forms()
-        lifted = [Choice(form, lifts=True) for form in lifted_forms if form is not Form.IMPLICIT]
-        last = lifted[-1]
-        if last.form is Form.DENSE and self.seconds(last) > self.seconds(smoothing[-1]):
-            # Smoothing is then the quicker way to a solution, and lifting to the nearest of many.
-            return [*lifted[:-1], *smoothing, last]
-        return [*lifted, *smoothing]
+            return [*self._factorising(has_cones=True), *map(Choice, forms), *smoothing]
+        lifted = [*self._factorising(has_cones=True), *self._factorising(lifts=True)]
+        # Where smoothing is the quicker way to a solution, lifting still is to the nearest of many.
+        slow = [
+            choice
+            for choice in lifted
+            if choice.form is Form.DENSE and self.seconds(choice) > self.seconds(smoothing[-1])
+        ]
+        return [*(choice for choice in lifted if choice not in slow), *smoothing, *slow]
 
-    def _costs_of(self, lifts: bool) -> Costs:
-        if not lifts or self._lifting is None:
+    def _factorising(self, lifts: bool = False, has_cones: bool = False) -> list[Choice]:
+        """The lifted methods of one kind, in each form that applies."""
+        choice = Choice(Form.DENSE, lifts, has_cones=has_cones)
+        if self._attempt.dense is False or not self._structure.is_differentiable:
+            return []
+        if (lifting := self._lifting(choice)) is None:
+            return []
+        forms = [form for form in self._costs_of(choice).forms() if form is not Form.IMPLICIT]
+        if any(block.cone.size > _SMALL_CONE for block in lifting.cones.blocks):
+            forms = [form for form in forms if form is not Form.SPARSE]
+        return [replace(choice, form=form) for form in forms]
+
+    def _costs_of(self, choice: Choice) -> Costs:
+        if (lifting := self._lifting(choice)) is None:
             return self._costs
-        extra = self._lifting.size - self._costs.n
-        return replace(self._costs, n=self._lifting.size, rows=self._costs.rows + 2 * extra)
+        extra = lifting.size - self._costs.n
+        return replace(self._costs, n=lifting.size, rows=self._costs.rows + 2 * extra)
 
     def seconds(self, choice: Choice) -> float:
-        return self._costs_of(choice.lifts).newton(choice.form) * _SMOOTHING**choice.smooths
+        return self._costs_of(choice).newton(choice.form) * _SMOOTHING**choice.smooths
 
     def is_useful(self, choice: Choice) -> bool:
         """The forms after the sparse one stand in for it only where it does not fit."""
-        if Choice(choice.form, choice.lifts) in self._unfit:
+        if replace(choice, smooths=False) in self._unfit:
             return False
         sparse = replace(choice, form=Form.SPARSE)
         has_sparse_twin = (
-            sparse in self.choices and Choice(Form.SPARSE, choice.lifts) not in self._unfit
+            sparse in self.choices and replace(sparse, smooths=False) not in self._unfit
         )
         return choice == sparse or not has_sparse_twin
 
@@ -94,26 +108,34 @@ class Engines:
     def engine(self, choice: Choice) -> Engine:
         if choice not in self._built:
             if choice.form is Form.DENSE:
-                require_time(self._costs_of(choice.lifts).dense_step)
-            lifting = self._lifting if choice.lifts else None
+                require_time(self._costs_of(choice).dense_step)
+            keeps_kinks = choice.smooths or choice.has_cones
             self._built[choice] = Engine(
-                self._attempt, self._structure, choice.form, lifting, choice.smooths
+                self._attempt, self._structure, choice.form, self._lifting(choice), keeps_kinks
             )
         return self._built[choice]
 
     def discard(self, choice: Choice, error: Exception) -> None:
         problem = self._attempt.problem
-        self._unfit.add(Choice(choice.form, choice.lifts))
+        self._unfit.add(replace(choice, smooths=False))
         problem.models = {
             key: model for key, model in problem.models.items() if key[0] is not choice.form
         }
         if not isinstance(error, NotSparse):
             problem.notes.append(f"{error} Iterative linear solves were used instead.")
 
-    @cached_property
-    def _lifting(self) -> Lifting | None:
+    def _lifting(self, choice: Choice) -> Lifting | None:
+        if not (choice.lifts or choice.has_cones):
+            return None
+        if choice.has_cones not in self._liftings:
+            self._liftings[choice.has_cones] = self._lift(choice.has_cones)
+        return self._liftings[choice.has_cones]
+
+    def _lift(self, with_cones: bool) -> Lifting | None:
+        """Without cones a 2-norm may stay as it is, since it is smooth off its tip."""
         problem, structure = self._attempt.problem, self._structure
-        if not all(kind.epigraph or kind is NORM for kind in structure.kinks):
+        curved = {kind for kind in structure.kinks if not kind.epigraph}
+        if not curved <= (CONES.keys() if with_cones else {NORM}) or (with_cones and not curved):
             return None
         proxes = {}
         for part in problem.parts.proxes:
@@ -128,4 +150,4 @@ class Engines:
             proxes[part.name] = function.pieces
         potentials = [function.pieces for function in problem.parts.potentials]
         x = problem.start.to(widest_dtype(problem.start.device))
-        return Lifting(structure, potentials, proxes, x)
+        return Lifting(structure, potentials, proxes, x, with_cones)

@@ -2,6 +2,8 @@
 
 It starts infeasible, but stays strictly within the bounds, where the operator is usually defined.
 It assumes no symmetry. Its job is to find the active set, on which `active_set.py` finishes.
+Rows may also lie in second-order and semidefinite cones, which have Nesterov and Todd's scaling.
+The steps of `cone_newton.py` then finish.
 """
 
 import torch
@@ -22,12 +24,15 @@ from .._linalg.vectors import (
     ratio,
 )
 from .._problem.model import Evaluation
+from .cone_newton import pooled_scales
+from .cones.product import Cones, NesterovTodd
 from .subproblem import SOFTNESS, Point, Scales, Subproblem
 
 _MOST_STEPS = 200
 _PATIENCE = 15
 _MOST_BACKTRACKS = 10
 _TO_BOUNDARY = 0.995
+_TO_CURVED_BOUNDARY = 0.97
 _LAG = 1e-3  # the gap stays above this share of what the equations still miss
 _RUNAWAY = 1e13  # growth of the point or of the multipliers that means there is no solution
 _LEAST_SCALE = 1e-6  # of the starting scale, for a solution or multipliers that are zero
@@ -36,10 +41,13 @@ _LEAST_SCALE = 1e-6  # of the starting scale, for a solution or multipliers that
 class InteriorPoint:
     """Slacks and their multipliers are listed together: lower bounds, upper bounds, then rows."""
 
-    def __init__(self, sub: Subproblem, x: Tensor, todo: Tensor, most_spared: float) -> None:
+    def __init__(
+        self, sub: Subproblem, cones: Cones, x: Tensor, todo: Tensor, most_spared: float
+    ) -> None:
         """A step that aims at a centre leaves up to `most_spared` of the rows' error as it is."""
         self._most_spared = most_spared
-        self._sub, self._model = sub, sub.model
+        self._sub, self._model, self._cones = sub, sub.model, cones
+        self._turned: Linear | None = None  # the last derivatives, with the rows in their frames
         self._is_fixed = (sub.lower >= sub.upper).expand_as(x)
         self._sides = [
             (sign, limit)
@@ -50,7 +58,8 @@ class InteriorPoint:
         paired = [limit.isfinite() & ~self._is_fixed for _, limit in self._sides]
         self._paired = torch.cat([*paired, ~self._is_equality], -1)
         self._split = [x.shape[-1]] * len(self._sides) + [sub.is_equality.shape[-1]]
-        self._count = self._paired.sum(-1).clamp(min=1)
+        self._identity = cones.identity(self._paired.to(x.dtype))
+        self._count = self._identity.sum(-1).clamp(min=1)
         # Data that is singular but for its rounding must not send x or the multipliers far away.
         least = 8 * (sub.model.data.eps if most_spared else sub.model.eps)
         self._softness = least, max(SOFTNESS[sub.model.form], least)
@@ -71,11 +80,12 @@ class InteriorPoint:
         extent = model.structure.bounds.extent
         at, zeros = sub.evaluate(x), torch.zeros_like(is_equality, dtype=x.dtype)
         linear = model.linearise(at, zeros)
-        scales = self.scales = sub.scales(linear, x)
+        scales = self.scales = pooled_scales(sub.scales(linear, x), self._cones)
         unit, row_unit, force = scales.units.columns, scales.units.rows, sub.own_force(at)
         units = scales.for_ratio(0 * scales.stiffness, 0 * scales.stiffness)
         diagonal = units.columns.pow(-2).masked_fill(self._is_fixed, torch.inf)
-        compliance = units.rows.pow(-2).where(at.rows > 0, torch.inf).masked_fill(is_equality, 0)
+        is_drawn = self._cones.filled(at.rows > 0, True)  # a cone's rows, towards its tip
+        compliance = units.rows.pow(-2).where(is_drawn, torch.inf).masked_fill(is_equality, 0)
         weights, step = zeros, torch.zeros_like(x)
         if zeros.shape[-1]:
             system = linear.factor(
@@ -86,6 +96,7 @@ class InteriorPoint:
         left = (force + linear.rows.pull(weights)).masked_fill(self._is_fixed, 0)
         push, wanted = finite_or(largest((left * unit).abs())), x + step
         rows = at.rows + linear.rows.apply(step)
+        rows = self._cones.merged(rows, (b.of(rows).abs() for b in self._cones.blocks))
         rooms = torch.cat(
             [*(sign * (limit - wanted) / unit for sign, limit in self._sides), -rows * row_unit], -1
         )
@@ -124,10 +135,10 @@ class InteriorPoint:
             if not outside.any():
                 break
             wanted = choose(outside, torch.lerp(x, wanted, 0.2), wanted)
-        row_slack = torch.maximum(at.rows.abs(), length[:, None] / row_unit)
+        row_slack = torch.maximum(self._cones.pooled(at.rows.abs()), length[:, None] / row_unit)
         slack = torch.cat([*(sign * (limit - at.x) for sign, limit in self._sides), row_slack], -1)
-        self.slack = slack.where(self._paired, 1)
-        self.dual = self._paired * (push * length)[:, None] / self.slack
+        self.slack = (self._identity * slack).where(self._paired, 1)
+        self.dual = self._identity * (push * length)[:, None] / slack.where(self._paired, 1)
         self._free_weights, self.at = weights, at
         self.force = sub.force(at, self.weights)
 
@@ -200,64 +211,78 @@ class InteriorPoint:
         return Point(self.at.x, self.weights, held, side, self.force, error, self.at.selection)
 
     def _direction(
-        self, system: System, goal: Tensor, accuracy: float, spared: Tensor | None = None
+        self,
+        system: System,
+        scaling: NesterovTodd,
+        aim: Tensor,
+        accuracy: float,
+        spared: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The changes of x, of the rows' multipliers, of the slacks and of their multipliers."""
-        slack, dual, split = self.slack, self.dual, self._split
-        row_goal, row_dual, row_slack = (part.split(split, -1)[-1] for part in (goal, dual, slack))
-        row_dual = row_dual.masked_fill(self._is_equality, 1)
-        target = goal / slack
-        top, bottom = -self._with_bounds(self.force, target), -self.at.rows - row_goal / row_dual
+        """The changes of x, of the rows' multipliers, of the slacks and of their multipliers.
+
+        They solve Newton's equations with slack + move + compliance * change = aim.
+        """
+        slack, compliance, rotation = self.slack, scaling.compliance, scaling.rotation
+        first = slack.shape[-1] - self._split[-1]  # of the rows
+        row_aim, row_slack = aim[:, first:], slack[:, first:]
+        top, bottom = -self._with_bounds(self.force, aim / compliance), -self.at.rows - row_aim
         if spared is not None:
             bottom = bottom + spared * (self.at.rows + row_slack * ~self._is_equality)
-        step, change = map(finite_or, system.solve(top, bottom, accuracy=accuracy))
-        moves = [step * -sign for sign, _ in self._sides]
-        moves.append((row_goal - row_slack * change) / row_dual - row_slack)
-        move = torch.cat(moves, -1) * self._paired
-        return step, change, move, target - dual - dual * move / slack
+        step, turned = map(finite_or, system.solve(top, rotation.into(bottom), accuracy=accuracy))
+        weights, given_way = rotation.back(turned), rotation.back(compliance[:, first:] * turned)
+        moves = [*(step * -sign for sign, _ in self._sides), row_aim - row_slack - given_way]
+        move = torch.cat(moves, -1).where(self._paired, 0)
+        change = (aim - slack - move) / compliance
+        change[:, first:] = weights * ~self._is_equality
+        return step, weights, move, change
 
-    def _shares(self, move: Tensor, change: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+    def _shares(self, falls: Tensor, limit: float) -> tuple[Tensor, Tensor]:
         """Step lengths for the slacks and for their multipliers. They differ if T is constant."""
-        falls = largest(-move / self.slack), largest(-ratio(change, self.dual))
-        both = torch.maximum(*falls)
-        primal, dual = (
-            limit / fall.where(self._is_linear, both).clamp(min=limit) for fall in falls
-        )
-        return primal[:, None], dual[:, None]
+        falls = falls.where(self._is_linear, falls.amax(0)).nan_to_num(torch.inf, torch.inf)
+        primal, dual = limit / falls.clamp(min=limit)[..., None]
+        return primal, dual
 
-    def _factor(self, linear: Linear, units: Units, softness: Tensor, live: Tensor) -> System:
-        *bounds, rows = (self.dual / self.slack).split(self._split, -1)
-        diagonal = sum(bounds, torch.zeros_like(self.force)).masked_fill(self._is_fixed, torch.inf)
-        compliance = torch.where(
-            self._is_equality, self._row_softness / units.rows.square(), 1 / rows
-        )
+    def _factor(
+        self, linear: Linear, scaling: NesterovTodd, units: Units, softness: Tensor, live: Tensor
+    ) -> System:
+        *bounds, rows = scaling.compliance.split(self._split, -1)
+        diagonal = sum((1 / part for part in bounds), torch.zeros_like(self.force))
+        diagonal = diagonal.masked_fill(self._is_fixed, torch.inf)
+        compliance = torch.where(self._is_equality, self._row_softness / units.rows.square(), rows)
         softness = softness.clamp(*self._softness)[:, None]
-        return linear.factor(self._sub.terms(diagonal, compliance, units, softness, live))
+        self._turned = scaling.rotation.of_linear(linear, self.at.x, self._turned)
+        return self._turned.factor(self._sub.terms(diagonal, compliance, units, softness, live))
 
-    def _goal(self, system: System, gap: Tensor, missed: Tensor) -> tuple[Tensor, Tensor]:
+    def _aim(
+        self, system: System, scaling: NesterovTodd, gap: Tensor, missed: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Aim at zero complementarity, then at a centre that depends on how far that got."""
-        _, _, move, change = self._direction(system, torch.zeros_like(self.slack), 1e-4)
-        primal, dual = self._shares(move, change, 1)
+        _, _, move, change = self._direction(system, scaling, torch.zeros_like(self.slack), 1e-4)
+        primal, dual = self._shares(scaling.falls(move, change), 1)
         reached = dot(self.slack + primal * move, self.dual + dual * change) / self._count
         centre = gap * ratio(reached, gap).clamp(1e-2, 1) ** 3
         # A gap that closes before the equations are met would jam the steps.
         centre = torch.maximum(centre, torch.minimum(10 * gap, _LAG * missed / self._count))
-        goal = (centre[:, None] - torch.minimum(primal, dual) * move * change) * self._paired
+        aim = scaling.aim(centre, torch.minimum(primal, dual) * move, change)
         # If the set has no interior, multipliers grow as far as the rows are met ahead of the gap.
-        return goal, ratio(centre, gap).clamp(max=self._most_spared)[:, None]
+        return aim, ratio(centre, gap).clamp(max=self._most_spared)[:, None]
 
     def _step(
         self, live: Tensor, units: Units, gap: Tensor, length: Tensor, misses: tuple[Tensor, Tensor]
     ) -> None:
         sub, model, slack, dual = self._sub, self._model, self.slack, self.dual
         linear, kappa = model.linearise(self.at, self.weights), self._kappa(units)
+        scaling = NesterovTodd(self._cones, slack, dual, self._paired)
         # The regularisation holds x back like a pull, which must not outlast the barrier.
-        system = self._factor(linear, units, gap / (kappa * length.square()), live)
+        system = self._factor(linear, scaling, units, gap / (kappa * length.square()), live)
         top, bottom = map(norm, misses)
         push = self._push.minimum(first_positive(self.scales.pressure(self.weights)))
-        goal, spared = self._goal(system, gap, top * length + bottom * push)
-        step, weights, move, change = self._direction(system, goal, 1e-8, spared)
-        primal, share = (choose(live, part, 0) for part in self._shares(move, change, _TO_BOUNDARY))
+        aim, spared = self._aim(system, scaling, gap, top * length + bottom * push)
+        step, weights, move, change = self._direction(system, scaling, aim, 1e-8, spared)
+        limit = _TO_CURVED_BOUNDARY if self._cones else _TO_BOUNDARY
+        shares = self._shares(scaling.falls(move, change), limit)
+        primal, share = (choose(live, part, 0) for part in shares)
+        self.alive = self.alive & ~(live & (primal[:, 0] == 0))  # rounding has reached a boundary
         allowed = top + bottom * kappa + gap * self._count / length
         start, free = self.at.x, self._free_weights
         self._before = choose(live, slack, self._before[0]), choose(live, dual, self._before[1])
@@ -287,7 +312,7 @@ class InteriorPoint:
     def _rescale(self, scales: Scales) -> None:
         """The rows' units and H's size follow the point. The variables keep theirs."""
         if torch.equal(scales.units.columns, self.scales.units.columns):
-            self.scales = scales
+            self.scales = pooled_scales(scales, self._cones)
 
     def _current(self, error: Tensor) -> Point:
         """As it stands, with the bounds' own multipliers."""

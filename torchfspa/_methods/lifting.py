@@ -1,41 +1,97 @@
-"""Polyhedral kinks as rows: each gets a new variable that must be at least the kink's value.
+"""Kinks as rows: each gets a new variable that must be at least the kink's value.
 
 By the rules of convexity a function rises with the value of each of its kinks, so the new variables
-settle on those values wherever that matters. Their multipliers give the subgradients.
+settle on those values wherever that matters. Their multipliers give the subgradients. A polyhedral
+kink gives linear inequalities. A 2-norm or a largest eigenvalue gives rows that lie in a cone.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import groupby
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kinks.sets import DualSet
+from .._kinks.sets import EIGENVALUE, NORM, DualSet
 from .._kinks.treatments import Selection, Treatment
-from .._linalg.vectors import concatenate, first_positive, probes, ratio
+from .._linalg.vectors import concatenate, finite_or, first_positive, probes, ratio
 from .._problem.autodiff import leaf, pull, value_and_pull
 from .._problem.graph import read_graph
 from .._problem.structure import Bounds, Map, Side, Structure
+from .cones.cone import Cone
+from .cones.product import Block, Cones
+from .cones.second_order import SecondOrder
+from .cones.semidefinite import Semidefinite
 from .subproblem import Point
 
 Function = Callable[[Tensor, Treatment | None], Tensor]
+
+# For each kink that has a cone: that cone, given the length of the kink's argument.
+CONES: dict[DualSet, Callable[[int], Cone]] = {
+    NORM: lambda length: SecondOrder(length + 1),
+    EIGENVALUE: lambda length: Semidefinite(math.isqrt(length)),
+}
+
+
+@dataclass(frozen=True)
+class _Lifted:
+    """One kink, with a new variable and `size` rows for each of its groups."""
+
+    kind: DualSet
+    groups: int
+    size: int
+    cone: Cone | None = None
+    # A cone's rows share one scale, so its variable is measured in the unit of its argument.
+    unit: Tensor | None = None
+
+    def value(self, variable: Tensor) -> Tensor:
+        """A new tensor, since the user's code may write into it."""
+        return variable.clone() if self.unit is None else variable * self.unit
+
+    def variable(self, z: Tensor) -> Tensor:
+        value = self.kind.support(z)
+        return value if self.unit is None else value / self.unit
+
+    def rows(self, z: Tensor, variable: Tensor) -> Tensor:
+        if self.cone is not None:
+            return self.cone.epigraph(z, self.value(variable)[..., None]).flatten(1)
+        assert self.kind.epigraph is not None
+        return self.kind.epigraph(z, variable[..., None]).flatten(1)
+
+    def subgradient(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """From its rows' multipliers. Also returns the weight with which the kink counts."""
+        shares = multipliers.unflatten(-1, (self.groups, -1))
+        if self.cone is None:
+            shares = shares.clamp(min=0)
+            weight = shares.sum(-1, keepdim=True)
+            return self.kind.dual(ratio(shares, weight)), weight
+        weight = (shares * self.cone.identity(shares)).sum(-1, keepdim=True)
+        return self.cone.subgradient(ratio(shares, weight)), weight
 
 
 class _Substitution(Treatment):
     """Gives each lifted kink its variable, and collects the rows. The others go to `rest`."""
 
-    def __init__(self, values: dict[str, Tensor], rest: Treatment | None) -> None:
+    def __init__(
+        self, kinks: dict[str, _Lifted], variables: Tensor, rest: Treatment | None
+    ) -> None:
         super().__init__()
-        self._values, self._rest = values, rest
-        self.rows: list[Tensor] = []
+        parts = variables.split([kink.groups for kink in kinks.values()], -1)
+        self._kinks, self._variables, self._rest = kinks, dict(zip(kinks, parts, strict=True)), rest
+        self._seen: dict[str, Tensor] = {}
 
     def kink(self, site: str, kind: DualSet, z: Tensor) -> Tensor | None:
-        if site not in self._values:
+        if site not in self._kinks:
             return self._rest.kink(site, kind, z) if self._rest else None
-        assert kind.epigraph is not None
-        self.rows.append(kind.epigraph(z, self._values[site][..., None]).flatten(1))
-        return self._values[site].clone()  # the user's code may write into it
+        self._seen[site] = self._kinks[site].rows(z, self._variables[site])
+        return self._kinks[site].value(self._variables[site])
+
+    @property
+    def rows(self) -> list[Tensor]:
+        return [self._seen[site] for site in self._kinks]
 
 
 class Lifting:
@@ -47,6 +103,7 @@ class Lifting:
         potentials: Sequence[Function],
         proxes: Mapping[str, Function],
         x: Tensor,
+        with_cones: bool,
     ) -> None:
         self._original, self._proxes, self.n = structure, proxes, x.shape[-1]
         inequalities, total = [], 0
@@ -55,16 +112,43 @@ class Lifting:
                 inequalities.append(part)
             total += part.count
         self._functions = [*(part.call for part in inequalities), *potentials, *proxes.values()]
-        seen = self._observe(x)
-        self._kinds = {site: kind for site, kind in seen.kinds.items() if kind.epigraph}
-        self._groups = [seen.arguments[site].shape[1] for site in self._kinds]
-        self._row_counts = [
-            kind.epigraph(z := seen.arguments[site], z[..., :1])[0].numel()
-            for site, kind in self._kinds.items()
-            if kind.epigraph
-        ]
-        self.size = self.n + sum(self._groups)
         self._inequalities, self._potentials = inequalities, [*potentials, *proxes.values()]
+        seen = self._observe(x)
+        self._kinks = {
+            site: _Lifted(kind, *kind.epigraph(z := seen.arguments[site], z[..., :1]).shape[1:])
+            for site, kind in seen.kinds.items()
+            if kind.epigraph
+        }
+        if with_cones:
+            self._kinks |= self._conic_kinks(x, seen)
+        kinks, first = self._kinks.values(), structure.inequalities
+        self._row_counts = [kink.groups * kink.size for kink in kinks]
+        self.kink_rows = slice(first, first + sum(self._row_counts))
+        self.size = self.n + sum(kink.groups for kink in kinks)
+        self.cones = self._cones()
+        self._remaining = frozenset(structure.kinks - {kink.kind for kink in kinks})
+
+    def _conic_kinks(self, x: Tensor, here: Treatment) -> dict[str, _Lifted]:
+        """With equal cones next to each other, so that one batched operation serves them all."""
+        step = 1e-2 * x.abs().amax(-1, True).clamp(min=1)
+        there, kinks = self._observe(x + step * probes(1, self.n, x)[0]), {}
+        for site, kind in here.kinds.items():
+            if kind in CONES:
+                z = here.arguments[site]
+                slope = finite_or(there.arguments[site] - z).abs().amax(-1) / step
+                # A power of two, so that rounding does not tell equal instances apart.
+                unit, cone = first_positive(slope).log2().floor().exp2(), CONES[kind](z.shape[-1])
+                kinks[site] = _Lifted(kind, z.shape[1], cone.size, cone, unit)
+        return dict(sorted(kinks.items(), key=lambda item: repr(item[1].cone)))
+
+    def _cones(self) -> Cones:
+        blocks, left = [], self._original.row_count - self.kink_rows.start + sum(self._row_counts)
+        for cone, run in groupby(self._kinks.values(), lambda kink: kink.cone):
+            kinks = list(run)
+            if cone is not None:
+                blocks.append(Block(cone, sum(kink.groups for kink in kinks), left))
+            left -= sum(kink.groups * kink.size for kink in kinks)
+        return Cones(tuple(blocks))
 
     def _observe(self, x: Tensor) -> Treatment:
         seen = Treatment()
@@ -73,8 +157,7 @@ class Lifting:
         return seen
 
     def _substitution(self, point: Tensor, rest: Treatment | None) -> _Substitution:
-        values = point[:, self.n :].split(self._groups, -1)
-        return _Substitution(dict(zip(self._kinds, values, strict=True)), rest)
+        return _Substitution(self._kinks, point[:, self.n :], rest)
 
     def _rows(self, point: Tensor, rest: Treatment | None) -> Tensor:
         kinks = self._substitution(point, rest)
@@ -90,6 +173,7 @@ class Lifting:
 
     def structure(self, x: Tensor) -> Structure:
         original, n, extra = self._original, self.n, self.size - self.n
+        start = self.point(x)
 
         def widened(part: Map, columns: int) -> Map:
             def call(point: Tensor, treatment: Treatment | None) -> Tensor:
@@ -98,17 +182,15 @@ class Lifting:
             return Map(call, part.count + columns, part.is_affine, order=part.order)
 
         def examined(call: Function, count: int, is_symmetric: bool) -> Map:
-            start = self.point(x)
             with torch.enable_grad():
                 output = call(point := leaf(start + 0.1 * probes(1, self.size, x)[0]), None)
-            is_affine = read_graph(output, point).is_affine and all(
-                k.epigraph for k in original.kinks
-            )
-            return Map(call, count, is_affine, is_symmetric=is_symmetric)
+            is_affine = read_graph(output, point).is_affine and not self._remaining
+            recording = (output, point) if is_affine else None
+            return Map(call, count, is_affine, is_symmetric=is_symmetric, recording=recording)
 
-        fields = [widened(part, extra) for part in original.fields if not part.is_symmetric]
+        fields = [widened(part, extra) for part in original.single_valued]
         fields += [examined(self._gradient, self.size, True)] if self._potentials else []
-        count = original.inequalities + sum(self._row_counts)
+        count = self.kink_rows.stop
         equalities = [widened(part, 0) for part in original.rows[len(self._inequalities) :]]
         sides = (
             side and Side(pad(side.limit, (0, extra), value=sign * torch.inf), side.piece)
@@ -120,7 +202,7 @@ class Lifting:
             rows=(examined(self._rows, count, False), *equalities),
             inequalities=count,
             bounds=Bounds(*sides),
-            kinks=frozenset(kind for kind in original.kinks if not kind.epigraph),
+            kinks=self._remaining,
             has_prox=False,
             pinned=None if original.pinned is None else pad(original.pinned, (0, extra)),
         )
@@ -128,31 +210,20 @@ class Lifting:
     def point(self, x: Tensor) -> Tensor:
         """With each new variable at its kink's value."""
         arguments = self._observe(x).arguments
-        return torch.cat(
-            [x, *(kind.support(arguments[site]) for site, kind in self._kinds.items())], -1
-        )
+        variables = (kink.variable(arguments[site]) for site, kink in self._kinks.items())
+        return torch.cat([x, *variables], -1)
 
     def lowered(self, point: Point, widths: dict[str, Tensor], span: Tensor) -> Point:
         """The point of the problem itself, with a subgradient for each kink and prox."""
-        n, first = self.n, self._original.inequalities
-        last = first + sum(self._row_counts)
-        duals = {}
-        shares = point.weights[:, first:last].clamp(min=0).split(self._row_counts, -1)
-        for (site, kind), share, groups in zip(
-            self._kinds.items(), shares, self._groups, strict=True
-        ):
-            share = share.unflatten(-1, (groups, -1))
-            duals[site] = kind.dual(ratio(share, share.sum(-1, keepdim=True)))
-        x, arguments = point.x[:, :n], self._observe(point.x[:, :n]).arguments
-        for (site, kind), share, groups in zip(
-            self._kinds.items(), shares, self._groups, strict=True
-        ):
-            # A kink without weight keeps its ordinary subgradient.
-            unused = share.unflatten(-1, (groups, -1)).sum(-1, keepdim=True) == 0
-            if unused.any():
+        n, x, duals = self.n, point.x[:, : self.n], {}
+        arguments = cache(lambda: self._observe(x).arguments)
+        shares = point.weights[:, self.kink_rows].split(self._row_counts, -1)
+        for (site, kink), share in zip(self._kinks.items(), shares, strict=True):
+            duals[site], weight = kink.subgradient(share)
+            if (unused := weight == 0).any():  # such a kink keeps its ordinary subgradient
                 width = widths.get(site, span[:, 0])[:, None, None]
-                steep = arguments[site] / (torch.finfo(x.dtype).eps * width)
-                duals[site] = torch.where(unused, kind.project(steep), duals[site])
+                steep = arguments()[site] / (torch.finfo(x.dtype).eps * width)
+                duals[site] = torch.where(unused, kink.kind.project(steep), duals[site])
         selection = Selection(point.selection.duals | duals, dict(widths))
         as_given = Selection(duals, dict.fromkeys(duals, torch.full_like(x[:, 0], torch.inf)))
         move = span * probes(1, n, x)[0]
@@ -163,7 +234,7 @@ class Lifting:
             selection.widths[site] = span[:, 0] / first_positive(size.abs().amax(-1))
 
         def kept(rows: Tensor) -> Tensor:
-            return torch.cat([rows[:, :first], rows[:, last:]], -1)
+            return torch.cat([rows[:, : self.kink_rows.start], rows[:, self.kink_rows.stop :]], -1)
 
         parts = x, kept(point.weights), kept(point.held), point.side[:, :n], point.force[:, :n]
         return Point(*parts, point.error, selection)

@@ -8,8 +8,10 @@ from torch import Tensor
 from .._linalg.vectors import choose
 from .._problem.jacobians import Form
 from .active_set import ActiveSet
+from .cone_newton import ConeNewton
+from .cones.product import Cones
 from .interior_point import InteriorPoint
-from .subproblem import Known, Point, Subproblem
+from .subproblem import Known, Point, Scales, Subproblem
 
 # The interior-point method pauses at each of these gaps, to try to finish on its active set.
 _LEVELS = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
@@ -18,7 +20,8 @@ _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the act
 
 
 class SmoothSolver:
-    def __init__(self, cold_start: Callable[[], Tensor]) -> None:
+    def __init__(self, cold_start: Callable[[], Tensor], cones: Cones) -> None:
+        self._cones = cones
         self._cold_start = cold_start  # the end of an earlier attempt is a poor interior point
         self.last: ActiveSet | None = None  # its factors may serve the final tightening
 
@@ -28,8 +31,15 @@ class SmoothSolver:
     def by_active_set(
         self, sub: Subproblem, start: Point, todo: Tensor, patience: int = 4
     ) -> Point:
-        self.last = ActiveSet(sub, start)
-        return self.last.run(todo, patience)
+        return self._newton(sub, start).run(todo, patience)
+
+    def _newton(
+        self, sub: Subproblem, start: Point, scales: Scales | None = None
+    ) -> ActiveSet | ConeNewton:
+        if self._cones:
+            return ConeNewton(sub, self._cones, start, scales)
+        self.last = ActiveSet(sub, start, scales)
+        return self.last
 
     def by_interior_point(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
         """Sets with no interior need the rows met slowly, and ill-conditioned rows quickly."""
@@ -46,7 +56,7 @@ class SmoothSolver:
 
         Also returns where the interior points ran away, as they do where there is no solution.
         """
-        method = InteriorPoint(sub, self._cold_start(), todo, most_spared)
+        method = InteriorPoint(sub, self._cones, self._cold_start(), todo, most_spared)
         best, left = Point.cold(start.x, start.weights.shape[-1]), todo
         # Below the rounding of narrow data, a singular matrix is indefinite.
         is_rounded = (
@@ -56,8 +66,8 @@ class SmoothSolver:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():
-                self.last = ActiveSet(sub, inside, method.scales)
-                best = best.or_better(self.last.run(worth, patience=3), worth)
+                finished = self._newton(sub, inside, method.scales).run(worth, patience=3)
+                best = best.or_better(finished, worth)
             best = inside.where(left & ~(best.error < 1), best)
             left = left & method.alive & ~(best.error <= sub.acceptable)
             if not left.any() or sub.watch.out_of_time():
@@ -70,12 +80,8 @@ class SmoothSolver:
             return self.by_interior_point(sub, start, todo)
         point = self.by_active_set(sub, start, todo)
         left = todo & ~(point.error <= sub.acceptable)
-        if (
-            not left.any()
-            or sub.watch.out_of_time()
-            or self.last is None
-            or self.last.linear.is_implicit
-        ):
+        is_implicit = self.last is not None and self.last.linear.is_implicit
+        if not left.any() or sub.watch.out_of_time() or is_implicit:
             return point
         other = self.by_interior_point(sub, start, left)
         return other.where(left & ~(point.error < other.error.clamp(max=1)), point)
