@@ -13,6 +13,8 @@ from torch.nn.functional import pad
 
 from .._kinks.treatments import Selection
 from .cone_newton import ConeNewton
+from .cones.null_space import NullSpace
+from .cones.systems import ConeSystems
 from .lifting import Lifting
 from .smooth import SmoothSolver
 from .subproblem import Known, Point, Subproblem
@@ -31,7 +33,8 @@ class ConicSolver:
         lowered: Callable[[Point], Point],
     ) -> None:
         self._lifted, self._lifting, self._lowered = lifted, lifting, lowered
-        self._cold_start, self._solver = cold_start, SmoothSolver(cold_start, lifting.cones)
+        self._systems = ConeSystems(lifting.cones, NullSpace.of(lifted))
+        self._cold_start, self._solver = cold_start, SmoothSolver(cold_start, self._systems)
 
     def is_iterative(self, sub: Subproblem) -> bool:
         return False
@@ -44,8 +47,8 @@ class ConicSolver:
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
     ) -> Point:
-        lifted, cones = self._lifted_like(sub), self._lifting.cones
-        steps = ConeNewton(lifted, cones, self._raised(start), anchor=self._widened(anchor))
+        lifted, anchor = self._lifted_like(sub), self._widened(anchor)
+        steps = ConeNewton(lifted, self._systems, self._raised(start), anchor=anchor)
         return self._kept(steps.run(todo, patience=3))
 
     def _widened(self, vector: Tensor, value: float = 0.0) -> Tensor:

@@ -18,6 +18,7 @@ from .._problem.structure import Structure
 from .attempt import Attempt, Outcome
 from .augmented_lagrangian import Multipliers
 from .cones.product import Cones
+from .cones.systems import ConeSystems
 from .conic import ConicSolver
 from .lifting import Lifting
 from .open_bounds import with_open_bounds
@@ -89,7 +90,7 @@ class Engine:
         self._cold_start = cache(partial(_cold_start, problem, whole, self.view.lifting))
         self.solver: Solver
         if not smooths:
-            self.solver = SmoothSolver(self._cold_start, Cones())
+            self.solver = SmoothSolver(self._cold_start, ConeSystems(Cones()))
         elif lifting is None:
             self.solver = Multipliers([part.name for part in problem.parts.proxes])
         else:

@@ -25,7 +25,8 @@ from .._linalg.vectors import (
 )
 from .._problem.model import Evaluation
 from .cone_newton import pooled_scales
-from .cones.product import Cones, NesterovTodd
+from .cones.product import NesterovTodd
+from .cones.systems import ConeSystems
 from .subproblem import SOFTNESS, Point, Scales, Subproblem
 
 _MOST_STEPS = 200
@@ -42,12 +43,12 @@ class InteriorPoint:
     """Slacks and their multipliers are listed together: lower bounds, upper bounds, then rows."""
 
     def __init__(
-        self, sub: Subproblem, cones: Cones, x: Tensor, todo: Tensor, most_spared: float
+        self, sub: Subproblem, systems: ConeSystems, x: Tensor, todo: Tensor, most_spared: float
     ) -> None:
         """A step that aims at a centre leaves up to `most_spared` of the rows' error as it is."""
         self._most_spared = most_spared
-        self._sub, self._model, self._cones = sub, sub.model, cones
-        self._turned: Linear | None = None  # the last derivatives, with the rows in their frames
+        self._sub, self._model = sub, sub.model
+        self._systems, self._cones = systems, systems.cones
         self._is_fixed = (sub.lower >= sub.upper).expand_as(x)
         self._sides = [
             (sign, limit)
@@ -58,7 +59,7 @@ class InteriorPoint:
         paired = [limit.isfinite() & ~self._is_fixed for _, limit in self._sides]
         self._paired = torch.cat([*paired, ~self._is_equality], -1)
         self._split = [x.shape[-1]] * len(self._sides) + [sub.is_equality.shape[-1]]
-        self._identity = cones.identity(self._paired.to(x.dtype))
+        self._identity = self._cones.identity(self._paired.to(x.dtype))
         self._count = self._identity.sum(-1).clamp(min=1)
         # Data that is singular but for its rounding must not send x or the multipliers far away.
         least = 8 * (sub.model.data.eps if most_spared else sub.model.eps)
@@ -250,8 +251,8 @@ class InteriorPoint:
         diagonal = diagonal.masked_fill(self._is_fixed, torch.inf)
         compliance = torch.where(self._is_equality, self._row_softness / units.rows.square(), rows)
         softness = softness.clamp(*self._softness)[:, None]
-        self._turned = scaling.rotation.of_linear(linear, self.at.x, self._turned)
-        return self._turned.factor(self._sub.terms(diagonal, compliance, units, softness, live))
+        terms = self._sub.terms(diagonal, compliance, units, softness, live)
+        return self._systems.factor(linear, scaling.rotation, terms)
 
     def _aim(
         self, system: System, scaling: NesterovTodd, gap: Tensor, missed: Tensor

@@ -9,7 +9,7 @@ from .._linalg.vectors import choose
 from .._problem.jacobians import Form
 from .active_set import ActiveSet
 from .cone_newton import ConeNewton
-from .cones.product import Cones
+from .cones.systems import ConeSystems
 from .interior_point import InteriorPoint
 from .subproblem import Known, Point, Scales, Subproblem
 
@@ -20,8 +20,8 @@ _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the act
 
 
 class SmoothSolver:
-    def __init__(self, cold_start: Callable[[], Tensor], cones: Cones) -> None:
-        self._cones = cones
+    def __init__(self, cold_start: Callable[[], Tensor], systems: ConeSystems) -> None:
+        self._systems = systems
         self._cold_start = cold_start  # the end of an earlier attempt is a poor interior point
         self.last: ActiveSet | None = None  # its factors may serve the final tightening
 
@@ -36,8 +36,8 @@ class SmoothSolver:
     def _newton(
         self, sub: Subproblem, start: Point, scales: Scales | None = None
     ) -> ActiveSet | ConeNewton:
-        if self._cones:
-            return ConeNewton(sub, self._cones, start, scales)
+        if self._systems.cones:
+            return ConeNewton(sub, self._systems, start, scales)
         self.last = ActiveSet(sub, start, scales)
         return self.last
 
@@ -56,13 +56,16 @@ class SmoothSolver:
 
         Also returns where the interior points ran away, as they do where there is no solution.
         """
-        method = InteriorPoint(sub, self._cones, self._cold_start(), todo, most_spared)
+        method = InteriorPoint(sub, self._systems, self._cold_start(), todo, most_spared)
         best, left = Point.cold(start.x, start.weights.shape[-1]), todo
         # Below the rounding of narrow data, a singular matrix is indefinite.
         is_rounded = (
             sub.model.is_widened and sub.shift is None and bool(method.scales.stiffness.any())
         )
-        for level in (sub.model.data.singular, *_LEVELS) if is_rounded else _LEVELS:
+        levels = (sub.model.data.singular, *_LEVELS) if is_rounded else _LEVELS
+        if sub.is_weakly_pulled and self._systems.cones:
+            levels = _LEVELS[1:]  # a multiplier as weak as the pull does not show before that
+        for level in levels:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():

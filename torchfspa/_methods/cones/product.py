@@ -11,8 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._kkt_systems.linear import Linear
-from ..._linalg.forms import Dense
 from ..._linalg.sparse import Sparse, to_numpy
 from ..._linalg.vectors import largest, ratio
 from .cone import Cone, Frame
@@ -82,16 +80,11 @@ class Rotation:
     def back(self, rows: Tensor) -> Tensor:
         return self._cones.merged(rows, (f.back(block.of(rows)) for block, f in self._frames))
 
-    def of_linear(self, linear: Linear, x: Tensor, earlier: Linear | None) -> Linear:
-        """With J's rows in the frames. An `earlier` result lends its order of elimination."""
-        if not self._cones:
-            return linear
-        if isinstance(linear.rows, Sparse):
-            return Linear(linear.hessian, self._of_sparse(linear.rows, x), earlier)
-        columns = linear.rows.dense().expand(len(x), -1, -1).permute(2, 0, 1)
-        return Linear(linear.hessian, Dense(self.into(columns).permute(1, 2, 0)), earlier)
+    def of_dense(self, matrix: Tensor, batch: int) -> Tensor:
+        columns = matrix.expand(batch, -1, -1).permute(2, 0, 1)
+        return self.into(columns).permute(1, 2, 0)
 
-    def _of_sparse(self, matrix: Sparse, x: Tensor) -> Sparse:
+    def of_sparse(self, matrix: Sparse, x: Tensor) -> Sparse:
         """An entry in a cone's row gives one in each of that cone's rows."""
         values = np.broadcast_to(matrix.values, (len(x), len(matrix.rows)))
         is_plain, entries = np.ones(len(matrix.rows), bool), []

@@ -1,0 +1,92 @@
+"""The null-space method, for the many equalities of a matrix variable that must be symmetric.
+
+With N a basis of the null space of the equalities E, every step is E^+ bottom + N u. Only u and the
+inequalities' multipliers are then factored for. Those of the equalities follow by least squares.
+"""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._kkt_systems.linear import Linear
+from ..._kkt_systems.system import Terms, Units
+from ..._linalg.forms import Dense
+from ..._linalg.vectors import finite_or, geometric_mean, matvec
+from ..._problem.costs import ALWAYS_DENSE
+from ..._problem.jacobians import Form
+from ..subproblem import SOFTNESS, Subproblem
+from .product import Rotation
+
+
+@dataclass
+class NullSpace:
+    basis: Tensor  # (1 or batch, n, dimension), orthonormal once x is divided by `unit`
+    inverse: Tensor  # E^+, (1 or batch, n, equalities)
+    unit: Tensor
+    _last: tuple[Linear, Tensor, Tensor] | None = field(default=None, repr=False)
+
+    @staticmethod
+    def of(sub: Subproblem) -> "NullSpace | None":
+        """None where it would save little, or where the instances' equalities differ in rank."""
+        model, n = sub.model, sub.model.start.shape[-1]
+        first, total = model.structure.inequalities, model.structure.row_count
+        if model.form is not Form.DENSE or n <= ALWAYS_DENSE or 2 * (total - first) < n:
+            return None
+        at = sub.evaluate(model.start)
+        linear = model.linearise(at, torch.zeros_like(at.rows))
+        units = sub.scales(linear, at.x).units
+        unit, row_unit = units.columns[..., None], units.rows[:, None, first:]
+        balanced = finite_or(linear.rows.dense()[:, first:] * row_unit.mT * unit.mT)
+        if torch.equal(balanced, balanced[:1].expand_as(balanced)):
+            balanced = balanced[:1]
+        left, sizes, right = torch.linalg.svd(balanced)
+        rank, *others = (sizes > model.data.singular * sizes[:, :1]).sum(-1).unique().tolist()
+        if others or rank == n:
+            return None
+        inverse = (right[:, :rank].mT / sizes[:, None, :rank]) @ left[..., :rank].mT
+        return NullSpace(unit * right[:, rank:].mT, unit * inverse * row_unit, units.columns)
+
+    def reduced(self, linear: Linear) -> tuple[Tensor, Tensor]:
+        """N' H N and J N."""
+        if self._last is None or self._last[0] is not linear:
+            hessian = self.basis.mT @ linear.hessian.dense() @ self.basis
+            self._last = linear, hessian, linear.rows.dense() @ self.basis
+        return self._last[1:]
+
+
+class ReducedSystem:
+    """A `System` for the whole problem. An entry d of its diagonal is a row of compliance 1 / d."""
+
+    def __init__(self, space: NullSpace, linear: Linear, rotation: Rotation, terms: Terms) -> None:
+        self._space, self._linear, self._rotation = space, linear, rotation
+        batch, columns = len(terms.live), terms.units.columns
+        self._count = count = linear.rows.shape[0] - space.inverse.shape[-1]  # of inequalities
+        hessian, rows = space.reduced(linear)
+        rows = rotation.of_dense(rows, batch)[:, :count]
+        rows = torch.cat([space.basis.expand(batch, -1, -1), rows], 1)
+        # Equalities may tie variables together that are all held, which makes their rows dependent.
+        of_variables = 1 / terms.diagonal + SOFTNESS[Form.DENSE] * columns.square()
+        compliance = torch.cat([of_variables, terms.compliance[:, :count]], -1)
+        unit = geometric_mean(columns / space.unit)[:, None].expand(batch, rows.shape[-1])
+        row_units = (part.expand(batch, -1) for part in (1 / columns, terms.units.rows[:, :count]))
+        units = Units(unit, torch.cat(list(row_units), -1))
+        own = Terms(torch.zeros_like(unit), compliance, units, terms.live)
+        self._system = Linear(Dense(hessian), Dense(rows)).factor(own)
+        self.name = self._system.name
+
+    def solve(
+        self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        space, rotation, count, n = self._space, self._rotation, self._count, top.shape[-1]
+        hessian, rows = self._linear.hessian, self._linear.rows
+        step = matvec(space.inverse, bottom[:, count:])
+        left = (bottom - rotation.into(rows.apply(step)))[:, :count]
+        pushed = matvec(space.basis.mT, top - hessian.apply(step, transpose))
+        free, dual = self._system.solve(pushed, torch.cat([-step, left], -1), transpose, accuracy)
+        step = step + matvec(space.basis, free)
+        of_variables, dual = dual[:, :n], pad(dual[:, n:], (0, bottom.shape[-1] - count))
+        force = hessian.apply(step, transpose) + of_variables + rows.pull(rotation.back(dual))
+        dual[:, count:] = matvec(space.inverse.mT, top - force)
+        return step, dual
