@@ -67,7 +67,7 @@ class InteriorPoint:
         self._row_softness = max(SOFTNESS[sub.model.form], sub.model.data.singular / 10)
         self._begin(x.clamp(sub.lower, sub.upper), todo)
         self._is_linear = (self.scales.stiffness == 0) & (
-            sub.model.structure.is_affine and sub.shift is None
+            sub.model.structure.is_affine and sub.shift is None and not self._cones
         )
         self._idle, self._steps = torch.zeros_like(todo, dtype=torch.long), 0
         self._lowest = torch.full_like(x[:, 0], torch.inf)
@@ -238,7 +238,7 @@ class InteriorPoint:
         return step, weights, move, change
 
     def _shares(self, falls: Tensor, limit: float) -> tuple[Tensor, Tensor]:
-        """Step lengths for the slacks and for their multipliers. They differ if T is constant."""
+        """Step lengths for the slacks and for their multipliers. They differ in a linear program."""
         falls = falls.where(self._is_linear, falls.amax(0)).nan_to_num(torch.inf, torch.inf)
         primal, dual = limit / falls.clamp(min=limit)[..., None]
         return primal, dual
@@ -256,7 +256,7 @@ class InteriorPoint:
 
     def _aim(
         self, system: System, scaling: NesterovTodd, gap: Tensor, missed: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor | None]:
         """Aim at zero complementarity, then at a centre that depends on how far that got."""
         _, _, move, change = self._direction(system, scaling, torch.zeros_like(self.slack), 1e-4)
         primal, dual = self._shares(scaling.falls(move, change), 1)
@@ -264,6 +264,8 @@ class InteriorPoint:
         centre = gap * ratio(reached, gap).clamp(1e-2, 1) ** 3
         # A gap that closes before the equations are met would jam the steps.
         centre = torch.maximum(centre, torch.minimum(10 * gap, _LAG * missed / self._count))
+        if self._cones:  # a curved boundary needs the whole correction, or the steps stay short
+            return scaling.aim(centre, move, change), None
         aim = scaling.aim(centre, torch.minimum(primal, dual) * move, change)
         # If the set has no interior, multipliers grow as far as the rows are met ahead of the gap.
         return aim, ratio(centre, gap).clamp(max=self._most_spared)[:, None]

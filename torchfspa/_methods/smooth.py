@@ -45,7 +45,8 @@ class SmoothSolver:
         """Sets with no interior need the rows met slowly, and ill-conditioned rows quickly."""
         point, ran_away = self._follow(sub, start, todo, _SPARED)
         left = todo & ~(point.error <= sub.acceptable) & ~ran_away
-        if sub.is_weakly_pulled or not left.any() or sub.watch.out_of_time():
+        has_one_way = sub.is_weakly_pulled or bool(self._systems.cones)
+        if has_one_way or not left.any() or sub.watch.out_of_time():
             return point
         return point.or_better(self._follow(sub, start, left, 0)[0], left)
 

@@ -74,6 +74,7 @@ class ReducedSystem:
         units = Units(unit, torch.cat(list(row_units), -1))
         own = Terms(torch.zeros_like(unit), compliance, units, terms.live)
         self._system = Linear(Dense(hessian), Dense(rows)).factor(own)
+        self._diagonal, self._is_stiff = terms.diagonal, terms.diagonal * columns.square() > 1
         self.name = self._system.name
 
     def solve(
@@ -89,4 +90,5 @@ class ReducedSystem:
         of_variables, dual = dual[:, :n], pad(dual[:, n:], (0, bottom.shape[-1] - count))
         force = hessian.apply(step, transpose) + of_variables + rows.pull(rotation.back(dual))
         dual[:, count:] = matvec(space.inverse.mT, top - force)
-        return step, dual
+        # A stiff variable's step is far below the rounding of the sum that gave it.
+        return torch.where(self._is_stiff, of_variables / self._diagonal, step), dual
