@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._linalg.linalg_errors import with_nan_for_errors
+
 
 class PSDCone(nn.Module):
     """The symmetric part of x, or of an affine matrix function of x, is positive semidefinite.
@@ -45,10 +47,11 @@ class PSDCone(nn.Module):
                 f"{tuple(matrix.shape)} for x of shape {tuple(x.shape)}. If x is the matrix, "
                 "pass batch_dims."
             )
-        # One matrix that is not finite would make eigvalsh raise for the whole batch.
-        poison = (0 * matrix.detach().sum((-2, -1))).real[..., None]
-        symmetric = (matrix + matrix.mH).masked_fill(poison[..., None] != 0, 0) / 2
-        return poison - torch.linalg.eigvalsh(symmetric)[..., :1]
+        symmetric = (matrix + matrix.mH) / 2
+        values = with_nan_for_errors(torch.linalg.eigvalsh, (symmetric,), {})
+        # LAPACK may also return finite values for a matrix that is not.
+        poison = (0 * symmetric.detach().sum((-2, -1))).real[..., None]
+        return poison - values[..., :1]
 
     def interior_point(self, x: Tensor, *args: Any) -> Tensor:
         if self.function is not None:

@@ -60,11 +60,14 @@ def sharpness_of_ties(
 ) -> dict[str, Tensor]:
     """By site. `model` is matrix-free, and `shift` is a diagonal that is added to its Jacobian."""
     usual = torch.full_like(x[:, 0], _EXCESS[x.dtype])
-    at = model.evaluate(x, _Untied(selection, usual))
+    at = model.evaluate(x, untied := _Untied(selection, usual))
     curvature = finite_or(model.linearise(at, weights).hessian.sizes(torch.ones_like(x)))
     least = 0 if shift is None else shift.amax(-1)
     curvature = curvature if shift is None else curvature + shift
     most = curvature.amax(-1)
+    if x.is_cpu and not most.any():  # as in a linear program, the springs have nothing to hold
+        of_kinks = {site: own.maximum(usual[:, None, None]) for site, own in untied.least.items()}
+        return dict.fromkeys(selection.widths, usual) | of_kinks
     # Giving way and rounding then cause equal errors, the second along the softest direction.
     excess = usual * first_positive(least / most).sqrt()
     give = first_positive(most[:, None] / curvature).sqrt()

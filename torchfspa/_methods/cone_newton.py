@@ -28,7 +28,7 @@ from .subproblem import SOFTNESS, Point, Scales, Subproblem
 _MOST_STEPS = 20
 _DAMPING = 1e-2  # of the error, in balanced units
 _BLOW_UP = 1e3  # growth of the error that shows the start to be too far from the solution
-# Each row ends inside by so many ulps of its terms, in the data's type and in the model's. It is
+# Each row of the set ends inside by so many ulps of its terms, in the data's type and in the model's. It is
 # then feasible as computed, after the rounding of x and the error of an eigenvalue.
 _MARGINS = 4, 256
 
@@ -76,10 +76,11 @@ class ConeNewton:
         )
         push = self._push.maximum(scales.pressure(self._weights))
         self._units = scales.for_ratio(push, self._length, sub.shift)
-        share = max(_MARGINS[0] * sub.model.data.eps, _MARGINS[1] * sub.model.eps)
+        of_data, of_model = _MARGINS[0] * sub.model.data.eps, _MARGINS[1] * sub.model.eps
         terms = self.linear.rows.sizes(at.x) + self.linear.rows.apply(at.x).abs()
-        inward = cones.identity((~sub.is_equality).to(at.x.dtype))
-        self._margin, self._aim = share * cones.pooled(terms) * inward, min(sub.aim, share / 10)
+        inward = cones.identity((~sub.is_equality).to(at.x.dtype)) * cones.bounds_the_set
+        self._margin = (of_data * terms + of_model * cones.pooled(terms)) * inward
+        self._aim = min(sub.aim, (of_data + of_model) / 10)
 
     def _evaluate(self, x: Tensor) -> Evaluation:
         sub, side = self._sub, self._side

@@ -36,6 +36,7 @@ class View:
     whole: Model  # before lifting
     lifting: Lifting | None
     has_widths: bool
+    has_constant_slopes: bool  # the kinks' arguments do, so their widths follow the span
 
     def out_of_time(self) -> bool:
         return self.attempt.out_of_time()
@@ -57,7 +58,10 @@ class View:
         if self.lifting is None and not self.has_widths:
             return point
         x = point.x[:, : self.whole.start.shape[-1]]
-        widths = self.whole.widths(x, span := self.span(x))  # those of the start say little here
+        span = self.span(x)
+        if self.lifting is not None and self.has_constant_slopes:
+            return self.lifting.lowered(point, self.lifting.widths(span), span)
+        widths = self.whole.widths(x, span)  # those of the start say little here
         if self.lifting is not None:
             return self.lifting.lowered(point, widths, span)
         return replace(point, selection=Selection(point.selection.duals, widths))
@@ -169,7 +173,9 @@ def _bound(
     model, x, tol = whole, whole.start, attempt.state.tol
     if lifting is not None:
         model = Model(lifting.structure(x), lifting.point(x), attempt.problem.precision, whole.form)
-    view = View(attempt, whole, lifting, bool(model.structure.kinks) and not smooths)
+    has_widths = bool(model.structure.kinks) and not smooths
+    has_constant_slopes = model.structure.is_affine and not whole.structure.has_prox
+    view = View(attempt, whole, lifting, has_widths, has_constant_slopes)
     aim = min(1e-2 * tol, 1e-7) if is_inexact else min(1e-3 * tol, 1e-11)
     lower, upper = model.structure.bounds.limits(model.start)
     sub = Subproblem(

@@ -14,6 +14,7 @@ from .._problem.jacobians import Form
 from .._problem.node_matrices import NotSparse
 from .._problem.structure import Structure
 from .attempt import Attempt
+from .cones.null_space import free_variables
 from .engine import Engine
 from .lifting import CONES, Lifting
 
@@ -79,8 +80,11 @@ class Engines:
     def _costs_of(self, choice: Choice) -> Costs:
         if (lifting := self._lifting(choice)) is None:
             return self._costs
-        extra = lifting.size - self._costs.n
-        return replace(self._costs, n=lifting.size, rows=self._costs.rows + 2 * extra)
+        n, rows = lifting.size, lifting.kink_rows.stop
+        equalities = self._structure.row_count - self._structure.inequalities
+        if choice.has_cones and (free := free_variables(n, equalities)) < n:
+            return replace(self._costs, n=free, rows=rows)
+        return replace(self._costs, n=n, rows=rows + equalities)
 
     def seconds(self, choice: Choice) -> float:
         return self._costs_of(choice).newton(choice.form) * _SMOOTHING**choice.smooths

@@ -8,7 +8,7 @@ kink gives linear inequalities. A 2-norm or a largest eigenvalue gives rows that
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import groupby
 
 import torch
@@ -113,14 +113,19 @@ class Lifting:
             total += part.count
         self._functions = [*(part.call for part in inequalities), *potentials, *proxes.values()]
         self._inequalities, self._potentials = inequalities, [*potentials, *proxes.values()]
-        seen = self._observe(x)
+        self._start, self._at_start = x, (seen := Treatment())
+        for part in inequalities:
+            part.call(x, seen)
+        self._in_constraint = set(seen.kinds)
+        for function in self._potentials:
+            function(x, seen)
         self._kinks = {
             site: _Lifted(kind, *kind.epigraph(z := seen.arguments[site], z[..., :1]).shape[1:])
             for site, kind in seen.kinds.items()
             if kind.epigraph
         }
         if with_cones:
-            self._kinks |= self._conic_kinks(x, seen)
+            self._kinks |= self._conic_kinks()
         kinks, first = self._kinks.values(), structure.inequalities
         self._row_counts = [kink.groups * kink.size for kink in kinks]
         self.kink_rows = slice(first, first + sum(self._row_counts))
@@ -128,27 +133,42 @@ class Lifting:
         self.cones = self._cones()
         self._remaining = frozenset(structure.kinks - {kink.kind for kink in kinks})
 
-    def _conic_kinks(self, x: Tensor, here: Treatment) -> dict[str, _Lifted]:
-        """With equal cones next to each other, so that one batched operation serves them all."""
+    @cached_property
+    def _slopes(self) -> dict[str, Tensor]:
+        """Of each kink's argument at the start, as every variable moves by about one."""
+        x = self._start
         step = 1e-2 * x.abs().amax(-1, True).clamp(min=1)
-        there, kinks = self._observe(x + step * probes(1, self.n, x)[0]), {}
-        for site, kind in here.kinds.items():
+        there = self._observe(x + step * probes(1, self.n, x)[0]).arguments
+        return {
+            site: finite_or(there.get(site, z) - z) / step[..., None]
+            for site, z in self._at_start.arguments.items()
+        }
+
+    def _conic_kinks(self) -> dict[str, _Lifted]:
+        """With equal cones next to each other, so that one batched operation serves them all."""
+        kinks = {}
+        for site, kind in self._at_start.kinds.items():
             if kind in CONES:
-                z = here.arguments[site]
-                slope = finite_or(there.arguments[site] - z).abs().amax(-1) / step
+                slopes = self._slopes[site]
                 # A power of two, so that rounding does not tell equal instances apart.
-                unit, cone = first_positive(slope).log2().floor().exp2(), CONES[kind](z.shape[-1])
-                kinks[site] = _Lifted(kind, z.shape[1], cone.size, cone, unit)
+                unit = first_positive(slopes.abs().amax(-1)).log2().floor().exp2()
+                cone = CONES[kind](slopes.shape[-1])
+                kinks[site] = _Lifted(kind, slopes.shape[1], cone.size, cone, unit)
         return dict(sorted(kinks.items(), key=lambda item: repr(item[1].cone)))
 
     def _cones(self) -> Cones:
-        blocks, left = [], self._original.row_count - self.kink_rows.start + sum(self._row_counts)
+        total = self._original.row_count + sum(self._row_counts)
+        blocks, left = [], total - self.kink_rows.start
         for cone, run in groupby(self._kinks.values(), lambda kink: kink.cone):
             kinks = list(run)
             if cone is not None:
                 blocks.append(Block(cone, sum(kink.groups for kink in kinks), left))
             left -= sum(kink.groups * kink.size for kink in kinks)
-        return Cones(tuple(blocks))
+        bounds_the_set = self._start.new_ones(total, dtype=torch.bool)
+        parts = bounds_the_set[self.kink_rows].split(self._row_counts)
+        for site, rows in zip(self._kinks, parts, strict=False):
+            rows.fill_(site in self._in_constraint)
+        return Cones(tuple(blocks), bounds_the_set)
 
     def _observe(self, x: Tensor) -> Treatment:
         seen = Treatment()
@@ -209,9 +229,17 @@ class Lifting:
 
     def point(self, x: Tensor) -> Tensor:
         """With each new variable at its kink's value."""
-        arguments = self._observe(x).arguments
+        is_start = x is self._start or (x.is_cpu and torch.equal(x, self._start))
+        arguments = (self._at_start if is_start else self._observe(x)).arguments
         variables = (kink.variable(arguments[site]) for site, kink in self._kinks.items())
         return torch.cat([x, *variables], -1)
+
+    def widths(self, span: Tensor) -> dict[str, Tensor]:
+        """`Model.widths` without an evaluation, for a problem that lifting makes affine."""
+        return {
+            site: first_positive(span[:, 0] * slopes.square().mean((1, 2)).sqrt())
+            for site, slopes in self._slopes.items()
+        }
 
     def lowered(self, point: Point, widths: dict[str, Tensor], span: Tensor) -> Point:
         """The point of the problem itself, with a subgradient for each kink and prox."""

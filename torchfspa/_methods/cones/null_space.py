@@ -19,6 +19,14 @@ from ..._problem.jacobians import Form
 from ..subproblem import SOFTNESS, Subproblem
 from .product import Rotation
 
+# Shares of the largest eigenvalue of E'E. One between them is neither rounding nor safe to invert.
+_GAP = 1e-14, 1e-7
+
+
+def free_variables(n: int, equalities: int) -> int:
+    """About how many unknowns are left to factor for. Symmetry states each equality twice."""
+    return max(n - equalities, n // 2) if n > ALWAYS_DENSE and 2 * equalities >= n else n
+
 
 @dataclass
 class NullSpace:
@@ -29,10 +37,10 @@ class NullSpace:
 
     @staticmethod
     def of(sub: Subproblem) -> "NullSpace | None":
-        """None where it would save little, or where the instances' equalities differ in rank."""
+        """None where it would save little, or where no one rank clearly suits every instance."""
         model, n = sub.model, sub.model.start.shape[-1]
         first, total = model.structure.inequalities, model.structure.row_count
-        if model.form is not Form.DENSE or n <= ALWAYS_DENSE or 2 * (total - first) < n:
+        if model.form is not Form.DENSE or free_variables(n, total - first) == n:
             return None
         at = sub.evaluate(model.start)
         linear = model.linearise(at, torch.zeros_like(at.rows))
@@ -41,12 +49,14 @@ class NullSpace:
         balanced = finite_or(linear.rows.dense()[:, first:] * row_unit.mT * unit.mT)
         if torch.equal(balanced, balanced[:1].expand_as(balanced)):
             balanced = balanced[:1]
-        left, sizes, right = torch.linalg.svd(balanced)
-        rank, *others = (sizes > model.data.singular * sizes[:, :1]).sum(-1).unique().tolist()
-        if others or rank == n:
+        values, vectors = torch.linalg.eigh(balanced.mT @ balanced)
+        counts = torch.cat([(values <= share * values[:, -1:]).sum(-1) for share in _GAP])
+        free, *others = counts.unique().tolist()
+        if others or not free:
             return None
-        inverse = (right[:, :rank].mT / sizes[:, None, :rank]) @ left[..., :rank].mT
-        return NullSpace(unit * right[:, rank:].mT, unit * inverse * row_unit, units.columns)
+        across = vectors[..., free:]
+        inverse = (across / values[:, None, free:]) @ (balanced @ across).mT
+        return NullSpace(unit * vectors[..., :free], unit * inverse * row_unit, units.columns)
 
     def reduced(self, linear: Linear) -> tuple[Tensor, Tensor]:
         """N' H N and J N."""

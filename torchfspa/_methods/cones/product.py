@@ -35,6 +35,8 @@ class Block:
 @dataclass(frozen=True)
 class Cones:
     blocks: tuple[Block, ...] = ()
+    # For each row: whether it bounds the problem's own set, as an objective's kink does not.
+    bounds_the_set: Tensor | bool = True
 
     def __bool__(self) -> bool:
         return bool(self.blocks)
