@@ -21,7 +21,7 @@ _FACTORIES = ("zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "
 _CONVERSIONS = ("to", "type_as", "expand_as", "view_as")
 
 
-@dataclass
+@dataclass(slots=True)
 class Node:
     tensor: Tensor  # held so that its id is not reused
     operation: str
@@ -30,9 +30,12 @@ class Node:
     sites: Sites  # the kinks that it depends on
     is_ordered: bool = False  # it depends on sorted entries, eigenvalues or singular values
     inputs: tuple[Tensor, ...] = ()  # those that depend on x
+    name: str = field(init=False)  # the same for a function and for its operator
     _versions: list[int] = field(init=False)
 
     def __post_init__(self) -> None:
+        is_operator = self.operation.startswith("__")
+        self.name = self.operation.strip("_") if is_operator else self.operation
         self._versions = [version_of(tensor) for tensor in (self.tensor, *self.inputs)]
 
     @property
@@ -53,12 +56,6 @@ class Node:
         if self.operation == "new_tensor":
             return len(self.inputs) == 1 and self.is_current
         return self.operation in _FACTORIES and len(self.inputs) == 1 and self.is_current
-
-    @property
-    def name(self) -> str:
-        """The same for a function and for its operator."""
-        is_operator = self.operation.startswith("__")
-        return self.operation.strip("_") if is_operator else self.operation
 
     def named(self, *names: str) -> dict[str, Any]:
         """The arguments after the first, given their names."""
@@ -87,6 +84,7 @@ class Kinks(Protocol):
     """Each kink depends on those in `sites`, and adds itself to them."""
 
     sites: Sites
+    has_safer_values: bool
 
     def node(self, value: Any) -> Node | None: ...
     def intact(self, value: Any) -> Node | None: ...

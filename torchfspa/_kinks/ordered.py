@@ -139,9 +139,11 @@ def _partial_sums(kinks: Kinks, ranking: Ranking, counts: tuple[int, ...]) -> Te
     """For each count, along the last dimension, the sum of that many of the largest values."""
     z, copies = ranking.source, ranking.copies
     if ranking.is_spectrum:
-        if counts == (1,) and not ranking.of_sizes:
-            copies = 1  # the largest value is the same however often it occurs
-        kind = sets.sums_of_eigenvalues(tuple(copies * count for count in counts), ranking.of_sizes)
+        if counts == (1,) and (ranking.is_mirrored or not ranking.of_sizes):
+            kind, copies = sets.EIGENVALUE, 1  # the largest is the same however often it occurs
+        else:
+            repeated = tuple(copies * count for count in counts)
+            kind = sets.sums_of_eigenvalues(repeated, ranking.of_sizes)
         z = z.flatten(-2)
     else:
         kind = sets.sums_of_largest(counts)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._linalg.norm_ball import size_to_power
 from .nodes import Kinks, Node, axes_of, grouped, is_same, kept_shape, sites_of
+from .quadratic_forms import root_of_form
 
 
 def rewrite_power(kinks: Kinks, call: Node) -> Tensor | None:
@@ -18,28 +19,10 @@ def rewrite_power(kinks: Kinks, call: Node) -> Tensor | None:
         return _power_of_kink(kinks, call.args[0], power)
     # Written out, a norm would have a gradient of NaN at zero.
     if (found := _terms(kinks, call.args[0], 1 / power)) is None:
-        return _root_of_form(kinks, call.args[0]) if power == 0.5 else None
+        return root_of_form(kinks, call.args[0]) if power == 0.5 else None
     return kinks.norm(
         kinks.keep("terms", (), found.view_as(found)), -1, False, _exact_inverse(power)
     )
-
-
-def _root_of_form(kinks: Kinks, form: Tensor) -> Tensor | None:
-    """sqrt(z' S z) for a constant S, with the subgradient 0 where it is zero."""
-    node = kinks.intact(form)
-    if node is not None and node.name == "sum":
-        node = kinks.intact(node.args[0])
-    elif node is not None and node.name == "mul":
-        return None
-    if node is None or node.name not in ("matmul", "dot", "mul") or len(node.args) != 2:
-        return None
-    for z, image in (node.args, node.args[::-1]):
-        product = kinks.intact(image)
-        is_linear = product is not None and product.name == "matmul" and len(product.inputs) == 1
-        if product is not None and is_linear and is_same(kinks, product.inputs[0], z):
-            is_zero = form.detach() == 0
-            return form.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
-    return None
 
 
 def _exponent(kinks: Kinks, call: Node) -> float | None:

@@ -30,6 +30,7 @@ class Ranking:
     axis: int = -1  # from the end
     is_spectrum: bool = False
     of_sizes: bool = False  # the values are the sizes of the eigenvalues
+    is_mirrored: bool = False  # each eigenvalue occurs with both signs
     copies: int = 1  # how often each value occurs in the source
     is_sorted: bool = True  # otherwise those ranks are there, in an unknown order
     factor: float = 1.0
@@ -95,6 +96,7 @@ def _of_matrix(node: Node) -> Ranking:
         range(size),
         is_spectrum=True,
         of_sizes=True,
+        is_mirrored=True,
         copies=2 * copies,
     )
 

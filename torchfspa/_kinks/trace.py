@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 from .._linalg.linalg_errors import with_nan_for_errors
 from . import sets
@@ -20,6 +20,23 @@ from .spellings import rewrite
 
 # Given a kink's number, its set and its argument (batch, groups, k): its value, or None to keep it.
 Replace = Callable[[int, sets.DualSet, Tensor], Tensor | None]
+# These are called often, and return no tensor.
+_QUERIES = frozenset(
+    [getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim")]
+    + [Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_complex, Tensor.is_floating_point]
+)
+
+
+def is_followed(x: Tensor) -> bool:
+    """Whether a trace that is running knows x, as when a problem is stated from another's parts."""
+    return has_torch_function((x,)) and handle_torch_function(is_followed, (x,), x)
+
+
+def _spectral_value(z: Tensor, kind: sets.DualSet) -> Tensor:
+    """As one operation, since an enclosing trace would not recognise the steps of `support`."""
+    if has_torch_function((z,)):
+        return handle_torch_function(_spectral_value, (z,), z, kind)
+    return kind.support(z)
 
 
 class Trace(TorchFunctionMode):
@@ -32,6 +49,7 @@ class Trace(TorchFunctionMode):
         self.kinds: list[sets.DualSet] = []
         self.sites: Sites = frozenset()  # the kinks on which the running operation depends
         self.has_rewritten = False
+        self.has_safer_values = False  # the function as written may give NaN from mere rounding
         self._nodes = {id(x): Node(x, "x", (), {}, frozenset())}
         self._replace = replace
         self._poles, self._pole_count = poles, 0
@@ -53,6 +71,8 @@ class Trace(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if func in _QUERIES:
+            return func(*args, **kwargs)
         parents = [
             node
             for arg in (*args, *kwargs.values())
@@ -61,6 +81,8 @@ class Trace(TorchFunctionMode):
         ]
         if not parents:
             return func(*args, **kwargs)
+        if func is is_followed:
+            return True
         self.sites = frozenset().union(*(parent.sites for parent in parents))
         operation = getattr(func, "__name__", "")
         inputs = tuple(parent.tensor for parent in parents)
@@ -86,6 +108,8 @@ class Trace(TorchFunctionMode):
 
     def _rewritten(self, func: Any, call: Node) -> Any:
         """The call's result computed through known kinks, or None."""
+        if func is _spectral_value:
+            return self.site(call.args[1], call.args[0])
         if self._poles is not None and (position := pole_position(self, call)) is not None:
             self._pole_count += 1
             return self._poles.guarded(self._pole_count, func, call, position)
@@ -157,4 +181,4 @@ class Trace(TorchFunctionMode):
             value = self._replace(site, kind, z.reshape(self.size, -1, z.shape[-1]))
             if value is not None:
                 return value.reshape(z.shape[:-1])
-        return kind.support(z)
+        return _spectral_value(z, kind) if kind.is_spectral else kind.support(z)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._kinks.pieces import Pieces, recover, recover_rows
 from .._kinks.poles import Poles
 from .._kinks.sets import DualSet
-from .._kinks.trace import Trace
+from .._kinks.trace import Trace, is_followed
 from .._kinks.treatments import Selection, Treatment
 from .autodiff import leaf
 from .calls import Frame, UserFunction
@@ -23,7 +23,7 @@ class ConvexFunction(UserFunction):
         self, function: Any, args: tuple[Any, ...], frame: Frame, name: str, x: Tensor, opens: bool
     ) -> None:
         super().__init__(function, args, frame, name)
-        self._opens = opens
+        self._opens, self._has_safer_values = opens, False
         point = self.shaped(x)
         self._poles = None if opens else Poles()  # a constraint's set is what its formula says
         trace = Trace(point, poles=self._poles)
@@ -41,7 +41,13 @@ class ConvexFunction(UserFunction):
         self.kinks = {site: trace.kinds[site] for site in pieces.sites}
         self.may_be_infinite = not x.is_cpu or bool(pieces.values.isneginf().any())
         self._is_rewritten = trace.has_rewritten  # also where no kink is left, as under a square
+        self._has_safer_values = trace.has_safer_values and not self.opened
         self.count = len(self.owner)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self._has_safer_values:
+            return self.each(lambda one: self._traced(one, None), x)
+        return super().__call__(x)
 
     def _recover(self, trace: Trace, value: Tensor) -> Pieces:
         return recover_rows(trace, value) if self._opens else recover(trace, value, descend=False)
@@ -51,7 +57,9 @@ class ConvexFunction(UserFunction):
         return values.masked_fill(values.isneginf(), -1) if self.may_be_infinite else values
 
     def _unmasked(self, x: Tensor, treatment: Treatment | None) -> Tensor:
-        if self.opened or (self._is_rewritten and (treatment is not None or x.requires_grad)):
+        # An enclosing trace must see the same operations, whether or not x requires a gradient.
+        needs_kinks = treatment is not None or (x.requires_grad and not is_followed(x))
+        if self.opened or (self._is_rewritten and needs_kinks):
             return self.each(lambda one: self._traced(one, treatment), x)
         return self(x)
 
