@@ -52,7 +52,10 @@ class View:
         """A typical coordinate. At the origin, x holds only rounding errors."""
         root = x.shape[-1] ** 0.5
         given = first_positive(norm(self.attempt.problem.anchor) / root).clamp(max=1)
-        return torch.maximum(norm(x) / root, LEAST_LENGTH**2 * given)[:, None]
+        typical, least = norm(x) / root, LEAST_LENGTH**2 * given
+        # Beside a very narrow tip, a cone's curvature would make all other curvature look like none.
+        at_origin = given if self.lifting is not None and self.lifting.cones else least
+        return typical.where(typical > least, at_origin)[:, None]
 
     def lowered(self, point: Point) -> Point:
         if self.lifting is None and not self.has_widths:
