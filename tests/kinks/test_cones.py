@@ -67,7 +67,10 @@ def planted(blocks, order, count, rank):
 @pytest.mark.parametrize("shape", [(1, 8, 12, 3), (40, 3, 70, 1)], ids=["one block", "many"])
 def test_a_linear_matrix_inequality(shape, dtype, error):
     F, F0, c, x, Y = (part.to(dtype) for part in planted(*shape))
-    rule = lambda x: -eigvalsh(torch.tensordot(x, F, 1) - F0)[:, 0]
+
+    def rule(x):
+        return -eigvalsh(torch.tensordot(x, F, 1) - F0)[:, 0]
+
     result = fspa.minimize(lambda x: c @ x, rule, 0 * x, batch_dims=0)
     assert result.converged and by_cones(result) and (rule(result.x) <= 0).all()
     assert torch.allclose(result.x, x, atol=error * x.abs().max())
@@ -77,8 +80,13 @@ def test_a_linear_matrix_inequality(shape, dtype, error):
 @pytest.mark.parametrize(("dtype", "error"), DTYPES)
 def test_a_matrix_variable_with_equalities(dtype, error):
     F, F0, c, _, Y = (part.to(dtype) for part in planted(1, 9, 14, 3))
-    equality = lambda Y: torch.cat([F.flatten(1) @ Y.flatten() - c, (Y - Y.T).flatten()])
-    cost = lambda Y: -(F0 * Y).sum()
+
+    def equality(Y):
+        return torch.cat([F.flatten(1) @ Y.flatten() - c, (Y - Y.T).flatten()])
+
+    def cost(Y):
+        return -(F0 * Y).sum()
+
     result = fspa.minimize(cost, fspa.PSDCone(), 0 * Y[0], equality=equality, batch_dims=0)
     assert result.converged and by_cones(result)
     assert torch.allclose(result.x, Y[0], atol=error)
@@ -87,9 +95,10 @@ def test_a_matrix_variable_with_equalities(dtype, error):
 def test_bounds_on_a_matrix_variable():
     """Schrijver's bound for the cycle of nine, which is Lovász's number of that graph."""
     n = 9
-    equality = lambda X: torch.cat(
-        [X.trace()[None] - 1, X.roll(1, 0).diagonal(), (X - X.T).flatten()]
-    )
+
+    def equality(X):
+        return torch.cat([X.trace()[None] - 1, X.roll(1, 0).diagonal(), (X - X.T).flatten()])
+
     rules, start = [fspa.PSDCone(), lambda X: -X], torch.zeros(n, n, dtype=torch.float64)
     result = fspa.minimize(lambda X: -X.sum(), rules, start, equality=equality, batch_dims=0)
     cosine = math.cos(math.pi / n)
@@ -127,7 +136,10 @@ def test_instances_without_a_solution_leave_the_others_alone():
 
 def test_a_spectral_norm_clips_singular_values():
     Z = random(4, 3).requires_grad_()
-    rule = lambda X: matrix_norm(X, 2) - 1
+
+    def rule(X):
+        return matrix_norm(X, 2) - 1
+
     result = fspa.minimize(lambda X: (X - Z).square().sum(), rule, 0 * Z.detach(), batch_dims=0)
     U, sizes, V = torch.linalg.svd(Z, full_matrices=False)
     clipped, seed = U * sizes.clamp(max=1) @ V, random(4, 3, seed=1)
@@ -138,7 +150,10 @@ def test_a_spectral_norm_clips_singular_values():
 
 def test_many_small_norms_stay_sparse():
     z = random(2, 400, 2).requires_grad_()
-    cost = lambda x: (x - z).square().sum((1, 2)) / 2 + x.norm(dim=-1).sum(-1)
+
+    def cost(x):
+        return (x - z).square().sum((1, 2)) / 2 + x.norm(dim=-1).sum(-1)
+
     result = fspa.minimize(cost, None, 0 * z.detach(), batch_dims=1)
     shrunk = z * (1 - 1 / z.norm(dim=-1, keepdim=True)).relu()
     assert "interior point, sparse LU" in result.steps and by_cones(result)
@@ -152,11 +167,16 @@ def test_many_small_norms_stay_sparse():
 def test_the_tip_of_the_root_of_a_quadratic_form(rank, dtype, error):
     """With a large enough weight, z is projected onto the null space of S = B B'."""
     B, z = (part.to(dtype).requires_grad_() for part in (random(4, rank), random(4, seed=1)))
-    cost = lambda x: (x - z).square().sum() / 2 + 20 * (x @ (B @ B.T) @ x).sqrt()
+
+    def cost(x):
+        return (x - z).square().sum() / 2 + 20 * (x @ (B @ B.T) @ x).sqrt()
+
     result = fspa.minimize(cost, None, torch.ones_like(z), batch_dims=0)
     true = z - B @ torch.linalg.solve(B.T @ B, B.T @ z)
     assert result.converged and torch.allclose(result.x, true, atol=error)
-    for ours, wanted in zip(*(torch.autograd.grad(x.sum(), (B, z)) for x in (result.x, true))):
+    for ours, wanted in zip(
+        *(torch.autograd.grad(x.sum(), (B, z)) for x in (result.x, true)), strict=True
+    ):
         assert torch.allclose(ours, wanted, atol=100 * error)
 
 
@@ -165,7 +185,10 @@ def test_a_quadratic_form_off_its_tip_has_a_gradient_for_its_matrix(rank):
     """The reference is one Newton step on the formula as it is written."""
     B, z = random(4, rank), 5 * random(4, seed=1)
     S = (B @ B.T).requires_grad_()
-    cost = lambda x: (x - z).square().sum() / 2 + 0.1 * (x @ S @ x).sqrt()
+
+    def cost(x):
+        return (x - z).square().sum() / 2 + 0.1 * (x @ S @ x).sqrt()
+
     x = fspa.minimize(cost, None, torch.zeros_like(z), batch_dims=0).x
     at = x.detach()
     step = torch.linalg.solve(torch.func.hessian(cost)(at).detach(), torch.func.grad(cost)(at))

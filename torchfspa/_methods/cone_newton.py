@@ -26,10 +26,9 @@ from .open_bounds import moved
 from .subproblem import SOFTNESS, Point, Scales, Subproblem
 
 _MOST_STEPS = 20
-_DAMPING = 1e-2  # of the error, in balanced units
 _BLOW_UP = 1e3  # growth of the error that shows the start to be too far from the solution
-# Each row of the set ends inside by so many ulps of its terms, in the data's type and in the model's. It is
-# then feasible as computed, after the rounding of x and the error of an eigenvalue.
+# Each row of the set ends inside by so many ulps of its terms, in the data's type and in the
+# model's. It is then feasible as computed, after the rounding of x and of an eigenvalue.
 _MARGINS = 4, 256
 
 
@@ -133,7 +132,7 @@ class ConeNewton:
         sub = self._sub
         side = point.side.masked_fill((point.side * point.force > 0) & ~self._is_fixed, 0)
         diagonal = torch.zeros_like(side) if self._anchor is None else self._anchor
-        softness = (_DAMPING * point.error).clamp(SOFTNESS[sub.model.form], 1)[:, None]
+        softness = point.error.clamp(SOFTNESS[sub.model.form], 1)[:, None]
         diagonal = diagonal.masked_fill(side != 0, torch.inf)
         terms = sub.terms(diagonal, compliance, self._units, softness, live)
         system = self._systems.factor(self.linear, rotation, terms)

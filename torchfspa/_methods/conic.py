@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._kinks.treatments import Selection
+from .._linalg.precision import precision_of
 from .cone_newton import ConeNewton
 from .cones.null_space import NullSpace
 from .cones.systems import ConeSystems
@@ -67,8 +68,11 @@ class ConicSolver:
             None if part is None else self._widened(part)
             for part in (sub.shift, sub.centre, sub.offset)
         )
+        # The steps' error is a norm. One that only narrow data would excuse may hide a wrong face.
+        strict = 0.3 * precision_of(sub.model.start.dtype).tol
         return replace(
             sub,
+            acceptable=min(sub.acceptable, strict),
             model=self._lifted.model,
             watch=self._lifted.watch,
             is_open=self._lifted.is_open,

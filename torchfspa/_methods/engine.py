@@ -53,7 +53,7 @@ class View:
         root = x.shape[-1] ** 0.5
         given = first_positive(norm(self.attempt.problem.anchor) / root).clamp(max=1)
         typical, least = norm(x) / root, LEAST_LENGTH**2 * given
-        # Beside a very narrow tip, a cone's curvature would make all other curvature look like none.
+        # Beside the curvature of a very narrow tip, all other curvature would look like none.
         at_origin = given if self.lifting is not None and self.lifting.cones else least
         return typical.where(typical > least, at_origin)[:, None]
 

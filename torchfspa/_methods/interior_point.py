@@ -238,7 +238,7 @@ class InteriorPoint:
         return step, weights, move, change
 
     def _shares(self, falls: Tensor, limit: float) -> tuple[Tensor, Tensor]:
-        """Step lengths for the slacks and for their multipliers. They differ in a linear program."""
+        """Step lengths for the slacks and their multipliers. They differ in a linear program."""
         falls = falls.where(self._is_linear, falls.amax(0)).nan_to_num(torch.inf, torch.inf)
         primal, dual = limit / falls.clamp(min=limit)[..., None]
         return primal, dual

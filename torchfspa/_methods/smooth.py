@@ -14,7 +14,7 @@ from .interior_point import InteriorPoint
 from .subproblem import Known, Point, Scales, Subproblem
 
 # The interior-point method pauses at each of these gaps, to try to finish on its active set.
-_LEVELS = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
+_LEVELS: tuple[float, ...] = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
 _SPARED = 0.5
 _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the active set
 

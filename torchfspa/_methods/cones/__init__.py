@@ -1,1 +1,1 @@
-"""The symmetric cones that lifted kinks become, one to a file, behind the interface in `cone.py`."""
+"""The cones that lifted kinks become, one to a file, behind the interface in `cone.py`."""

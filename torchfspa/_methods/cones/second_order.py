@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg.vectors import ratio
-from .cone import Projection
+from .cone import Frame, Projection, Scaling
 
 _ROOT_HALF = 0.5**0.5
 
@@ -28,7 +28,7 @@ class SecondOrder:
     def subgradient(self, multiplier: Tensor) -> Tensor:
         return multiplier[..., 1:]
 
-    def scaling(self, slack: Tensor, dual: Tensor) -> "_Scaling":
+    def scaling(self, slack: Tensor, dual: Tensor) -> Scaling:
         return _Scaling(torch.stack([slack, dual]))
 
     def project(self, vector: Tensor) -> Projection:
@@ -79,7 +79,8 @@ class _Scaling:
         radius = _length(axis)
         stretch, size = radius + (1 + radius.square()).sqrt(), (roots[0] / roots[1]).sqrt()
         diagonal = _diagonal(size * stretch, size / stretch, size, slack)
-        self.frame, self.compliance = _Frame(axis), diagonal.square()
+        self.frame: Frame = _Frame(axis)
+        self.compliance = diagonal.square()
         self._diagonal, self._scaled_determinant = diagonal, roots[0] * roots[1]
 
     def aim(self, centre: Tensor, changes: Tensor) -> Tensor:

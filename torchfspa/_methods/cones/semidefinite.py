@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._linalg.projections import eigh
 from ..._linalg.vectors import finite_or, ratio
-from .cone import Projection
+from .cone import Frame, Projection, Scaling
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ class Semidefinite:
     def subgradient(self, multiplier: Tensor) -> Tensor:
         return self._packing(multiplier).matrix(multiplier).flatten(-2)
 
-    def scaling(self, slack: Tensor, dual: Tensor) -> "_Scaling":
+    def scaling(self, slack: Tensor, dual: Tensor) -> Scaling:
         return _Scaling(self._packing(slack), torch.stack([slack, dual]))
 
     def project(self, vector: Tensor) -> Projection:
-        """Its slopes are the divided differences of relu at the eigenvalues (Daleckii and Krein)."""
+        """The slopes are relu's divided differences at the eigenvalues (Daleckii and Krein)."""
         packing = self._packing(vector)
         values, vectors = eigh(packing.matrix(vector))
         kept = values.relu()
@@ -105,7 +105,7 @@ class _Scaling:
         self._packing, self._middle, self._roots = packing, middle, root * root.mT
         self._has_failed = (failures != 0).any(0)
         vectors, sizes, _ = torch.linalg.svd(self._scalers[1].mT)
-        self.frame = _Frame(packing, vectors)
+        self.frame: Frame = _Frame(packing, vectors)
         self.compliance = torch.mul(*packing.pairs(sizes.square()))
 
     def _scaled(self, changes: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from ..._kkt_systems.linear import Linear
 from ..._kkt_systems.system import System, Terms
-from ..._linalg.forms import Dense
+from ..._linalg.forms import Dense, Matrix
 from ..._linalg.sparse import Sparse
 from .null_space import NullSpace, ReducedSystem
 from .product import Cones, Rotation
@@ -21,6 +21,7 @@ class ConeSystems:
             return linear.factor(terms)
         if self._null_space is not None:
             return ReducedSystem(self._null_space, linear, rotation, terms)
+        rows: Matrix
         if isinstance(linear.rows, Sparse):
             rows = rotation.of_sparse(linear.rows, terms.diagonal)
         else:
