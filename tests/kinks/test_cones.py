@@ -195,3 +195,13 @@ def test_a_quadratic_form_off_its_tip_has_a_gradient_for_its_matrix(rank):
     assert step.norm() < 1e-8
     ours, true = (torch.autograd.grad(y.sum(), S)[0] for y in (x, -step))
     assert torch.allclose(ours, true, atol=1e-7)
+
+
+def test_a_norm_that_a_branch_skips_at_the_solution():
+    z = torch.tensor([0.3, -0.2], dtype=torch.float64)
+
+    def cost(x):
+        return (x - z).square().sum() + (x.norm() - 1 if x @ x > 1 else 0)
+
+    result = fspa.minimize(cost, None, 10 * z, batch_dims=0)
+    assert result.converged and torch.allclose(result.x, z, atol=1e-7)

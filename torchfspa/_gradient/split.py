@@ -49,7 +49,9 @@ class Split:
             doubt = doubt.maximum(ratio(dot(whole - top, rest.step).abs(), size * length))
         elif bottom.shape[-1]:  # the set of solutions lies within the active rows
             off = self.equations.rows(flat) * units.rows * (self.equations.compliance == 0)
-            doubt = doubt.maximum(ratio(norm(off), norm(whole / (self.metric * units.columns))))
+            # The top is zero where only the rows' right sides move, so the step counts too.
+            terms = (whole / self.metric).abs() + (self.pull * rest.step).abs()
+            doubt = doubt.maximum(ratio(norm(off), norm(terms / units.columns)))
         return Solved(rest.step, rest.dual, flat, rest.error.maximum(doubt))
 
     def _flat_part(

@@ -36,9 +36,8 @@ def pooled_scales(scales: Scales, cones: Cones) -> Scales:
     """With one unit for all the rows of a cone."""
     if not cones:
         return scales
-    return replace(
-        scales, units=Units(scales.units.columns, 1 / cones.pooled(1 / scales.units.rows))
-    )
+    rows = 1 / cones.pooled(1 / scales.units.rows)
+    return replace(scales, units=Units(scales.units.columns, rows))
 
 
 class ConeNewton:
@@ -78,7 +77,7 @@ class ConeNewton:
         of_data, of_model = _MARGINS[0] * sub.model.data.eps, _MARGINS[1] * sub.model.eps
         terms = self.linear.rows.sizes(at.x) + self.linear.rows.apply(at.x).abs()
         inward = cones.identity((~sub.is_equality).to(at.x.dtype)) * cones.bounds_the_set
-        self._margin = (of_data * terms + of_model * cones.pooled(terms)) * inward
+        self._margin = (of_data * terms + of_model * cones.pooled(terms + at.rows.abs())) * inward
         self._aim = min(sub.aim, (of_data + of_model) / 10)
 
     def _evaluate(self, x: Tensor) -> Evaluation:
@@ -114,9 +113,8 @@ class ConeNewton:
         """Its error is a norm, in balanced units."""
         sub, scales, at, side = self._sub, self._scales, self._at, self._side
         force, unit = sub.force(at, weights), scales.units.columns
-        unbalanced = torch.where(side == 0, force.abs(), side * force).masked_fill(
-            self._is_fixed, 0
-        )
+        unbalanced = torch.where(side == 0, force.abs(), side * force)
+        unbalanced = unbalanced.masked_fill(self._is_fixed, 0)
         push = self._push.maximum(scales.pressure(weights))
         error = torch.maximum(
             ratio((unbalanced * unit).amax(-1), push),

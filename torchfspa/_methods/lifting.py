@@ -81,17 +81,18 @@ class _Substitution(Treatment):
         super().__init__()
         parts = variables.split([kink.groups for kink in kinks.values()], -1)
         self._kinks, self._variables, self._rest = kinks, dict(zip(kinks, parts, strict=True)), rest
-        self._seen: dict[str, Tensor] = {}
 
     def kink(self, site: str, kind: DualSet, z: Tensor) -> Tensor | None:
         if site not in self._kinks:
             return self._rest.kink(site, kind, z) if self._rest else None
-        self._seen[site] = self._kinks[site].rows(z, self._variables[site])
+        self.arguments[site] = z.clone()  # the user's code may write into it later
         return self._kinks[site].value(self._variables[site])
 
-    @property
-    def rows(self) -> list[Tensor]:
-        return [self._seen[site] for site in self._kinks]
+    def rows(self, at_start: dict[str, Tensor]) -> list[Tensor]:
+        arguments = at_start | self.arguments
+        return [
+            kink.rows(arguments[site], self._variables[site]) for site, kink in self._kinks.items()
+        ]
 
 
 class Lifting:
@@ -140,7 +141,7 @@ class Lifting:
         step = 1e-2 * x.abs().amax(-1, True).clamp(min=1)
         there = self._observe(x + step * probes(1, self.n, x)[0]).arguments
         return {
-            site: finite_or(there.get(site, z) - z) / step[..., None]
+            site: finite_or(there[site] - z) / step[..., None]
             for site, z in self._at_start.arguments.items()
         }
 
@@ -171,7 +172,9 @@ class Lifting:
         return Cones(tuple(blocks), bounds_the_set)
 
     def _observe(self, x: Tensor) -> Treatment:
+        """A kink that a branch on x's values skips here keeps its argument from the start."""
         seen = Treatment()
+        seen.arguments = dict(self._at_start.arguments)
         for function in self._functions:
             function(x, seen)
         return seen
@@ -182,7 +185,8 @@ class Lifting:
     def _rows(self, point: Tensor, rest: Treatment | None) -> Tensor:
         kinks = self._substitution(point, rest)
         values = [function(point[:, : self.n], kinks) for function in self._functions]
-        return concatenate([*values[: len(self._inequalities)], *kinks.rows], point)
+        of_kinks = kinks.rows(self._at_start.arguments)
+        return concatenate([*values[: len(self._inequalities)], *of_kinks], point)
 
     def _gradient(self, point: Tensor, rest: Treatment | None) -> Tensor:
         def total(lifted: Tensor) -> Tensor:

@@ -41,4 +41,6 @@ def pull_scale(
     most = curvatures.amax(-1)
     least = curvatures.masked_fill(curvatures == 0, torch.inf).amin(-1).maximum(spread * most)
     typical = ratio(force, length * (metric * unit.square()).amax(-1))
+    # Where a kink's curvature cancels exactly, only the square of its rounding is left.
+    most = most * ~((most < torch.finfo(most.dtype).eps * typical) & (length > 0))
     return first_positive((most * least).sqrt(), typical * (length > 0))[:, None]
