@@ -8,17 +8,20 @@ from torch import Tensor
 from .._linalg.vectors import choose
 from .._problem.jacobians import Form
 from .active_set import ActiveSet
+from .cone_newton import ConeNewton
+from .cones.systems import ConeSystems
 from .interior_point import InteriorPoint
-from .subproblem import Known, Point, Subproblem
+from .subproblem import Known, Point, Scales, Subproblem
 
 # The interior-point method pauses at each of these gaps, to try to finish on its active set.
-_LEVELS = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
+_LEVELS: tuple[float, ...] = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
 _SPARED = 0.5
 _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the active set
 
 
 class SmoothSolver:
-    def __init__(self, cold_start: Callable[[], Tensor]) -> None:
+    def __init__(self, cold_start: Callable[[], Tensor], systems: ConeSystems) -> None:
+        self._systems = systems
         self._cold_start = cold_start  # the end of an earlier attempt is a poor interior point
         self.last: ActiveSet | None = None  # its factors may serve the final tightening
 
@@ -28,14 +31,22 @@ class SmoothSolver:
     def by_active_set(
         self, sub: Subproblem, start: Point, todo: Tensor, patience: int = 4
     ) -> Point:
-        self.last = ActiveSet(sub, start)
-        return self.last.run(todo, patience)
+        return self._newton(sub, start).run(todo, patience)
+
+    def _newton(
+        self, sub: Subproblem, start: Point, scales: Scales | None = None
+    ) -> ActiveSet | ConeNewton:
+        if self._systems.cones:
+            return ConeNewton(sub, self._systems, start, scales)
+        self.last = ActiveSet(sub, start, scales)
+        return self.last
 
     def by_interior_point(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
         """Sets with no interior need the rows met slowly, and ill-conditioned rows quickly."""
         point, ran_away = self._follow(sub, start, todo, _SPARED)
         left = todo & ~(point.error <= sub.acceptable) & ~ran_away
-        if sub.is_weakly_pulled or not left.any() or sub.watch.out_of_time():
+        has_one_way = sub.is_weakly_pulled or bool(self._systems.cones)
+        if has_one_way or not left.any() or sub.watch.out_of_time():
             return point
         return point.or_better(self._follow(sub, start, left, 0)[0], left)
 
@@ -46,18 +57,21 @@ class SmoothSolver:
 
         Also returns where the interior points ran away, as they do where there is no solution.
         """
-        method = InteriorPoint(sub, self._cold_start(), todo, most_spared)
+        method = InteriorPoint(sub, self._systems, self._cold_start(), todo, most_spared)
         best, left = Point.cold(start.x, start.weights.shape[-1]), todo
         # Below the rounding of narrow data, a singular matrix is indefinite.
         is_rounded = (
             sub.model.is_widened and sub.shift is None and bool(method.scales.stiffness.any())
         )
-        for level in (sub.model.data.singular, *_LEVELS) if is_rounded else _LEVELS:
+        levels = (sub.model.data.singular, *_LEVELS) if is_rounded else _LEVELS
+        if sub.is_weakly_pulled and self._systems.cones:
+            levels = _LEVELS[1:]  # a multiplier as weak as the pull does not show before that
+        for level in levels:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():
-                self.last = ActiveSet(sub, inside, method.scales)
-                best = best.or_better(self.last.run(worth, patience=3), worth)
+                finished = self._newton(sub, inside, method.scales).run(worth, patience=3)
+                best = best.or_better(finished, worth)
             best = inside.where(left & ~(best.error < 1), best)
             left = left & method.alive & ~(best.error <= sub.acceptable)
             if not left.any() or sub.watch.out_of_time():
@@ -70,12 +84,8 @@ class SmoothSolver:
             return self.by_interior_point(sub, start, todo)
         point = self.by_active_set(sub, start, todo)
         left = todo & ~(point.error <= sub.acceptable)
-        if (
-            not left.any()
-            or sub.watch.out_of_time()
-            or self.last is None
-            or self.last.linear.is_implicit
-        ):
+        is_implicit = self.last is not None and self.last.linear.is_implicit
+        if not left.any() or sub.watch.out_of_time() or is_implicit:
             return point
         other = self.by_interior_point(sub, start, left)
         return other.where(left & ~(point.error < other.error.clamp(max=1)), point)
