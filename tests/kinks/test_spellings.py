@@ -87,6 +87,7 @@ KINKS = {
     "running sums of the smallest": lambda X: -spectrum(X).cumsum(-1),
     "clamp in place": lambda X: (X - 1).clamp_(min=0.5) - (X + 1).clip_(max=0) + (2 * X).abs_(),
     "relu in place": lambda X: nn.ReLU(inplace=True)(X - 1),
+    "root of a form": lambda X: (X[0] @ (DATA.T @ DATA) @ X[0]).sqrt(),
 }
 # These have no kink, or none that the sets describe.
 OTHERS = {
@@ -97,7 +98,6 @@ OTHERS = {
     "weights out of order": lambda X: X.sort().values @ WEIGHTS.roll(2),
     "the least singular value": lambda X: linalg.svdvals(X)[-1],
     "a difference of squares": lambda X: (X[0] ** 2 - X[1] ** 2 + 50).sqrt(),
-    "root of a form": lambda X: (X[0] @ (DATA.T @ DATA) @ X[0]).sqrt(),
     "a later write": stale,
     "powers of sizes": lambda X: (2 * X.abs()) ** 1.5 + X.relu() ** 3 + X.norm() ** 1.5,
 }

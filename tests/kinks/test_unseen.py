@@ -56,8 +56,9 @@ def test_an_objective_with_curvature_and_a_learned_weight():
     assert_close(*(grad(y.sum(), (z, weight)) for y in (x, expected)), rtol=0, atol=1e-4)
 
 
-def test_a_gradient_that_fails_its_check_is_withheld():
-    z = f64([3, 4, 0.1]).requires_grad_()
+@pytest.mark.parametrize("distance", [1, 1.7, 4])
+def test_a_gradient_that_fails_its_check_is_withheld(distance):
+    z = f64([3 * distance, 4 * distance, 0.1]).requires_grad_()
 
     def size(x):
         return Length.apply(x[:2]) + Size.apply(x[2]) - 1

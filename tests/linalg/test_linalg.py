@@ -35,8 +35,10 @@ def distance_from_cone(rays, point):
     distances = [np.linalg.norm(point)]
     for count in range(1, len(rays) + 1):
         for face in map(np.array, combinations(rays, count)):
-            weights = np.linalg.lstsq(face.T, point, rcond=None)[0].clip(min=0)
-            distances.append(np.linalg.norm(weights @ face - point))
+            weights, _, rank, _ = np.linalg.lstsq(face.T, point, rcond=None)
+            if rank == count and (weights >= 0).all():
+                basis = np.linalg.qr(face.T)[0]  # the weights may be too large to sum accurately
+                distances.append(np.linalg.norm(point - basis @ (basis.T @ point)))
     return min(distances)
 
 

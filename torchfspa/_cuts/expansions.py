@@ -16,6 +16,7 @@ from .._problem.autodiff import dense_jacobian, leaf, value_and_pull
 from .._problem.convex import ConvexFunction
 
 _SAME = 1e-3  # Hessians within this share are one, as those of one smooth part at nearby points
+_ULPS = 1e3  # of a slope, within which a change of it is rounding
 
 
 @dataclass
@@ -92,6 +93,22 @@ class Cuts:
         apart = norm(slopes[:, :, None] - slopes[:, :, :, None])
         is_twin = apart <= _SAME * apart.amax((-2, -1), keepdim=True)
         return self.taken(norm(move)[:, :, None].where(is_twin, torch.inf).argmin(-1))
+
+    def hide_curvature(self, function: ConvexFunction, x: Tensor, size: Tensor) -> Tensor:
+        """Where the function bends more than autograd's Hessians say, for cuts made beside x.
+
+        Cuts of such a bend meet in a corner that the function does not have. It changes the slope
+        on both sides of a cut's point, where a kink close by would change it on one.
+        """
+        move = _SAME**0.5 * (self.points - x[:, None, None])
+        bend = (self._hessians_or_zeros() @ move[..., None])[..., 0]
+        outward, inward = (
+            norm(Cuts.at(function, self.points + sign * move).slopes - self.slopes - sign * bend)
+            for sign in (1, -1)
+        )
+        missed = torch.minimum(outward, inward)
+        share = _SAME * norm(move) / size[:, None, None] + _ULPS * torch.finfo(x.dtype).eps
+        return (missed > share * norm(self.slopes) + _SAME**0.5 * norm(bend)).flatten(1).any(-1)
 
     def share_their_hessian(self) -> bool:
         if self.hessians is None:

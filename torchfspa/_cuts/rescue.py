@@ -48,18 +48,18 @@ def with_cuts(
     if not solved.any():
         return result
     found = replace(last.result, residual=residual, iterations=record.iterations + rounds.count)
-    is_checked = None
     if modes.has_tangents or result.x.requires_grad:
         is_checked = rounds.carry_derivatives(solved)
+        exact = replace(
+            options, tol=None, max_iter=None, callbacks=(), progress=False, nearest=False
+        )
+        with modes.differentiating():
+            graph = solve(rounds.with_graphs(), rounds.x, exact)
+            is_checked = is_checked & graph.converged
+            found = _with_gradient(found, graph, is_checked)
         notes += (NO_GRADIENT,) * bool((solved & ~is_checked).any())
     record.steps.counts["cuts"] = rounds.count
     with modes.differentiating():
-        if is_checked is not None:
-            exact = replace(
-                options, tol=None, max_iter=None, callbacks=(), progress=False, nearest=False
-            )
-            graph = solve(rounds.with_graphs(), rounds.x, exact)
-            found = _with_gradient(found, graph, is_checked & graph.converged)
         return replace(result, notes=notes, **_merged(solved, found, result))
 
 

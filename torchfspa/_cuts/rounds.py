@@ -226,6 +226,8 @@ class Rounds:
         the force stays, with its cuts, and the derivative is taken at that nearby solution.
         """
         x, problem = self.x, self._problem
+        for function, cuts in self.cuts.items():
+            todo = todo & ~cuts.hide_curvature(function, x, self._size)
         objectives = [self.cuts[one] for one in self.cuts if one not in problem.constraint.members]
         sizes = [norm(problem.operator(x)), *(norm(one.slopes).amax((1, 2)) for one in objectives)]
         force = first_positive(torch.stack(sizes).amax(0))[:, None] / x.shape[-1] ** 0.5
@@ -239,7 +241,7 @@ class Rounds:
                 self.cuts = kept
                 break
             x, self._offset = choose(again, moved, x), self._offset + push * again[:, None]
-        return agrees
+        return todo & agrees
 
     def _pushed(self, force: Tensor) -> Round:
         return self._round(partial(_constant, self._offset + force), nearest=False)

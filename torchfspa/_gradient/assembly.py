@@ -118,7 +118,9 @@ class _Assembly:
         with torch.enable_grad():
             treatment = point.treatment(change := leaf(point.no_change()))
             true = TrueProducts(self._structure, self._x, self._weights, treatment)
-            return true, treatment and KinkEquations(true, treatment.updates(), change)
+            if treatment is None:
+                return true, None
+            return true, KinkEquations(true, treatment.updates(), change)
 
     def _matrices(self, true: TrueProducts | None) -> Linear:
         """Products need no set-up, and the backward pass forms matrices from them if it must."""

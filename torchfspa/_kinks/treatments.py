@@ -1,7 +1,8 @@
 """Ways to pick an element of a set-valued map: at a kink, or from a prox.
 
-A `Selection` names the element wanted. A treatment evaluates the problem with it in one of three
-ways: smoothed for Newton steps, exactly for the verdict, or pinned for the gradient.
+A `Selection` names the element wanted. A treatment evaluates the problem with it, either
+exactly or smoothed for the method of multipliers. `_gradient/kink_multipliers.py` differentiates
+the exact one's equation.
 """
 
 from collections.abc import Callable
@@ -107,41 +108,6 @@ class Smoothed(Treatment):
         self, site: str, prox: ProxMap, x: Tensor, dual: Tensor | float, step: Tensor
     ) -> Tensor:
         return super()._subgradient(site, prox, x, dual, step / self._sharpness[:, None])
-
-
-class Pinned(Treatment):
-    """Very sharp envelopes, whose derivatives are those of the kinks with their ties held.
-
-    The sharpness would magnify any error in the argument. So the argument is first replaced by the
-    nearest one that is exactly complementary to the selection.
-    """
-
-    def __init__(self, selection: Selection, sharpness: dict[str, Tensor]) -> None:
-        """By site: (batch, groups, 1) for a kink, and (batch,) for a prox."""
-        super().__init__(selection)
-        self.sharpness = sharpness
-
-    def _support(
-        self, site: str, kind: DualSet, z: Tensor, dual: Tensor | float, width: Tensor
-    ) -> Tensor:
-        chosen, exact = complementary(kind, dual + z.detach() / width)
-        # Radau's rule: p at two thirds of the way makes the third derivative exact as well.
-        change = (z - z.detach()) * (2 / 3) / width
-        p = kind.project(chosen + (exact + change) * self.sharpness[site])
-        held = dot(chosen, z) + 1.5 * _curvature(p, z)
-        if not kind.is_smooth_off_tip:
-            return held
-        # Away from its tip a norm has no tie to hold, and its own derivatives are exact.
-        is_smooth = exact.any(-1, True) & z.detach().any(-1, True)
-        return kind.support(z.where(is_smooth, 1)).where(is_smooth[..., 0], held)
-
-    def _subgradient(
-        self, site: str, prox: ProxMap, x: Tensor, dual: Tensor | float, step: Tensor
-    ) -> Tensor:
-        with torch.no_grad():
-            chosen = super()._subgradient(site, prox, x, dual, step)
-        exact = self.resolved[site] + (x - x.detach())
-        return super()._subgradient(site, prox, exact, chosen, step / self.sharpness[site][:, None])
 
 
 def complementary(kind: DualSet, point: Tensor) -> tuple[Tensor, Tensor]:

@@ -64,8 +64,7 @@ class ConeNewton:
             LEAST_LENGTH**2 * scales.length(sub.model.start),
         )
         force = sub.own_force(at)
-        # Where T vanishes there is nothing to balance, and multipliers are mere noise.
-        self._weights = start.weights * force.any(-1, keepdim=True)
+        self._weights = self._needed(start.weights)
         # A force that a bound holds back must not excuse errors in the other equations.
         size = (force * scales.units.columns).abs()
         self._push = torch.maximum(
@@ -85,6 +84,10 @@ class ConeNewton:
         x = torch.where(side < 0, sub.lower, torch.where(side > 0, sub.upper, x))
         return sub.evaluate(x.clamp(sub.lower, sub.upper))
 
+    def _needed(self, weights: Tensor) -> Tensor:
+        """Where T vanishes there is nothing to balance, and multipliers are mere noise."""
+        return weights * self._sub.own_force(self._at).any(-1, keepdim=True)
+
     def run(self, todo: Tensor, patience: int) -> Point:
         """The best point found. It is a solution where its error is acceptable."""
         sub, rate, weights = self._sub, self._units.rows.square(), self._weights
@@ -94,7 +97,7 @@ class ConeNewton:
             rows = self._at.rows + self._margin
             vector = weights + rate * rows
             projected, rotation, slopes = self._systems.cones.project(vector)
-            weights = weights.where(sub.is_equality, projected)
+            weights = self._needed(weights.where(sub.is_equality, projected))
             missed = rows.where(sub.is_equality, rows + (projected - vector) / rate)
             point = self._point(weights, missed)
             idle = torch.where(point.error < 0.5 * best.error, 0, idle + 1)
