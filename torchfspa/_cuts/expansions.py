@@ -106,9 +106,12 @@ class Cuts:
             norm(Cuts.at(function, self.points + sign * move).slopes - self.slopes - sign * bend)
             for sign in (1, -1)
         )
-        missed = torch.minimum(outward, inward)
-        share = _SAME * norm(move) / size[:, None, None] + _ULPS * torch.finfo(x.dtype).eps
-        return (missed > share * norm(self.slopes) + _SAME**0.5 * norm(bend)).flatten(1).any(-1)
+        missed, steepness = torch.minimum(outward, inward), norm(self.slopes)
+        usual = steepness * norm(move) / size[:, None, None]  # of a bend as wide as x is large
+        noise = _ULPS * torch.finfo(x.dtype).eps * steepness + _SAME**0.5 * norm(bend)
+        # A far tighter bend is a kink, which a point within rounding of x has on both sides.
+        is_bend = (missed > _SAME * usual + noise) & (missed < usual / _SAME)
+        return is_bend.flatten(1).any(-1)
 
     def share_their_hessian(self) -> bool:
         if self.hessians is None:
