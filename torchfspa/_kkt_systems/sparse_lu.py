@@ -18,7 +18,6 @@ _FLOPS_PER_SECOND = 4e9  # more than SuperLU reaches on one core
 _BACKWARD_ERROR = 1e-11  # a solve is refined to this
 _UNUSABLE = 1e-7  # and with a backward error above this, the factors are made again
 _MOST_REFINEMENTS = 4
-_RAISED_DIAGONALS = (1e-9, 1e-7)  # in balanced units; after these, pivoting is the last resort
 
 
 class TooMuchFill(MemoryError):
@@ -83,11 +82,10 @@ class SparseSystem:
         added = torch.cat([terms.diagonal, terms.compliance], -1) * unit.square()
         sign = np.r_[np.ones(n), -np.ones(unit.shape[-1] - n)]
         scale = self._ordered(to_numpy(unit * (1 + added).rsqrt())[live], 1)
-        self._sign = self._ordered(sign[None], 0)
         share = self._ordered(to_numpy((added / (1 + added)).nan_to_num(1))[live], 0)
         values = matrices.values if len(matrices.values) == 1 else matrices.values[live]
         values = values * scale.take(analysis.rows, 1) * scale.take(analysis.columns, 1)
-        values[:, analysis.diagonal] += self._sign * share
+        values[:, analysis.diagonal] += self._ordered(sign[None], 0) * share
         broken = ~np.isfinite(values.sum(-1))
         if broken.any():
             values[broken], scale[broken] = analysis.rows == analysis.columns, 0
@@ -98,7 +96,7 @@ class SparseSystem:
             (values.ravel(), index.astype(np.int32), starts.astype(np.int32)), (scale.size,) * 2
         )
         self._matrix.eliminate_zeros()  # held variables and dropped rows then cause no fill
-        self._attempt = 0
+        self._pivots = False
         self._factors = self._factor()
 
     def _ordered(self, values: np.ndarray, hidden: float) -> np.ndarray:
@@ -107,26 +105,18 @@ class SparseSystem:
         return whole.take(self._analysis.order, 1)
 
     def _factor(self) -> Any:
-        """The next attempt: as it is, then with a raised diagonal, and last with pivoting."""
-        while True:
-            attempt, matrix = self._attempt, self._matrix
-            self._attempt += 1
-            pivots = attempt > len(_RAISED_DIAGONALS)
-            if attempt and not pivots:
-                signs = np.tile(self._sign[0], len(self._live))
-                matrix = (matrix + sp.diags_array(_RAISED_DIAGONALS[attempt - 1] * signs)).tocsc()
-            try:
-                return splu(
-                    matrix,
-                    "COLAMD" if pivots else "NATURAL",  # only the first bounds a pivot's fill
-                    diag_pivot_thresh=0.1 if pivots else 0,
-                    relax=1,
-                    panel_size=1,
-                    options={"SymmetricMode": not pivots, "Equil": False},
-                )
-            except RuntimeError:  # a pivot of exactly zero
-                if pivots:
-                    return None
+        """None if a pivot is exactly zero."""
+        try:
+            return splu(
+                self._matrix,
+                "COLAMD" if self._pivots else "NATURAL",  # only the first bounds a pivot's fill
+                diag_pivot_thresh=0.1 if self._pivots else 0,
+                relax=1,
+                panel_size=1,
+                options={"SymmetricMode": not self._pivots, "Equil": False},
+            )
+        except RuntimeError:
+            return None
 
     def solve(
         self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0
@@ -136,13 +126,11 @@ class SparseSystem:
         rhs[~np.isfinite(rhs.sum(-1))] = 0
         with np.errstate(all="ignore"):
             solution, error = self._refined(rhs, transpose, max(accuracy, _BACKWARD_ERROR))
-            while (error > max(accuracy, _UNUSABLE)).any() and self._attempt <= len(
-                _RAISED_DIAGONALS
-            ) + 1:
+            if not self._pivots and (error > max(accuracy, _UNUSABLE)).any():
+                self._pivots = True
                 self._factors = self._factor()
                 again, lower = self._refined(rhs, transpose, max(accuracy, _BACKWARD_ERROR))
                 solution = np.where((lower < error)[:, None], again, solution)
-                error = np.minimum(lower, error)
         answer = np.zeros(given.shape)
         answer[self._live] = (solution * self._scale).take(
             self._analysis.place[: given.shape[1]], 1

@@ -40,6 +40,7 @@ class Plan:
         self._attempt, self._problem = attempt, attempt.problem
         self._values_only = values_only or not attempt.problem.structure.is_differentiable
         self._no_solution = NoSolution(attempt)
+        self._rejections = 0  # how often the verdict has sent instances back
         self._begin(attempt.problem.structure)
 
     def _begin(self, structure: Structure) -> None:
@@ -55,6 +56,7 @@ class Plan:
         self._may_leave_unmoved = False
 
     def propose(self, running: Tensor) -> Proposal:
+        self._rejections += self._answer is not None
         if (other := self._as_found(running)) is not None:
             return other
         problem, exhausted = self._problem, self._work_through(running)
@@ -152,7 +154,7 @@ class Plan:
         problem, point = self._problem, self._answer.point
         if row.is_last_resort and row.is_later_turn and problem.not_monotone is not None:
             # Without monotonicity a method can be trapped, and only another start gets it out.
-            k, x = self._attempt.state.k, problem.start.to(point.x.dtype)
+            k, x = self._rejections, problem.start.to(point.x.dtype)
             elsewhere = x + x.abs().clamp(min=1) * probes(k + 1, x.shape[-1], x)[k] / 2
             fresh = Point.cold(
                 problem.structure.bounds.clip(elsewhere), problem.structure.row_count
@@ -190,8 +192,14 @@ class Plan:
         """A branch on x's values can make a function look affine where it was examined."""
         if exhausted is not None and (exhausted & answer.solved).any():
             return True  # every method claims what the verdict denies
-        running = running & (self._problem.status == 0)
-        for model in self._problem.models.values():
+        problem, structure = self._problem, self._problem.structure
+        running = running & (problem.status == 0)
+        if self._rejections and structure.general is not None:
+            within_bounds = structure.bounds.clip(answer.point.x.to(problem.start.dtype))
+            of_bounds = problem.pieces(within_bounds).index_fill(-1, structure.general, 0)
+            if (running & answer.solved & (of_bounds > 0).any(-1)).any():
+                return True
+        for model in problem.models.values():
             same = model.confirms(answer.point.x.to(model.start.dtype))
             if same is not None and (running & ~same).any():
                 return True

@@ -1,0 +1,229 @@
+"""A problem for each safeguard and shortcut, which fails or takes the slow way without it."""
+
+import pytest
+import scipy.sparse as sp
+import torch
+from mixed import mixed_trial
+from planted import error, f64, zeros
+from torch.autograd import grad
+from torch.testing import assert_close
+
+import torchfspa as fspa
+from torchfspa._fspa.record import Record
+from torchfspa._kkt_systems import krylov
+from torchfspa._kkt_systems.linear import Linear
+from torchfspa._problem.model import Model
+from torchfspa._solution import stage
+
+DENSE = fspa.NewtonOracle(dense=True)
+
+
+def calls_of(monkeypatch, owner, name):
+    """A list that gets the result of each later call."""
+    results, original = [], getattr(owner, name)
+
+    def recorded(*args, **kwargs):
+        results.append(original(*args, **kwargs))
+        return results[-1]
+
+    monkeypatch.setattr(owner, name, recorded)
+    return results
+
+
+def rectified(n, batch):
+    level = torch.randn(batch, n).double()
+    root = torch.randn(n, n).double() / (3 * n) ** 0.5
+    return level.relu(), (-level).relu(), 0.5 * torch.eye(n) + root.T @ root
+
+
+@pytest.mark.parametrize("bend", [0, 0.5])
+def test_first_order_steps_need_no_factors_for_their_gradient(bend, monkeypatch):
+    solution, force, M = rectified(300, 32)
+
+    def layer(x):
+        return x @ M + bend * x.tanh() if bend else x @ M
+
+    drive = (layer(solution) - force).requires_grad_()
+    factored = calls_of(monkeypatch, Linear, "factor")
+    x = fspa.solve(lambda x: layer(x) - drive, fspa.Box(0.0), 0 * solution).x
+    free = solution[0] > 0
+    H = (M + (bend / solution[0].cosh() ** 2).diag())[free][:, free]
+    assert_close(grad(x[0].sum(), drive)[0][0, free], H.inverse().sum(0), rtol=0, atol=1e-6)
+    assert not factored
+
+
+def test_the_gradient_on_a_large_semidefinite_cone_needs_no_dense_matrix(monkeypatch):
+    Z = torch.randn(12, 12).double().requires_grad_()
+    values, vectors = torch.linalg.eigh(Z + Z.T)
+    expected = (vectors * values.relu()) @ vectors.T
+    X = fspa.project(Z + Z.T, fspa.PSDCone(), batch_dims=0).x
+    factored = calls_of(monkeypatch, Linear, "factor")
+    assert_close(*(grad(Y[0].sum(), Z) for Y in (X, expected)), rtol=0, atol=1e-6)
+    assert {system.name for system in factored} == {"GMRES"}
+
+
+def test_with_little_time_left_the_gradient_forms_no_matrix_in_the_forward_call(monkeypatch):
+    z = torch.randn(4).double().requires_grad_()
+    formed, counts = calls_of(monkeypatch, Model, "linearise"), []
+    for is_short in (False, True):
+        monkeypatch.setattr(Record, "is_short_of_time", is_short)
+        x = fspa.solve(lambda x: x.sinh() - z, None, zeros(4), oracle=DENSE).x
+        counts.append(len(formed))
+        formed.clear()
+        assert_close(grad(x.sum(), z)[0], (1 + z**2).rsqrt())
+    assert counts[1] < counts[0]
+
+
+def test_a_spoilt_nearest_solution_gives_way_to_the_one_first_found(monkeypatch):
+    find = stage.find_nearest
+
+    def spoilt(problem, todo):
+        nearest = find(problem, todo)
+        nearest.point = stage.replace(nearest.point, x=nearest.point.x + 0.1)
+        return nearest
+
+    monkeypatch.setattr(stage, "find_nearest", spoilt)
+    with pytest.warns(fspa.ConvergenceWarning, match="nearest"):
+        result = fspa.solve(lambda x: (x.sum() - 1).expand(3), fspa.Box(0.0), f64([3, 2, 1]))
+    assert result.converged and not result.nearest and abs(result.x.sum() - 1) < 1e-8
+
+
+def test_more_active_rows_than_the_preconditioner_can_hold(monkeypatch):
+    monkeypatch.setattr(krylov, "MOST_ROW_ENTRIES", 0)
+    A, z = torch.randn(5, 30).double(), torch.randn(30).double()
+    oracle = fspa.NewtonOracle(dense=False)
+    result = fspa.solve(
+        lambda x: x + x.mean() - z, None, 0 * z, equality=lambda x: x @ A.T, oracle=oracle
+    )
+    free = torch.linalg.svd(A).Vh[5:]
+    M = free @ (torch.eye(30).double() + 1 / 30) @ free.T
+    assert error(result.x, torch.linalg.solve(M, free @ z) @ free) < 1e-7
+    assert list(result.steps) == ["active set, GMRES"]
+
+
+def test_pressed_bounds_prove_uniqueness_without_a_factorisation():
+    solution, force, M = rectified(300, 1)
+    M = M * (solution > 0) * (solution > 0).T  # flat in every variable that is held
+    drive = solution @ M + (solution > 0) * solution.tanh() - force - (force > 0).double()
+
+    def operator(x):
+        return x @ M + (solution > 0) * x.tanh() - drive
+
+    result = fspa.solve(operator, fspa.Box(0.0), zeros(16, 300))
+    assert list(result.steps) == ["Anderson steps"] and result.nearest.all()
+    assert error(result.x, solution) < 1e-7
+
+
+def test_a_shallow_slater_point_does_not_spoil_the_answer():
+    solution = torch.randn(16, 5).double()
+    solution = solution / solution.norm(3, -1, keepdim=True)
+    z, slater = solution + solution * solution.abs(), f64([1 - 1e-13, 0, 0, 0, 0])
+    result = fspa.solve(lambda x: x - z, lambda x: x.norm(3, -1) - 1, 0 * z, slater=slater)
+    assert error(result.x, solution) < 1e-7 and result.iterations.max() <= 2
+
+
+def test_a_start_far_up_an_exponential():
+    result = fspa.solve(
+        lambda x: x.exp() - 2, lambda x: x.square().sum(-1) - 1e5, zeros(3) + f64([90, 60, 30])
+    )
+    assert error(result.x, (zeros(3) + 2).log()) < 1e-7 and sum(result.steps.values()) < 20
+
+
+def test_a_dominant_sparse_matrix_is_not_taken_for_a_singular_one():
+    n = 3000
+    M = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n), dtype="float32").tocsr()
+    result = fspa.solve(fspa.Affine(M), fspa.Box(-2.0, 2.0), torch.ones(n))
+    assert result.nearest and result.x.abs().max() < 1e-3
+
+
+def test_weak_curvature_is_not_lost_under_the_regularisation():
+    turn = torch.linalg.qr(torch.randn(8, 8).double()).Q
+    M, solution = (turn * torch.logspace(-6, 0, 8)) @ turn.T, torch.randn(8).double()
+    M, solution = M.float(), solution.float()
+    result = fspa.solve(
+        lambda x: (x - solution) @ M, None, 0 * solution, oracle=DENSE, modulus=1e-6
+    )
+    assert error(result.x, solution) < 1e-3
+
+
+@pytest.mark.parametrize(("seed", "most_steps"), [(837, 100), (892, 40)])
+def test_a_step_that_is_too_long_and_a_variable_that_only_its_range_sizes(seed, most_steps):
+    trial = mixed_trial(seed)
+    assert trial.solved and not trial.false and sum(trial.result.steps.values()) < most_steps
+
+
+def test_nearly_parallel_rows_enter_without_the_method_of_multipliers():
+    case = fspa.problems.max_quadratics(n=5000, m=1000)
+    result = fspa.solve(case.operator, case.constraint, case.x0)
+    assert result.converged and "multipliers" not in str(result.steps)
+
+
+def test_an_equality_without_a_multiplier_still_shapes_the_gradient():
+    z = f64([1.5, 1.5, -2]).requires_grad_()
+
+    def cost(x):
+        return (x - z).square().sum(-1) / 2 + 0.3 * x.abs().sum(-1)
+
+    x = fspa.solve(fspa.Subdifferential(cost), None, zeros(3), equality=lambda x: x[0] - x[1]).x
+    assert_close(grad(x[0], z)[0], f64([0.5, 0.5, 0]), rtol=0, atol=1e-6)
+
+
+def test_multipliers_that_show_a_conflict_end_the_solve():
+    A = torch.randn(10, 6).double()
+    rows = fspa.Polyhedron(torch.cat([A, -A[:1]]), torch.cat([zeros(10) + 1, f64([-2])]))
+    result = fspa.solve(lambda x: x + x.tanh(), rows, zeros(6), on_failure="ignore")
+    assert result.status == fspa.Status.INFEASIBLE and len(result.steps) == 1
+
+
+def test_a_ray_is_looked_for_before_the_interior_point_method():
+    operator, push = fspa.ConvexGradient(8).double(), 30 * torch.randn(4, 8).double()
+    result = fspa.solve(
+        lambda x: operator(x) + push, None, 0 * push, oracle=DENSE, on_failure="ignore"
+    )
+    assert (result.status == fspa.Status.DIVERGED).all() and "interior" not in str(result.steps)
+
+
+def test_first_order_steps_go_on_in_a_wider_type_where_the_verdict_wants_more():
+    solution, force, M = (part.float() for part in rectified(300, 32))
+    drive = solution @ M + solution.tanh() - force
+    result = fspa.solve(lambda x: x @ M + x.tanh() - drive, fspa.Box(0.0), 0 * drive, tol=1e-6)
+    assert list(result.steps) == ["Anderson steps"] and error(result.x, solution) < 1e-5
+
+
+def test_a_constraint_that_only_looks_like_a_bound_where_it_was_examined():
+    x = fspa.project(f64([30, 1]), lambda x: x - 20 + 4 * (x - 10) * (x.detach() > 10).double()).x
+    assert_close(x, f64([12, 1]))
+
+
+def test_an_operator_that_has_the_inferred_slope_at_the_answer_but_another_offset():
+    def operator(x):
+        ramp = (x - 10) * (x.detach() > 10) - (x - 11) * (x.detach() > 11)
+        return x + x.flip(-1) / 5 - 35 + 5 * ramp
+
+    assert_close(fspa.solve(operator, None, zeros(2), oracle=DENSE).x, f64([25, 25]))
+
+
+def test_an_operator_with_another_slope_at_the_answer_is_read_again_at_once():
+    def operator(x):
+        return x + x.flip(-1) / 5 - 33 + 3 * (x - 10) * (x.detach() > 10)
+
+    result = fspa.solve(operator, None, zeros(2), oracle=DENSE)
+    assert_close(result.x, f64([15, 15]))
+    assert result.iterations == 1
+
+
+def test_values_alone_do_not_take_a_corner_of_the_solutions_for_the_only_one():
+    def simulator(x):
+        return torch.from_numpy((x - x.clamp(-1, 1)).numpy()) + 0.0
+
+    x0 = 3 * torch.randn(16, 3).double()
+    assert error(fspa.solve(simulator, None, x0).x, x0.clamp(-1, 1)) < 1e-6
+
+
+def test_a_degenerate_sparse_answer_costs_no_search_for_a_slater_point():
+    n = 1000
+    difference = sp.diags_array([1.0, -1], offsets=[0, 1], shape=(n - 1, n))
+    rows = fspa.Polyhedron(sp.vstack([difference, -3 * difference]).tocsr(), zeros(2 * n - 2))
+    z = torch.randn(n).double()
+    result = fspa.solve(lambda x: x + x.tanh() - z - z.mean().tanh(), rows, 0 * z)
+    assert error(result.x, z.mean().expand(n)) < 1e-7 and "slater" not in result._warm
