@@ -23,7 +23,7 @@ from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
 from .._problem.products import TrueProducts
-from .._solution.uniqueness import least_curvature
+from .._solution.uniqueness import for_units, least_curvature
 from .adjoint import Adjoint
 from .check import Check, StoredMatrices
 from .inverse import Inverse
@@ -147,7 +147,7 @@ class _Assembly:
                 gradients, self._x, self._weights, Treatment(self._point.selection)
             )
             parts.append(Diagonal(between.linear.hessian.sizes(torch.ones_like(self._x), True)))
-        return Linear(add(parts), used.rows)
+        return for_units(Linear(add(parts), used.rows), self._structure, self._x)
 
     @cached_property
     def _basis(self) -> Eigenbasis | None:

@@ -59,10 +59,8 @@ def _first_levels(problem: PulledProblem) -> tuple[float, float]:
     """The first level of all, and the first at which a point is released."""
     model = problem.solution.sub.model
     usual = model.data.pull
-    if (
-        problem.is_iterative or problem.is_bent
-    ):  # Newton steps reach a weak pull only along the path
-        return 0.1, usual
+    if problem.is_iterative or problem.is_bent or problem.has_cones:
+        return 0.1, usual  # their Newton steps reach a weak pull only along the path
     # Rounding in narrow data drags a weakly pulled point along the set of solutions.
     is_rounded = model.is_widened and model.structure.is_affine
     strongest = usual**0.5 if is_rounded and problem.solution.scales.stiffness.any() else usual

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._linalg.precision import LEAST_LENGTH
 from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
 from .._methods.augmented_lagrangian import Multipliers
+from .._methods.conic import ConicSolver
 from .._methods.subproblem import Known, Point, Solver, Subproblem
 from .._problem.jacobians import Form
 from .tikhonov import FLAT, SPREAD, pull_scale
@@ -32,6 +33,7 @@ class PulledProblem:
         self._balanced = solution.point.weights * sub.is_equality * (sub.offset is not None)
         self.is_iterative = solver.is_iterative(sub)
         self.is_bent = not all(part.is_affine for part in sub.model.structure.fields)
+        self.has_cones = isinstance(solver, ConicSolver)
         self._is_lifted = bool((metric == 0).any())
         self._scale = self._curvature()
 
@@ -156,6 +158,8 @@ class PulledProblem:
         if not (self.is_bent or self._is_lifted):
             return todo & (self.whole(pulled).side.abs() >= end.side.abs()).all(-1)
         earlier, last = self.on_path(2 * pull, pulled, todo)[0].x, pulled.x - end.x
-        rounding = self._sub.model.data.eps**0.5 * FLAT**2 * norm(end.x)
+        # Along a cone's curved face, an error in the equations moves x by about its root.
+        share = self._sub.model.data.eps**0.5 * (1 if self.has_cones else FLAT**2)
+        rounding = share * norm(end.x).maximum(LEAST_LENGTH * self.distance(end.x))
         turn = norm(earlier - pulled.x - last)
         return todo & ((turn <= FLAT * norm(last) + rounding) | (norm(last) <= rounding))

@@ -211,7 +211,7 @@ class SolutionStage:
         sub, problem, whole = engine.sub, self._problem, engine.view.whole
         n, anchor = problem.start.shape[-1], engine.widened(problem.anchor)
         unique, accused, solution = solved, torch.zeros_like(solved), None
-        for at in evaluations_around(sub, point, anchor)[: 2 if self._wants_nearest else 1]:
+        for at in evaluations_around(sub, point, anchor)[: None if self._wants_nearest else 1]:
             model, here = (
                 (sub.model, at)
                 if engine.view.lifting is None

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Smoothed
+from .._kkt_systems.linear import Linear
 from .._kkt_systems.system import Terms
+from .._linalg.combine import add
+from .._linalg.forms import Diagonal
 from .._linalg.precision import LEAST_LENGTH
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, norm, probes
@@ -21,6 +24,7 @@ _ULPS = 16
 _NOISY_MULTIPLIER = 100  # times the least curvature that counts; rounded data can cause that much
 _WEAK_MODES = 1e3  # an offset this many times below the terms begins to lower the least curvature
 _LEAST_CURVATURE = 1e-13  # of the largest; what is left of a zero one after a solve in float64
+_NORM_FLOOR = 1e-3  # of the largest curvature; rounding then stays below the least that counts
 _REMOVED = 1e-3  # of a typical entry; a random vector has more than this along any one direction
 
 
@@ -31,7 +35,7 @@ class Solution:
         """`at` may lie a little beside the point."""
         self.sub, self.point, self.at = sub, point, at
         self.linear = linear = sub.model.linearise(at, point.weights)
-        self.scales = sub.scales(linear, point.x)
+        self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
         sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
         # A multiplier that the verdict could do without holds nothing in place, nor bends H.
         noise = max(sub.acceptable / 10, _NOISY_MULTIPLIER * sub.model.data.singular)
@@ -42,8 +46,8 @@ class Solution:
         if point.weights.shape[-1]:
             self.strong = self.strong | (sizes.pressure(linear, point.weights, ~is_fixed) > noise)
             if not sub.model.structure.has_flat_rows and (point.weights * ~self.strong).any():
-                self.linear = sub.model.linearise(at, point.weights * self.strong)
-                self.scales = sub.scales(self.linear, point.x)
+                self.linear = linear = sub.model.linearise(at, point.weights * self.strong)
+                self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
 
     def is_unique(self, todo: Tensor, counted: int) -> Tensor:
         """Refinement cannot remove a vector's part along the solution set, and removes the rest.
@@ -98,6 +102,17 @@ class Solution:
         return replace(sub, is_equality=strong, offset=linear.rows.pull(point.weights * strong))
 
 
+def for_units(linear: Linear, structure: Structure, x: Tensor) -> Linear:
+    """The matrices to balance. Along its ray a norm's curvature cancels, and leaves rounding.
+
+    If that ray is a coordinate axis, balancing would raise the rounding to a curvature of one.
+    """
+    if all(kind.epigraph for kind in structure.kinks):
+        return linear
+    floor = _NORM_FLOOR * finite_or(linear.hessian.sizes(torch.ones_like(x))).amax(-1, True)
+    return Linear(add([linear.hessian, Diagonal(floor.expand_as(x))]), linear.rows)
+
+
 def least_curvature(model: Model, at: Evaluation) -> Tensor:
     """The share of the largest curvature below which a direction counts as flat."""
     usual = max(model.data.singular, 10 * SOFTNESS[model.form])
@@ -135,9 +150,17 @@ def points_around(structure: Structure, x: Tensor, anchor: Tensor, share: float)
 
 
 def evaluations_around(sub: Subproblem, point: Point, anchor: Tensor) -> list[Evaluation]:
-    """With the curvature of the kinks on which the point lies."""
+    """With the curvature of the kinks on which the point lies.
+
+    The point itself comes last. A norm or a perspective is flat along a ray, and only right on it.
+    """
     model, ones = sub.model, torch.ones_like(point.error)
+    structure = model.structure
+    points = points_around(structure, point.x, anchor, model.data.difference)
+    if len(points) > 1:
+        has_edges = not all(part.is_smooth for part in structure.fields)
+        points = [*points[: 1 + has_edges], point.x]
     return [
         model.evaluate(x, Smoothed(point.selection, ones) if point.selection else None)
-        for x in points_around(model.structure, point.x, anchor, model.data.difference)
+        for x in points
     ]
