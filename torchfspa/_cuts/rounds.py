@@ -178,6 +178,7 @@ class Rounds:
             not problem.structure.is_strictly_monotone
         )
         is_beside, home, radius = False, centre, torch.full_like(pull, torch.inf)
+        most_rounds = _ROUNDS_PER_VARIABLE * (centre.shape[-1] + 10)
         while True:
             is_pulled = bool((todo & (pull > 0)).any())
             extra = partial(_towards, pull[:, None], centre) if is_pulled else None
@@ -189,13 +190,13 @@ class Rounds:
             # Cuts that nearly meet in one point are hard to solve over, until they are drawn in.
             is_usable = last.result.residual < _SLIGHT
             self.x, todo = choose(is_usable, last.result.x, self.x), todo & is_usable
-            is_exact = not (todo & (last.error > self._exact) & last.result.converged).any()
-            is_over = (
-                self.count > _ROUNDS_PER_VARIABLE * (centre.shape[-1] + 10) or problem.out_of_time()
-            )
-            has_stayed = is_beside and not (todo & (step > _BESIDE * self._size)).any()
-            if is_over or (is_exact and has_stayed):
-                last.error = last.error if has_stayed else last.error.clamp(min=1)
+            is_rough = todo & (last.error > self._exact) & last.result.converged
+            if self.count == most_rounds:  # the others then finish without the slow instances
+                todo, is_rough = todo & ~is_rough, is_rough & False
+            is_exact, has_stayed = not is_rough.any(), (step <= _BESIDE * self._size) & is_beside
+            is_over = self.count > most_rounds + _TRIES or problem.out_of_time() or not todo.any()
+            if is_over or (is_exact and not (todo & ~has_stayed).any()):
+                last.error = last.error.where(todo & has_stayed, last.error.clamp(min=1))
                 return last
             distance = norm(self.x - centre)
             is_serious = (last.energy <= pull * distance.square() / 2) | (last.error <= self._exact)

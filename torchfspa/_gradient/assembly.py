@@ -120,7 +120,7 @@ class _Assembly:
             true = TrueProducts(self._structure, self._x, self._weights, treatment)
             if treatment is None:
                 return true, None
-            return true, KinkEquations(true, treatment.updates(), change)
+            return true, KinkEquations(true, treatment.updates(), change, point.shift is not None)
 
     def _matrices(self, true: TrueProducts | None) -> Linear:
         """Products need no set-up, and the backward pass forms matrices from them if it must."""

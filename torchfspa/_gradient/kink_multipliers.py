@@ -26,6 +26,9 @@ from .._problem.products import TrueProducts
 from .adjoint import Adjoint
 from .refinement import FALLING, MOST_REFINEMENTS, Solved
 
+_KEPT_ON_PATH = 1e-3  # of a step; a tolerance on less than this would be below its rounding
+_NOISE = 3
+
 
 class AtSolution(Treatment):
     """The envelopes of the method of multipliers, at a point where its update changes nothing.
@@ -81,9 +84,13 @@ class AtSolution(Treatment):
 
 
 class KinkEquations:
-    """B, G and R, as autograd's products. `true` was recorded with the leaf `change`."""
+    """B, G and R, as autograd's products. `true` was recorded with the leaf `change`.
 
-    def __init__(self, true: TrueProducts, updates: Tensor, change: Tensor) -> None:
+    On the Tikhonov path a step is mostly a part as long as 1 / pull, which later cancels.
+    """
+
+    def __init__(self, true: TrueProducts, updates: Tensor, change: Tensor, on_path: bool) -> None:
+        self._kept_share = _KEPT_ON_PATH if on_path else 1.0
         self._load = products(true.force, change)
         self._gap, self._own = products(updates, true.x), products(updates, change)
 
@@ -100,12 +107,14 @@ class KinkEquations:
             q, last = choose(live, mixer.next_point(q + error, error), q), solved.step
             solved = adjoint.solve(top - finite_or(load.apply(q, transpose)), bottom, transpose)
             size = size.maximum(norm(solved.step))
-            change, before = finite_or(ratio(norm(solved.step - last), size)), change
+            kept = self._kept_share * size
+            change, before = finite_or(ratio(norm(solved.step - last), kept)), change
             is_stalled = (change > FALLING * before) & (change <= adjoint.tol)
             live = live & (change * ratio(change, before) > negligible) & ~is_stalled
             if not live.any():
                 return solved, q
             error = gap.apply(solved.step, transpose) + self._own.apply(q, transpose)
             error = finite_or(error) - wanted
-        error = solved.error.maximum(change)
+        # No update can remove what the linear solve's own error makes of the step.
+        error = solved.error.maximum(change - _NOISE * solved.error / self._kept_share)
         return replace(solved, error=error, is_accurate=bool((error <= adjoint.tol).all())), q

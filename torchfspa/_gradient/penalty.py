@@ -15,6 +15,8 @@ from .._problem.convex import ConvexFunction
 from .._problem.model import Model
 from .kink_multipliers import AtSolution
 
+_ABOVE_OWN = 30
+
 
 class _Unpenalised(AtSolution):
     """The gradient at a kink's handle is the weight with which that kink counts."""
@@ -92,4 +94,6 @@ def kink_penalties(
         needed = first_positive(wanted / (count * by_own[site]), default)
         enough = first_positive(wanted / (count * by_largest[site]), default)
         found[site] = default.minimum(enough).maximum(needed)
+        if here.kinds[site].epigraph is None:  # its own curvature is about its inverse width
+            found[site] = found[site].clamp(min=_ABOVE_OWN)
     return {site: found[site].expand_as(shapes[site]) for site in shapes}

@@ -41,6 +41,9 @@ def _operands(kinks: Kinks, form: Tensor) -> tuple[Tensor, Tensor, bool] | None:
     if node is None or node.name not in ("matmul", "dot", "mul") or len(node.args) != 2:
         return None
     for z, image in (node.args, node.args[::-1]):
+        if (matrix := _times_column(kinks, z, image)) is not None:
+            is_along = node.name == "mul" and axes == [z.dim() - 1]
+            return z, matrix, (is_along or z.dim() == 1) and _is_one_matrix(matrix, z)
         product = kinks.intact(image)
         is_linear = product is not None and product.name == "matmul" and len(product.inputs) == 1
         if product is None or not is_linear or not is_same(kinks, product.inputs[0], z):
@@ -48,9 +51,28 @@ def _operands(kinks: Kinks, form: Tensor) -> tuple[Tensor, Tensor, bool] | None:
         is_first = product.args[0] is product.inputs[0]
         matrix = product.args[1 if is_first else 0]
         is_along = z.dim() == 1 or (is_first and node.name == "mul" and axes == [z.dim() - 1])
-        is_square = matrix.shape == (z.shape[-1],) * 2 and matrix.layout == torch.strided
-        return z, matrix, is_along and is_square and matrix.is_floating_point()
+        return z, matrix, is_along and _is_one_matrix(matrix, z)
     return None
+
+
+def _times_column(kinks: Kinks, z: Tensor, image: Tensor) -> Tensor | None:
+    """S, if the image was computed as (S @ z[..., None])[..., 0], or with (un)squeeze."""
+    outer = kinks.intact(image)
+    if outer is None or outer.name not in ("getitem", "squeeze") or image.shape != z.shape:
+        return None
+    product = kinks.intact(outer.args[0])
+    if product is None or product.name != "matmul" or len(product.inputs) != 1:
+        return None
+    column = kinks.intact(product.args[1])
+    if column is None or column.name not in ("getitem", "unsqueeze"):
+        return None
+    is_column = column.tensor.shape == product.tensor.shape == (*z.shape, 1)
+    return product.args[0] if is_column and is_same(kinks, column.args[0], z) else None
+
+
+def _is_one_matrix(matrix: Tensor, z: Tensor) -> bool:
+    is_square = matrix.shape == (z.shape[-1],) * 2 and matrix.layout == torch.strided
+    return is_square and matrix.is_floating_point()
 
 
 @dataclass
