@@ -104,7 +104,7 @@ def test_a_negligible_multiplier_on_a_slack_piece_is_dropped():
     oracle = Claims([0.5], [1e-12], [])
     x = fspa.solve(lambda x: x - z, fspa.Box(upper=1.0), zeros(1), oracle=oracle).x
     assert torch.autograd.grad(x, z)[0].item() == pytest.approx(1)
-    assert accepts(shifted(0.5), lambda x: x @ x - 1, [0.5], [1e-12])
+    assert accepts(shifted(0.5, 2), fspa.Box(upper=1.0), [0.5, 1], [1e-12, 1])
 
 
 def test_a_subgradient_must_belong_to_the_point():

@@ -205,3 +205,60 @@ def test_a_norm_that_a_branch_skips_at_the_solution():
 
     result = fspa.minimize(cost, None, 10 * z, batch_dims=0)
     assert result.converged and torch.allclose(result.x, z, atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("start", [(2, 1), (4, 2), (-1, 1)])
+def test_two_distances_are_least_on_a_segment_of_which_the_nearest_point_is_taken(start, dtype):
+    ends = torch.tensor([[1, 0], [5, 0]], dtype=dtype)
+    result = fspa.minimize(lambda x: (x - ends).norm(dim=-1).sum(), None, ends.new_tensor(start))
+    assert torch.allclose(result.x, ends.new_tensor([max(start[0], 1), 0]), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 11])
+def test_two_equal_groups_share_their_sum_as_is_nearest(seed):
+    torch.manual_seed(seed)
+    x0, z = torch.randn(2, 3).double(), 2 * torch.randn(3).double()
+    total = z * (1 - 0.5 / z.norm())
+    share = (total @ (x0[0] + total - x0[1]) / (2 * total @ total)).clamp(0, 1)
+
+    def cost(x):
+        return (x.sum(0) - z).square().sum() / 2 + x.norm(dim=-1).sum() / 2
+
+    x = fspa.minimize(cost, None, x0, batch_dims=0).x
+    assert torch.allclose(x, torch.stack([share * total, (1 - share) * total]), atol=1e-6)
+
+
+def test_the_nearest_solution_on_a_curved_edge():
+    x0, c = torch.tensor([0, 0, 3, 4]).double(), torch.tensor([0.6, 0.8]).double()
+    x = fspa.minimize(lambda x: c @ x[:2], [lambda x: x[:2].norm() - 1, fspa.Ball(2**0.5)], x0).x
+    assert torch.allclose(x, torch.cat([-c, c]), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_phase_retrieval_has_the_gradient_of_its_planted_answer(seed):
+    """Its multipliers are not unique, and the antisymmetric part of X is free."""
+    torch.manual_seed(seed)
+    A, v = (torch.randn(*shape).double().requires_grad_() for shape in ((10, 5), (5,)))
+    weights = torch.randn(5, 5).double()
+
+    def measured(X):
+        return ((A @ X) * A).sum(-1) - (A @ v) ** 2
+
+    X = fspa.minimize(torch.trace, fspa.PSDCone(), 0 * weights, batch_dims=0, equality=measured).x
+    for_rows, for_signal = torch.autograd.grad((X * weights).sum(), (A, v))
+    assert for_rows.abs().max() < 1e-4
+    assert torch.allclose(for_signal, (weights + weights.T) @ v, atol=1e-4)
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_the_tip_of_a_form_that_is_written_with_columns(batch):
+    B, z = (torch.randn(shape).double().requires_grad_() for shape in ((6, 2), (*batch, 6)))
+
+    def cost(x):
+        form = (x * (B @ B.T @ x[..., None])[..., 0]).sum(-1)
+        return (x - z).square().sum(-1) / 2 + 9 * form.sqrt()
+
+    x, expected = fspa.minimize(cost, None, 0 * z.detach()).x, z - z @ B @ B.pinverse()
+    ours, true = (torch.autograd.grad(y.sin().sum(), B)[0] for y in (x, expected))
+    assert torch.allclose(x, expected, atol=1e-8) and torch.allclose(ours, true, atol=1e-6)

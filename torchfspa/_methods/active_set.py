@@ -120,11 +120,6 @@ class ActiveSet:
         if last is None or not linear.is_implicit or (norm(at.x - last) > 0.2 * norm(at.x)).any():
             self._sizes, self._measured_at = Sizes.at(sub, linear, at, self.weights), at.x
         sizes, noise = self._sizes, max(_SIGN_NOISE, 30 * self._model.eps)
-        if self.weights.shape[-1]:
-            # Where T vanishes there is nothing to balance, and multipliers are mere noise.
-            pushes = sub.own_force(at).any(-1, keepdim=True)
-            if not pushes.all():
-                self.weights, self.force = self.weights * pushes, self.force * pushes
         force = relative(self.force, sizes.force).masked_fill_(self._is_fixed, 0)
         error = torch.where(self.side == 0, force.abs(), self.side * force).amax(-1)
         rows = relative(at.rows, sizes.rows)

@@ -59,14 +59,8 @@ class SmoothSolver:
         """
         method = InteriorPoint(sub, self._systems, self._cold_start(), todo, most_spared)
         best, left = Point.cold(start.x, start.weights.shape[-1]), todo
-        # Below the rounding of narrow data, a singular matrix is indefinite.
-        is_rounded = (
-            sub.model.is_widened and sub.shift is None and bool(method.scales.stiffness.any())
-        )
-        levels = (sub.model.data.singular, *_LEVELS) if is_rounded else _LEVELS
-        if sub.is_weakly_pulled and self._systems.cones:
-            levels = _LEVELS[1:]  # a multiplier as weak as the pull does not show before that
-        for level in levels:
+        # A multiplier as weak as the pull does not show on a cone at the first level.
+        for level in _LEVELS[sub.is_weakly_pulled and bool(self._systems.cones) :]:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():

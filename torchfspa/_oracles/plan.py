@@ -21,7 +21,7 @@ from torch import Tensor
 from .._fspa.oracle import Proposal
 from .._linalg.compilation import kernels
 from .._linalg.time_limit import is_limited
-from .._linalg.vectors import probes
+from .._linalg.vectors import largest, probes
 from .._methods.attempt import Attempt, Progress
 from .._methods.engine import Engine
 from .._methods.engine_choice import DOES_NOT_FIT, Engines
@@ -154,7 +154,7 @@ class Plan:
         problem, point = self._problem, self._answer.point
         if row.is_last_resort and row.is_later_turn and problem.not_monotone is not None:
             # Without monotonicity a method can be trapped, and only another start gets it out.
-            k, x = self._rejections, problem.start.to(point.x.dtype)
+            k, x = max(self._rejections - 1, 0), problem.start.to(point.x.dtype)
             elsewhere = x + x.abs().clamp(min=1) * probes(k + 1, x.shape[-1], x)[k] / 2
             fresh = Point.cold(
                 problem.structure.bounds.clip(elsewhere), problem.structure.row_count
@@ -180,7 +180,9 @@ class Plan:
         may_leave_unmoved, self._may_leave_unmoved = self._may_leave_unmoved, False
         if may_leave_unmoved and self._problem.known_interior and rejected.any():
             # Towards a shallow Slater point, correcting a rounding error can spoil the answer.
-            return self._proposal(answer, may_move=False)
+            x = answer.point.x.to(self._problem.start.dtype)
+            if (rejected & (largest(self._problem.constraint.outputs(x)) > 0)).any():
+                return self._proposal(answer, may_move=False)
         if answer.as_found is not None:
             first = replace(answer, point=answer.as_found, is_nearest=answer.is_unique)
             self._answer = replace(first, as_found=None, path=())

@@ -22,7 +22,6 @@ from .products import TrueProducts
 from .structure import Structure
 
 _MOST_CORRECTIONS = 28  # enough for the added share to grow from one ulp to one
-_GENTLE_CORRECTIONS = 4  # these move by rounding errors only, and leave the bounds exact
 
 
 @dataclass(frozen=True)
@@ -154,10 +153,9 @@ class Problem:
         """`correct`, for a finite point that already satisfies the equalities."""
         if not self.constraint.count or (self.constraint.outputs(y).amax() <= 0):
             return y
-        given = y
         if not self._outside(y).any():
             return y
-        interior, touching = self.interior, self.structure.bounds.touching(y)
+        interior = self.interior
         room = self._excess(interior.point)
         for attempt in range(_MOST_CORRECTIONS):
             outside = self._outside(y)
@@ -168,11 +166,6 @@ class Problem:
             # The paper's share reaches the boundary only on paper, so each attempt adds to it.
             share = (finite_or(share, 0.5).amax(-1) + self.eps * 4 ** (attempt + 1))[..., None]
             moved = torch.lerp(y, interior.point, share.clamp(0, 1))
-            if attempt < _GENTLE_CORRECTIONS:
-                is_rounding = share < self.eps * 4 ** (_GENTLE_CORRECTIONS + 1)
-                moved = torch.where(
-                    touching & is_rounding, self.structure.bounds.clip(given), moved
-                )
             y = choose(outside, moved, y)
         return choose(self._outside(y), interior.point.expand_as(y), y)
 

@@ -5,9 +5,7 @@ A solution is taken for the only one if forward-backward steps come back to it w
 
 from functools import partial
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._linalg.vectors import first_positive, norm, probes, ratio
 from .._methods.forward_backward import ForwardBackward, Run
@@ -19,8 +17,6 @@ _DISPLACEMENT = 0.1  # of the solution's size
 # Of a typical entry. A random move has more than the first along any one direction, and an edge
 # can cancel only a move with far more.
 _RETURNED = (1e-3, 3e-2)
-_CORNER = 1e-6  # of a typical entry; the steps may end this far from a corner that they approach
-_BEND = 0.25  # of the first difference; a second difference beyond this shows a kink
 
 
 def comes_back(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor) -> Tensor:
@@ -28,7 +24,7 @@ def comes_back(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor)
 
     Near an edge of the set of solutions, one of the two may be pushed back by that edge.
     """
-    todo, n = todo & _is_smooth(problem, steps, run, todo), problem.start.shape[-1]
+    n = problem.start.shape[-1]
     y, duals = run.y, run.state[:, n:]
     towards, root = problem.anchor - y, n**0.5
     size = first_positive(norm(y), norm(towards))[:, None]
@@ -46,32 +42,6 @@ def comes_back(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor)
 
 def _is_within(centre: Tensor, distance: Tensor, x: Tensor) -> Tensor:
     return norm(x - centre) <= distance
-
-
-def _is_smooth(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor) -> Tensor:
-    """Whether both halves of a step are differentiable at the solution.
-
-    A corner of the set of solutions is on a kink, and accelerated steps may come back to it.
-    The halves are moved apart from each other, as one can undo most of the other's move.
-    """
-    n, state = problem.start.shape[-1], run.state
-    y, share = run.y, max(100 * problem.eps, _CORNER)
-    size = first_positive(norm(y), norm(problem.anchor))[:, None] / n**0.5
-    move = pad(share * size * probes(1, n, y)[0], (0, state.shape[-1] - n))
-    noise = torch.maximum(8 * problem.eps * state[:, :n].abs(), _BEND * share * size / 4)
-
-    def is_straight(ahead: Tensor, here: Tensor, behind: Tensor, noise: Tensor) -> Tensor:
-        bend = (ahead + behind - 2 * here).abs()
-        return (bend <= _BEND * (ahead - behind).abs() + noise).all(-1)
-
-    ahead, behind = (steps.field(y + sign * move[:, :n]) for sign in (1, -1))
-    is_flat = ((ahead == 0) & (behind == 0)).any(-1)  # perhaps just inside an edge
-    rounding = noise / steps.length + 8 * problem.eps * run.value.abs()
-    out, back = (
-        steps.resolvent.backward(state + sign * move, steps.length, todo) for sign in (1, -1)
-    )
-    is_field_straight = is_straight(ahead, run.value, behind, rounding) & ~is_flat
-    return is_field_straight & is_straight(out, y, back, noise)
 
 
 def along_tikhonov_path(

@@ -16,8 +16,8 @@ from .._methods.augmented_lagrangian import Multipliers
 from .._methods.conic import ConicSolver
 from .._methods.subproblem import Known, Point, Solver, Subproblem
 from .._problem.jacobians import Form
-from .tikhonov import FLAT, SPREAD, pull_scale
-from .uniqueness import Solution
+from .tikhonov import FLAT, pull_scale
+from .uniqueness import Solution, for_units
 
 _FELT = 1e-3  # of the pull; a larger error could hide a part of it
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
@@ -52,9 +52,8 @@ class PulledProblem:
             change = finite_or((at_x0.force - self.solution.at.force) * unit).abs().amax(-1)
             is_flat = (scales.stiffness == 0) & (change * length > force * distance)
             force, length = change.where(is_flat, force), distance.where(is_flat, length)
-        # An iterative solver's error is a norm, in which it would not notice a pull far too weak.
-        spread = SPREAD**0.25 if self.is_iterative else SPREAD
-        return pull_scale(self.solution.linear, scales, self._metric, force, length, spread)
+        linear = for_units(self.solution.linear, sub.model.structure, given.x)
+        return pull_scale(linear, scales, self._metric, force, length)
 
     def pull_at(self, level: float, x: Tensor) -> Tensor:
         """From far away x0 pulls hard. Weakening the pull fully would let rounding take over."""
@@ -86,9 +85,7 @@ class PulledProblem:
     def ask_for(self, level: float) -> None:
         """With an error as large as the pull, any solution would pass for a point of the path."""
         sub = self.solution.sub
-        # The error of that method is a norm, which hides a kink or two on the wrong side.
-        share = FLAT**2 if isinstance(self._solver, Multipliers) else FLAT
-        acceptable = min(sub.acceptable, max(share * level, 100 * sub.model.eps))
+        acceptable = min(sub.acceptable, max(FLAT * level, 100 * sub.model.eps))
         self._sub = replace(self._sub, acceptable=acceptable)
 
     def _with_pull(self, pull: Tensor) -> Subproblem:

@@ -14,7 +14,7 @@ from .._linalg.vectors import finite_or, first_positive, ratio
 from .._methods.subproblem import Scales
 
 FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
-SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
+_SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against
 
 
 def falling(strongest: float, weakest: float) -> list[float]:
@@ -24,12 +24,7 @@ def falling(strongest: float, weakest: float) -> list[float]:
 
 
 def pull_scale(
-    linear: Linear,
-    scales: Scales,
-    metric: Tensor,
-    force: Tensor,
-    length: Tensor,
-    spread: float = SPREAD,
+    linear: Linear, scales: Scales, metric: Tensor, force: Tensor, length: Tensor
 ) -> Tensor:
     """The pull at level one: the geometric mean of T's least and largest curvature.
 
@@ -39,7 +34,7 @@ def pull_scale(
     weight = torch.where(metric > 0, metric, metric.amax(-1, True))  # a lifted variable has none
     curvatures = finite_or(linear.hessian.sizes(unit, transpose=True) / (unit * weight))
     most = curvatures.amax(-1)
-    least = curvatures.masked_fill(curvatures == 0, torch.inf).amin(-1).maximum(spread * most)
+    least = curvatures.masked_fill(curvatures == 0, torch.inf).amin(-1).maximum(_SPREAD * most)
     typical = ratio(force, length * (metric * unit.square()).amax(-1))
     # Where a kink's curvature cancels exactly, only the square of its rounding is left.
     most = most * ~((most < torch.finfo(most.dtype).eps * typical) & (length > 0))

@@ -37,7 +37,7 @@ class Solution:
         self.linear = linear = sub.model.linearise(at, point.weights)
         self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
         sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
-        # A multiplier that the verdict could do without holds nothing in place, nor bends H.
+        # A multiplier that the verdict could do without holds nothing in place.
         noise = max(sub.acceptable / 10, _NOISY_MULTIPLIER * sub.model.data.singular)
         self.pressed = is_fixed | (
             (point.side != 0) & (relative(point.force, sizes.force).abs() > noise)
@@ -45,9 +45,6 @@ class Solution:
         self.strong = sub.is_equality.expand_as(point.held)
         if point.weights.shape[-1]:
             self.strong = self.strong | (sizes.pressure(linear, point.weights, ~is_fixed) > noise)
-            if not sub.model.structure.has_flat_rows and (point.weights * ~self.strong).any():
-                self.linear = linear = sub.model.linearise(at, point.weights * self.strong)
-                self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
 
     def is_unique(self, todo: Tensor, counted: int) -> Tensor:
         """Refinement cannot remove a vector's part along the solution set, and removes the rest.
@@ -67,14 +64,16 @@ class Solution:
             probes(1, x.shape[-1], x)[0] * mask / units.columns,
             torch.zeros_like(compliance),
         )
-        size, unique = norm(left * units.columns), torch.zeros_like(todo)
+        lowest, unique = norm(left * units.columns), torch.zeros_like(todo)
+        accuracy = _REMOVED / x.shape[-1] ** 0.5 / 3 if linear.is_implicit else 0.0
         for _ in range(_PASSES):
-            step, dual = system.solve(left, zeros, True, accuracy=_REMOVED / x.shape[-1] ** 0.5 / 3)
+            step, dual = system.solve(left, zeros, True, accuracy=accuracy)
             if linear.is_implicit:
                 left = finite_or(left - linear.hessian.pull(step) - linear.rows.pull(dual)) * mask
             else:
                 left = finite_or(diagonal) * step
-            size, before = norm(left * units.columns * mask), size
+            size = norm(left * units.columns * mask)
+            lowest, before = lowest.minimum(size), lowest
             unique = size <= (10 if linear.is_implicit else 1) * _REMOVED
             is_falling = size < 0.5 * before
             # Each pass of GMRES costs as much as the first, so it ends once nothing is gained.
