@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.vectors import dot, finite_or, largest, probes, ratio
@@ -46,6 +47,18 @@ MOVES = (
 
 def _random(draw: int, like: Tensor) -> Tensor:
     return probes(len(MOVES), like.shape[-1], like)[draw]
+
+
+class _Weighted(Treatment):
+    """Each kink counts with a random weight."""
+
+    def __init__(self, selection: Selection, draw: int) -> None:
+        super().__init__(selection)
+        self._draw = draw
+
+    def kink(self, site: str, kind: DualSet, z: Tensor) -> Tensor | None:
+        value = super().kink(site, kind, z)
+        return None if value is None else value * (1 + _random(self._draw, value) / 2)
 
 
 class MeasuredTerms:
@@ -145,6 +158,7 @@ class MeasuredTerms:
             self._keep("equalities", problem.equality(moved) - self._excess, step)
         if is_thorough:
             self._measure_multipliers(move)
+            self._measure_subgradients(move)
         elif cut.equality_force is not None:
             self._found["multipliers"] = cut.equality_force.abs().clamp_(
                 max=self._most_from_multipliers()
@@ -178,6 +192,14 @@ class MeasuredTerms:
         least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1))
         self._least_force = torch.maximum(largest(free), least)[:, None] * (own == 0)
 
+    def _measure_subgradients(self, move: Move) -> None:
+        """Those of several kinks can cancel too, as the two of |x - a| + |x - b| do."""
+        selection, problem = self._selection, self._problem
+        if not (problem.parts.potentials and selection):
+            return
+        element = problem.parts.element(self._cut.y, _Weighted(selection, move.draw))
+        self._keep("subgradients", element.value - self._cut.value, 1)
+
     def _least_length(self) -> Tensor:
         """What a coordinate at zero is compared with. A large one elsewhere adds only its noise."""
         problem, precision = self._problem, self._problem.precision
@@ -206,7 +228,7 @@ class MeasuredTerms:
         rounding, ceiling = self._share * field, ordinary * (_RUNAWAY / problem.precision.tol)
         counted = rounding.clamp_(ordinary, ceiling)
         force = torch.minimum(counted, field, out=counted).add_(own, alpha=self._share)
-        for extra in (found.get("multipliers"), self._least_force):
+        for extra in (found.get("multipliers"), found.get("subgradients"), self._least_force):
             force = force if extra is None else force.add_(extra, alpha=self._share)
         for extra in (found.get("curvature"), self._cut.spread):
             force = force if extra is None else force.add_(extra)

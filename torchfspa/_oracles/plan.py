@@ -146,7 +146,7 @@ class Plan:
         problem.suits_first_order = is_first_order and (old is None or problem.suits_first_order)
         engine = method if isinstance(method, Engine) else None
         outcome = self._no_solution.inspect(outcome, todo, engine, row.trusts_rays)
-        return self._stage.examine(outcome, method, row.defers_uniqueness)
+        return self._stage.examine(outcome, method, row.defers_uniqueness, old)
 
     def _start_for(self, row: Row, todo: Tensor) -> Point | None:
         if self._answer is None:

@@ -91,19 +91,29 @@ class SolutionStage:
         self._attempt, self._problem = attempt, attempt.problem
         self._wants_nearest = attempt.state.nearest
 
-    def examine(self, outcome: Outcome, method: object, may_defer: bool) -> Answer:
+    def examine(
+        self, outcome: Outcome, method: object, may_defer: bool, earlier: Answer | None
+    ) -> Answer:
         """With `may_defer`, an instance without a proof is left to the next method."""
         solved, none = outcome.solved, torch.zeros_like(outcome.solved)
         answer = Answer(outcome.point, outcome.progress, solved, solved, none)
         if isinstance(method, Engine):
             answer = self._sharpened(answer, method)
-        if self._problem.structure.is_strictly_monotone:
+        if self._problem.structure.is_strictly_monotone or self._is_proved(answer, earlier):
             return answer
         if isinstance(method, Engine):
             return self._by_matrices(answer, method, may_defer)
         if isinstance(method, ForwardBackward):
             return self._by_steps(answer, method, may_defer)
         return answer  # closed forms, pivoting and splitting first check that T is definite
+
+    def _is_proved(self, answer: Answer, earlier: Answer | None) -> bool:
+        """Whether the solutions only refine earlier ones, which were shown to be unique."""
+        if earlier is None or not earlier.is_unique.any():
+            return False
+        x = answer.point.x
+        is_beside = norm(x - earlier.point.x) <= self._problem.precision.difference * norm(x)
+        return not (answer.solved & ~(earlier.is_unique & is_beside)).any()
 
     def _is_start(self, x: Tensor) -> Tensor:
         """No solution is nearer to x0 than x0, whatever the operator."""
