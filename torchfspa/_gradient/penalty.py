@@ -16,6 +16,7 @@ from .._problem.model import Model
 from .kink_multipliers import AtSolution
 
 _ABOVE_OWN = 30
+_ALIKE = 5  # a spread of units that changes the penalty too little to matter
 
 
 class _Unpenalised(AtSolution):
@@ -56,6 +57,11 @@ def kink_penalties(
     # Rounding acts along the softest direction, which may have no more curvature than the shift.
     stiffness = usual * first_positive(least / most).sqrt() * most
 
+    assert isinstance(at.treatment, _Unpenalised)
+    shapes, widths = at.treatment.sharpness, selection.widths
+    if x.is_cpu and not most.any():  # as in a linear program, the kinks have nothing to outweigh
+        return {site: usual[0].expand_as(shape) for site, shape in shapes.items()}
+
     curved = [part for part in model.structure.rows if not part.is_affine]
     pairs = zip(model.structure.rows, model.structure.split(weights), strict=True)
     seeds = [share for part, share in pairs if not part.is_affine]
@@ -80,14 +86,14 @@ def kink_penalties(
                 total[site] = total[site] + slope.square().mean(-1, True) / 2
         return total
 
-    assert isinstance(at.treatment, _Unpenalised)
-    shapes, widths = at.treatment.sharpness, selection.widths
     # That is all for a prox, whose argument is x itself.
     found = {site: first_positive(stiffness * widths[site], usual)[:, None] for site in shapes}
     # The penalty must outweigh the curvature of the kink's own variables, and need not outweigh
     # the largest curvature by more.
     softness = first_positive(most[:, None] / curvature).sqrt()
-    by_own, by_largest = squared_slopes(softness), squared_slopes(torch.ones_like(x))
+    by_own = by_largest = squared_slopes(torch.ones_like(x))
+    if not (x.is_cpu and (softness < _ALIKE).all()):
+        by_own = squared_slopes(softness)
     for site, count in zip(here.handles, counts, strict=True):
         count = x.new_zeros(()) if count is None else count.abs()[..., None]
         wanted, default = (stiffness * widths[site])[:, None, None], usual[:, None, None]

@@ -156,9 +156,10 @@ def evaluations_around(sub: Subproblem, point: Point, anchor: Tensor) -> list[Ev
     model, ones = sub.model, torch.ones_like(point.error)
     structure = model.structure
     points = points_around(structure, point.x, anchor, model.data.difference)
-    if len(points) > 1:
-        has_edges = not all(part.is_smooth for part in structure.fields)
-        points = [*points[: 1 + has_edges], point.x]
+    if all(part.is_smooth for part in structure.fields):
+        points = [point.x]
+    elif len(points) > 1:
+        points.append(point.x)
     return [
         model.evaluate(x, Smoothed(point.selection, ones) if point.selection else None)
         for x in points
