@@ -262,3 +262,13 @@ def test_the_tip_of_a_form_that_is_written_with_columns(batch):
     x, expected = fspa.minimize(cost, None, 0 * z.detach()).x, z - z @ B @ B.pinverse()
     ours, true = (torch.autograd.grad(y.sin().sum(), B)[0] for y in (x, expected))
     assert torch.allclose(x, expected, atol=1e-8) and torch.allclose(ours, true, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [19, 34, 37])
+def test_a_ray_of_solutions_whose_nearest_point_is_the_tip(seed):
+    torch.manual_seed(seed)
+    x0, u = torch.randn(4).double() + torch.eye(4)[3], torch.randn(3).double()
+    ray = torch.cat([u / u.norm(), u.new_ones(1)])
+    assert x0 @ ray < 0
+    x = fspa.minimize(lambda x: x[3] - ray[:3] @ x[:3], fspa.SecondOrderCone(), x0).x
+    assert x.abs().max() < 1e-7

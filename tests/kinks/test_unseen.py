@@ -101,3 +101,14 @@ def test_a_jump_of_the_gradient_is_no_evidence_against_monotonicity():
     result = fspa.minimize(cost, None, torch.zeros_like(p))
     torch.testing.assert_close(result.x, torch.full_like(p, (0.7 - 9) / 5))
     assert not result.notes
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_convex_objective_is_not_accused_for_an_unseen_kink(seed):
+    z = torch.randn(3, 6, generator=torch.Generator().manual_seed(seed))
+    level = ((z.sort(descending=True).values.cumsum(-1) - 2) / torch.arange(1, 7)).amax(-1, True)
+
+    def cost(x):
+        return (x - z).square().sum(-1) / 2 + 2 * x.quantile(1.0, dim=-1)
+
+    assert_close(fspa.minimize(cost, None, 0 * z).x, z.minimum(level), rtol=0, atol=1e-4)

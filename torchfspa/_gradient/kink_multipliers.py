@@ -86,11 +86,11 @@ class AtSolution(Treatment):
 class KinkEquations:
     """B, G and R, as autograd's products. `true` was recorded with the leaf `change`.
 
-    On the Tikhonov path a step is mostly a part as long as 1 / pull, which later cancels.
+    On the Tikhonov path a backward step is mostly a part as long as 1 / pull, which later cancels.
     """
 
     def __init__(self, true: TrueProducts, updates: Tensor, change: Tensor, on_path: bool) -> None:
-        self._kept_share = _KEPT_ON_PATH if on_path else 1.0
+        self._on_path = on_path
         self._load = products(true.force, change)
         self._gap, self._own = products(updates, true.x), products(updates, change)
 
@@ -103,11 +103,12 @@ class KinkEquations:
         size, mixer, live = norm(solved.step), Anderson(q, DEPTH), torch.ones_like(q[:, 0]).bool()
         change, negligible = torch.ones_like(size), torch.finfo(q.dtype).eps ** 0.7
         error = finite_or(gap.apply(solved.step, transpose)) - wanted
+        kept_share = _KEPT_ON_PATH if self._on_path and transpose else 1.0
         for _ in range(MOST_REFINEMENTS):
             q, last = choose(live, mixer.next_point(q + error, error), q), solved.step
             solved = adjoint.solve(top - finite_or(load.apply(q, transpose)), bottom, transpose)
             size = size.maximum(norm(solved.step))
-            kept = self._kept_share * size
+            kept = kept_share * size
             change, before = finite_or(ratio(norm(solved.step - last), kept)), change
             is_stalled = (change > FALLING * before) & (change <= adjoint.tol)
             live = live & (change * ratio(change, before) > negligible) & ~is_stalled
@@ -116,5 +117,5 @@ class KinkEquations:
             error = gap.apply(solved.step, transpose) + self._own.apply(q, transpose)
             error = finite_or(error) - wanted
         # No update can remove what the linear solve's own error makes of the step.
-        error = solved.error.maximum(change - _NOISE * solved.error / self._kept_share)
+        error = solved.error.maximum(change - _NOISE * solved.error / kept_share)
         return replace(solved, error=error, is_accurate=bool((error <= adjoint.tol).all())), q

@@ -57,7 +57,8 @@ class PulledProblem:
 
     def pull_at(self, level: float, x: Tensor) -> Tensor:
         """From far away x0 pulls hard. Weakening the pull fully would let rounding take over."""
-        nearness = ratio(norm(x), norm((x - self._x0) * (self._metric > 0)))
+        size = norm(x).maximum(norm(self.solution.point.x))  # the path may end at the origin
+        nearness = ratio(size, norm((x - self._x0) * (self._metric > 0)))
         return level * self._scale * nearness.clamp(LEAST_LENGTH, 1).sqrt()[:, None]
 
     def distance(self, x: Tensor) -> Tensor:

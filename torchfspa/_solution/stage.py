@@ -236,7 +236,10 @@ class SolutionStage:
                     model.smooth_jacobian(here),
                     n if n <= 3 * FEW_STEPS else FEW_STEPS,
                 )
-                accused = problem.accuse(falls_somewhere(problem, jacobian, here.x, unknown, steps))
+                falls = falls_somewhere(problem, jacobian, here.x, unknown, steps)
+                if falls.any() and problem.unseen_kinks:  # a matrix from across one shows nothing
+                    falls = torch.zeros_like(falls)
+                accused = problem.accuse(falls)
             is_tested = unknown & ~accused & self._wants_nearest
             unique = unique & (~unknown | is_tested)
             if is_tested.any():
