@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .compilation import has_kernels_for
-from .threads import array
+from .threads import array, in_threads
 
 DEPTH = 8  # enough for a well-conditioned problem; each step costs in proportion
 _RIDGE = 32  # ulps added to the Gram matrix's diagonal, which keep it invertible
@@ -38,7 +38,8 @@ class Anderson:
 
             point = image.new_empty(image.shape)
             arrays = *map(array, (image, residual, last)), *self._arrays
-            anderson_step(*arrays, slot, used, _RIDGE * self._finfo.eps, point.numpy())
+            given = *arrays, slot, used, _RIDGE * self._finfo.eps, point.numpy()
+            in_threads(anderson_step, given, len(image), (4 + 3 * used) * image.shape[-1])
             return point
         torch.sub(residual, history[:, -1], out=history[:, slot])
         torch.sub(image, last, out=self._images[:, slot])

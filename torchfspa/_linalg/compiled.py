@@ -124,12 +124,12 @@ def solve_factored(factors: Array, x: Array, transpose: bool) -> None:
 @kernel
 def anderson_step(
     image: Array, residual: Array, last: Array, residuals: Array, images: Array, gram: Array,
-    slot: int, used: int, ridge: float, point: Array,
+    slot: int, used: int, ridge: float, point: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
     """`Anderson.next_point`, in one pass over each instance."""
     n, shares, system = image.shape[1], np.empty(used), np.empty((used, used))
     order = np.arange(used)
-    for b in range(len(image)):
+    for b in range(start, stop):
         history, moves, own, g, f = residuals[b], images[b], gram[b], image[b], residual[b]
         change, before, move, old, new = history[slot], history[-1], moves[slot], last[b], point[b]
         for j in range(n):
@@ -154,4 +154,4 @@ def warm_up() -> None:
     """Compiles the kernel above, by calling it on no instances."""
     for dtype in (np.float32, np.float64):
         vectors, stacks = np.empty((0, 1), dtype), np.empty((0, 1, 1), dtype)
-        anderson_step(vectors, vectors, vectors, stacks, stacks, stacks, 0, 1, 0.0, vectors)
+        anderson_step(vectors, vectors, vectors, stacks, stacks, stacks, 0, 1, 0.0, vectors, 0, 0)

@@ -3,12 +3,14 @@
 They iterate z <- y - length T(y) with y = P(z), where P is the resolvent of the constraint and of
 any set-valued part. So T is evaluated only at feasible points, and the change of z is the error of
 the KKT conditions at y. The steps need only values of the operator, stay in the input's type, and
-read the device once in several steps.
+read the device once in several steps. Their length is about the inverse of T's slope.
 """
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -28,6 +30,8 @@ _NEAR = 1e-2  # a residual that has fallen to this share is a good start for New
 _SPREAD = 1e-4  # tiny entries tighten the aim by no more than this
 _RUNAWAY = 1e4  # times the first point and step; out there any residual looks small
 _SETBACK = 30  # growth of the residual at which the steps start again from the best point
+_FIRST_REFIT = 8  # the step at which the length is first fitted again, and then at each doubling
+_WORTH_REFIT = 1.5  # a smaller change does not pay for the loss of Anderson's history
 _ULPS = 16
 _STEPS_PER_CHECK = 4
 
@@ -106,9 +110,13 @@ class ForwardBackward:
         resolvent, eps, n = self.resolvent, self._problem.eps, self._problem.start.shape[-1]
         mixer, live, solved = Anderson(state, self._depth), todo, torch.zeros_like(todo)
         best, count, patience = state, 0, 4 * _STEPS_PER_CHECK
+        # Dual steps are stable only with the length that they began with.
+        refit_at = _FIRST_REFIT if state.shape[-1] == n and has_arrived is None else math.inf
+        recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=3)
         while True:
             y = resolvent.backward(state, self.length, todo)
             value = field(y)
+            recent.append((y, value))
             image = resolvent.forward(y, value, self.length, state[:, n:])
             residual, count = image - state, count + 1
             self._attempt.took("Anderson steps", None if has_arrived else resolvent.point)
@@ -132,17 +140,38 @@ class ForwardBackward:
                 if not any_live or self._attempt.out_of_time():
                     fall = ratio(size, first).masked_fill(ran_away, torch.inf)
                     return Run(state, y, value, solved, fall)
+                factor = None
                 if any_lost:
-                    best = choose(lost, self._with_half_the_length(best, lost), best)
-                    mixer, state = Anderson(state, self._depth), choose(lost, best, state)
+                    factor, state = 1 - lost[:, None].to(y.dtype) / 2, choose(lost, best, state)
+                elif count >= refit_at:
+                    factor, refit_at = self._refit(recent, live), 2 * count
+                    if factor is not None:  # a residual is a force times the length
+                        first, lowest = first * factor[:, 0], size * factor[:, 0]
+                if factor is not None:
+                    best = state = self._with_length_times(factor, state, todo)
+                    mixer = Anderson(state, self._depth)
                     continue
             state = choose(live, mixer.next_point(image, residual), state)
 
-    def _with_half_the_length(self, state: Tensor, among: Tensor) -> Tensor:
-        """The state for the same point and multipliers, once those instances' length is halved."""
-        y = self.resolvent.backward(state, self.length, among)
-        self.length = choose(among, self.length / 2, self.length)
-        return (state + pad(y, (0, state.shape[-1] - y.shape[-1]))) / 2
+    def _refit(self, recent: Iterable[tuple[Tensor, Tensor]], live: Tensor) -> Tensor | None:
+        """Factors that fit the lengths to the steepest recent secant, unless all are near one.
+
+        The first length saw every direction. Only those that the constraint leaves free matter now.
+        """
+        problem = self._problem
+        secants = [
+            problem.distance(y - last) / problem.dual_norm(value - last_value)
+            for (last, last_value), (y, value) in pairwise(recent)
+        ]
+        factor = (torch.minimum(*secants)[:, None] / self.length).nan_to_num(1).clamp(0.5, 4)
+        factor = choose(live, factor, 1)
+        return factor if (factor.log().abs() > math.log(_WORTH_REFIT)).any() else None
+
+    def _with_length_times(self, factor: Tensor, state: Tensor, todo: Tensor) -> Tensor:
+        """Changes the length, and returns the state for the same point and multipliers."""
+        y = self.resolvent.backward(state, self.length, todo)
+        self.length = factor * self.length
+        return torch.lerp(pad(y, (0, state.shape[-1] - y.shape[-1])), state, factor)
 
     def _is_small(
         self,
