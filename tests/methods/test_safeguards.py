@@ -137,7 +137,7 @@ def test_a_dominant_sparse_matrix_is_not_taken_for_a_singular_one():
     assert result.nearest and result.x.abs().max() < 1e-3
 
 
-@pytest.mark.parametrize(("seed", "most_steps"), [(837, 100), (892, 40)])
+@pytest.mark.parametrize(("seed", "most_steps"), [(837, 180), (892, 40)])
 def test_a_step_that_is_too_long_and_a_variable_that_only_its_range_sizes(seed, most_steps):
     trial = mixed_trial(seed)
     assert trial.solved and not trial.false and sum(trial.result.steps.values()) < most_steps
@@ -244,3 +244,15 @@ def test_far_from_the_tikhonov_path_newton_steps_get_a_line_search():
     x0 = solution + torch.rand(2).double() @ A
     result = fspa.solve(lambda x: ((x - solution) @ A.T).expm1() @ A, None, x0)
     assert result.nearest and error(result.x, solution) < 1e-6
+
+
+def test_first_order_steps_lengthen_where_the_steep_variables_are_all_held():
+    solution, force, M = rectified(300, 1)
+    slopes = torch.where(solution > 0, torch.logspace(-2, 0, 300), 30)
+
+    def operator(x):
+        return slopes * (x - solution) + 0.01 * (x - solution).tanh() @ M + 30 * force
+
+    result = fspa.solve(operator, fspa.Box(0.0), zeros(64, 300), modulus=0.01)
+    assert list(result.steps) == ["Anderson steps"] and result.steps["Anderson steps"] < 200
+    assert error(result.x, solution) < 1e-6

@@ -37,7 +37,7 @@ class Solution:
         self.linear = linear = sub.model.linearise(at, point.weights)
         self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
         sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
-        # A multiplier that the verdict could do without holds nothing in place.
+        # A multiplier that the verdict could do without holds nothing in place, nor bends H.
         noise = max(sub.acceptable / 10, _NOISY_MULTIPLIER * sub.model.data.singular)
         self.pressed = is_fixed | (
             (point.side != 0) & (relative(point.force, sizes.force).abs() > noise)
@@ -45,6 +45,9 @@ class Solution:
         self.strong = sub.is_equality.expand_as(point.held)
         if point.weights.shape[-1]:
             self.strong = self.strong | (sizes.pressure(linear, point.weights, ~is_fixed) > noise)
+            if not sub.model.structure.has_flat_rows and (point.weights * ~self.strong).any():
+                self.linear = linear = sub.model.linearise(at, point.weights * self.strong)
+                self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
 
     def is_unique(self, todo: Tensor, counted: int) -> Tensor:
         """Refinement cannot remove a vector's part along the solution set, and removes the rest.
