@@ -209,3 +209,17 @@ def test_a_float32_point_passes_as_the_rounding_of_a_wider_one_and_no_other_way(
 def test_a_near_miss_takes_the_cheap_moves_first_and_a_far_one_is_given_up_early():
     counts = [judged(shifted(1), None, [y]).evaluations for y in (1, 2, 1 + 1e-6)]
     assert [count - counts[0] for count in counts[1:]] == [1, 7]
+
+
+@pytest.mark.parametrize(("dtype", "slope"), [(torch.float32, 1e6), (torch.float64, 1e10)])
+def test_a_steep_wall_on_the_far_side_excuses_no_force(dtype, slope):
+    def operator(x):
+        return slope * (x - 4).relu() + x - 1
+
+    assert not accepts(operator, None, [4 - 16 * torch.finfo(dtype).eps], dtype=dtype)
+    result = fspa.solve(operator, None, torch.tensor([10], dtype=dtype))
+    assert result.x.item() == pytest.approx(1, abs=1e-5)
+
+
+def test_a_steep_slope_that_leads_down_to_a_solution_does_count():
+    assert accepts(lambda x: 1e10 * (x - 4).relu(), None, [4 + 1e-12])

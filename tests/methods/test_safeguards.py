@@ -256,3 +256,10 @@ def test_first_order_steps_lengthen_where_the_steep_variables_are_all_held():
     result = fspa.solve(operator, fspa.Box(0.0), zeros(64, 300), modulus=0.01)
     assert list(result.steps) == ["Anderson steps"] and result.steps["Anderson steps"] < 200
     assert error(result.x, solution) < 1e-6
+
+
+@pytest.mark.parametrize("power", [3, 5])
+def test_newton_steps_go_on_at_a_multiple_root(power):
+    root = torch.randn(32, 3).double()
+    result = fspa.solve(lambda x: (x - root) ** power, None, 0 * root, nearest=False)
+    assert error(result.x, root) < 1e-3

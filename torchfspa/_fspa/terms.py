@@ -18,9 +18,11 @@ from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.vectors import dot, finite_or, largest, probes, ratio
 from .._problem.problem import Problem
 from .cuts import Cut, weighted_pieces
+from .walls import both_ways, wall_between
 
 _SELECTION_STEP = 0.1  # a finite difference across a jump must not magnify it much
 _RUNAWAY = 1e-3  # of the force at the start; rounding beyond this excuses nothing
+_WALL_MOVES = 3
 
 
 class Way(Enum):
@@ -80,6 +82,8 @@ class MeasuredTerms:
         if problem.parts.proxes or problem.parts.potentials:  # the parts may cancel
             self._own = self._own.maximum(cut.smooth.abs())
         self._least_force: Tensor | None = None
+        self._first_change: tuple[Tensor, Tensor] | None = None  # of y, and of the operator
+        self._wall: tuple[Tensor, Tensor] | None = None  # where there is one; the slope before it
         # Bounds that hold exactly need no terms. A GPU would rather not be asked.
         is_box = (
             cut.y.is_cpu and not problem.structure.inequalities and bool(problem.constraint.count)
@@ -139,7 +143,9 @@ class MeasuredTerms:
         moved, inside, step = self._moved(move)
         treatment = self._treatment()
         element = problem.parts.element(inside, treatment)
-        self._keep("field", element.smooth - cut.smooth, step)
+        self._keep("field", change := element.smooth - cut.smooth, step)
+        if move == MOVES[0]:
+            self._first_change = inside - cut.y, change
         bent = None
         if element.value is not element.smooth and (self._selection or problem.parts.is_selection):
             bent = element.value - element.smooth - (cut.value - cut.smooth)
@@ -163,6 +169,27 @@ class MeasuredTerms:
             self._found["multipliers"] = cut.equality_force.abs().clamp_(
                 max=self._most_from_multipliers()
             )
+
+    def look_for_walls(self, tol: float) -> None:
+        """A kink can look like one by chance, so every one of several moves must show it."""
+        problem, cut = self._problem, self._cut
+        fields = problem.structure.single_valued
+        if problem.parts.is_selection or all(part.is_affine for part in fields):
+            return
+        assert self._first_change is not None
+        (offset, ahead), step = self._first_change, problem.precision.difference
+        is_wall, slope = torch.ones_like(cut.y, dtype=torch.bool), torch.zeros_like(cut.y)
+        for draw in range(_WALL_MOVES):
+            wanted = offset * _random(draw, offset) if draw else offset
+            move = both_ways(problem, cut.y, wanted)
+            if draw or not (move.is_cpu and torch.equal(move, offset)):
+                ahead = problem.parts.smooth(cut.y + move) - cut.smooth
+            behind = problem.parts.smooth(cut.y - move) - cut.smooth
+            shown, lessens = wall_between(cut, ahead, behind, step, tol)
+            is_wall, slope = is_wall & shown, slope.maximum(lessens / step)
+            if is_wall.is_cpu and not is_wall.any():
+                return
+        self._wall = is_wall, slope
 
     def _pushback(self, weights: Tensor, equality_weights: Tensor | None) -> Tensor:
         problem, y = self._problem, self._cut.y
@@ -223,6 +250,8 @@ class MeasuredTerms:
         """
         problem, found, own = self._problem, self._found, self._own
         field = found["field"]
+        if self._wall is not None:
+            field = torch.where(*self._wall, field)
         nearness = ratio(largest(problem.start.abs()), largest(self._lengths))[:, None]
         ordinary = torch.addcmul(self._ordinary_force, field, nearness.clamp(max=1))
         rounding, ceiling = self._share * field, ordinary * (_RUNAWAY / problem.precision.tol)

@@ -81,6 +81,8 @@ def _judge(
         terms.measure(redraws.pop(), is_thorough)
     while True:
         terms.measure(move, is_thorough)
+        if move == MOVES[0]:
+            terms.look_for_walls(tol)
         held = cut.weights > 0
         residual = terms.residual(cut.normal, held)
         may_drop = is_thorough and problem.constraint.count

@@ -17,7 +17,7 @@ from .._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm
 from .open_bounds import moved
 from .subproblem import SOFTNESS, Point, Scales, Sizes, Subproblem, relative
 
-_MOST_STEPS = 40
+_MOST_STEPS = 100  # at a root of order k, each step leaves (k - 1) / k of the distance
 _MOST_HALVINGS = 4
 _MOST_RETREATS = 20  # halvings of a step that has left the operator's domain
 _EARLY = 0.3  # a step that meets a curved piece within this share of its length stops there

@@ -105,6 +105,7 @@ class Engine:
             cold_start = cache(lambda: lifting.point(self._cold_start()))
             self.solver = ConicSolver(lifted, lifting, cold_start, view.lowered)
         self.has_another_turn = False
+        self._has_tried = torch.zeros_like(problem.status, dtype=torch.bool)
         self.point: Point | None = None  # the last one found, in the model's own variables
 
     def widened(self, vector: Tensor) -> Tensor:
@@ -142,12 +143,14 @@ class Engine:
         return start, definite is None or bool(definite.any())
 
     def __call__(self, given: Point | None, todo: Tensor) -> Outcome:
-        """Active-set steps where they should work. A second call starts from an interior point."""
-        if self.smooths and self.point is not None:
+        """Active-set steps where they should work. A second try starts from an interior point."""
+        is_first = self.point is None or not (todo & self._has_tried).any()
+        self._has_tried = self._has_tried | todo
+        if self.smooths and not is_first:
             # Its error is a norm, and the verdict has disagreed, so this call asks for more.
             self.sub = replace(self.sub, aim=1e-3 * self.sub.aim)
         start, is_near = self.first_point(given)
-        solver, is_first = self.solver, self.point is None
+        solver = self.solver
         if not isinstance(solver, SmoothSolver):
             point = solver.solve(self.sub, start, todo, is_near)
         elif is_first and (is_near or self._problem.not_monotone is not None):
