@@ -117,7 +117,8 @@ def register(module: nn.Module, **tensors: Any) -> None:
 
 
 def _stored(data: Any) -> Tensor:
-    if isinstance(data, Tensor) or (device := torch.get_default_device()).type == "cpu":
+    # In torch 2.6, get_default_device() ignores a `with torch.device(...)` block.
+    if isinstance(data, Tensor) or (device := torch.empty(0).device).type == "cpu":
         return as_tensor(data)
     # Python's floats have 64 bits, which the default device may lack.
     return _moved(as_tensor(data, device="cpu"), device)
