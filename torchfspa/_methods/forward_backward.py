@@ -8,7 +8,7 @@ read the device once in several steps. Their length is about the inverse of T's 
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -144,7 +144,7 @@ class ForwardBackward:
                 if any_lost:
                     factor, state = 1 - lost[:, None].to(y.dtype) / 2, choose(lost, best, state)
                 elif count >= refit_at:
-                    factor, refit_at = self._refit(recent, live), 2 * count
+                    factor, refit_at = self._refit(field, recent, live), 2 * count
                     if factor is not None:  # a residual is a force times the length
                         first, lowest = first * factor[:, 0], size * factor[:, 0]
                 if factor is not None:
@@ -153,17 +153,23 @@ class ForwardBackward:
                     continue
             state = choose(live, mixer.next_point(image, residual), state)
 
-    def _refit(self, recent: Iterable[tuple[Tensor, Tensor]], live: Tensor) -> Tensor | None:
-        """Factors that fit the lengths to the steepest recent secant, unless all are near one.
+    def _refit(
+        self, field: Field, recent: deque[tuple[Tensor, Tensor]], live: Tensor
+    ) -> Tensor | None:
+        """Factors that fit the lengths to the steepest of a few secants, unless all are near one.
 
         The first length saw every direction. Only those that the constraint leaves free matter now.
+        The steps themselves may avoid the steepest of those, so a random move is tried too.
         """
-        problem = self._problem
+        problem, (y, value) = self._problem, recent[-1]
+        is_free, size = y != recent[-2][0], problem.precision.difference * y.abs().mean(-1, True)
+        other = problem.structure.bounds.clip(y + size * is_free * probes(1, y.shape[-1], y)[0])
+        points = [*recent, (other, field(other).where(is_free, value))]
         secants = [
-            problem.distance(y - last) / problem.dual_norm(value - last_value)
-            for (last, last_value), (y, value) in pairwise(recent)
+            problem.distance(later - earlier) / problem.dual_norm(new - old)
+            for (earlier, old), (later, new) in pairwise(points)
         ]
-        factor = (torch.minimum(*secants)[:, None] / self.length).nan_to_num(1).clamp(0.5, 4)
+        factor = (torch.stack(secants).amin(0)[:, None] / self.length).nan_to_num(1).clamp(0.5, 4)
         factor = choose(live, factor, 1)
         return factor if (factor.log().abs() > math.log(_WORTH_REFIT)).any() else None
 
