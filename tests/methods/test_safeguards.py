@@ -137,10 +137,19 @@ def test_a_dominant_sparse_matrix_is_not_taken_for_a_singular_one():
     assert result.nearest and result.x.abs().max() < 1e-3
 
 
-@pytest.mark.parametrize(("seed", "most_steps"), [(837, 180), (892, 40)])
-def test_a_step_that_is_too_long_and_a_variable_that_only_its_range_sizes(seed, most_steps):
-    trial = mixed_trial(seed)
-    assert trial.solved and not trial.false and sum(trial.result.steps.values()) < most_steps
+def test_a_first_order_step_that_proves_too_long_is_halved():
+    solution = 3 + 0.3 * torch.rand(64, 300).double()
+
+    def operator(x):
+        return x.sinh() - solution.sinh() + 0.1 * (x - solution).roll(1, -1)
+
+    result = fspa.solve(operator, fspa.Box(0.0), 0 * solution, modulus=0.9)
+    assert list(result.steps) == ["Anderson steps"] and error(result.x, solution) < 1e-7
+
+
+def test_a_variable_in_neither_matrix_takes_its_unit_from_its_range():
+    trial = mixed_trial(892)
+    assert trial.solved and not trial.false and sum(trial.result.steps.values()) < 40
 
 
 def test_nearly_parallel_rows_enter_without_the_method_of_multipliers():

@@ -85,8 +85,7 @@ class ActiveSet:
             changes = (side != self.side).sum(-1) + (held != self.held).sum(-1)
             progress = (error < 0.9 * best.error) | ((changes > 0) & (changes < fewest))
             idle = torch.where(progress, 0, idle + 1)
-            if count:  # a rough start shows few of the changes that it needs
-                fewest = torch.where(changes > 0, torch.minimum(fewest, changes), fewest)
+            fewest = torch.where(changes > 0, torch.minimum(fewest, changes), fewest)
             best = best.or_better(self._point(error), live)
             slow = (error > 0.2 * before) & (changes == 0)
             stalled = (best.error <= sub.acceptable) & (error > 0.5 * before)
