@@ -162,4 +162,7 @@ class PulledProblem:
         share = self._sub.model.data.eps**0.5 * (1 if self.has_cones else FLAT**2)
         rounding = share * norm(end.x).maximum(LEAST_LENGTH * self.distance(end.x))
         turn = norm(earlier - pulled.x - last)
-        return todo & ((turn <= FLAT * norm(last) + rounding) | (norm(last) <= rounding))
+        # A gradient from the path is off by about 14 times the square of the turn's share.
+        most = min(FLAT, (self._sub.model.data.backward_tol / 14) ** 0.5)
+        most = FLAT if self.has_cones or not self.is_bent else most
+        return todo & ((turn <= most * norm(last) + rounding) | (norm(last) <= rounding))
