@@ -35,6 +35,7 @@ class KKTPoint:
 Path = tuple[KKTPoint, ...]
 # Their pulls, as multiples of the first, and the weights that cancel terms in pull and 1 / pull.
 PATH_RULE = ((1, -2), (2, 5), (4, -2))
+PATH_RULE_ERROR = 14  # times the term in the pull's square, which the rule leaves
 
 
 def merge_paths(mask: Tensor, new: Path, old: Path) -> Path:

@@ -13,7 +13,7 @@ from .._problem.problem import Problem
 from .cuts import Cut
 
 _ONE_SIDED = 10  # times the change that lessens the force
-_NEARLY_ALL = 0.9
+_NEARLY_ALL = 0.9  # of the force; a move that removes this much has reached a zero
 _LUCK = 0.05  # one move may show as little as this share of a slope that another shows
 # At a corner of a flat region every move meets a wall. Newton steps end within this of one.
 _EXACT = 1e-11

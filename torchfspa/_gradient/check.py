@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._fspa.oracle import PATH_RULE
+from .._fspa.oracle import PATH_RULE, PATH_RULE_ERROR
 from .._kkt_systems.linear import Linear
 from .._linalg.vectors import finite_or, largest, norm, probes, ratio
 from .._problem.products import TrueProducts
@@ -81,7 +81,6 @@ class Extrapolation:
     """
 
     _FIRST_ORDER = (1 / 3, -1, 2 / 3)
-    _LEFT_OF_SECOND_ORDER = 14
 
     def __init__(self) -> None:
         self._steps: dict[int, Tensor] = {}
@@ -102,4 +101,4 @@ class Extrapolation:
         shares = steps.new_tensor([wanted / given for wanted, (_, given) in pairs])[:, None, None]
         limit, first_order = norm(steps.sum(0)), norm((shares * steps).sum(0))
         first_order = (first_order - noise.clamp(min=_PATH_NOISE) * norm(steps[0])).clamp(min=0)
-        return self._LEFT_OF_SECOND_ORDER * ratio(first_order, limit + usual).square()
+        return PATH_RULE_ERROR * ratio(first_order, limit + usual).square()

@@ -60,7 +60,8 @@ class SmoothSolver:
         method = InteriorPoint(sub, self._systems, self._cold_start(), todo, most_spared)
         best, left = Point.cold(start.x, start.weights.shape[-1]), todo
         # A multiplier as weak as the pull does not show on a cone at the first level.
-        for level in _LEVELS[sub.is_weakly_pulled and bool(self._systems.cones) :]:
+        levels = _LEVELS[1:] if sub.is_weakly_pulled and self._systems.cones else _LEVELS
+        for level in levels:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():

@@ -134,9 +134,8 @@ class Plan:
         problem, old = self._problem, self._answer
         if (method := row.method()) is None:
             return None
-        if (
-            row.is_last_resort and not row.is_later_turn and old is not None
-        ):  # the slowest method is next
+        is_slowest_next = row.is_last_resort and not row.is_later_turn
+        if is_slowest_next and old is not None:
             self._no_solution.search(self._engines.last_exact, todo & ~old.awaits_proof)
             if not (todo := todo & (problem.status == 0)).any():
                 return old

@@ -10,6 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from .._fspa.oracle import PATH_RULE_ERROR
 from .._linalg.precision import LEAST_LENGTH
 from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
 from .._methods.augmented_lagrangian import Multipliers
@@ -162,7 +163,8 @@ class PulledProblem:
         share = self._sub.model.data.eps**0.5 * (1 if self.has_cones else FLAT**2)
         rounding = share * norm(end.x).maximum(LEAST_LENGTH * self.distance(end.x))
         turn = norm(earlier - pulled.x - last)
-        # A gradient from the path is off by about 14 times the square of the turn's share.
-        most = min(FLAT, (self._sub.model.data.backward_tol / 14) ** 0.5)
-        most = FLAT if self.has_cones or not self.is_bent else most
+        most = FLAT
+        if self.is_bent and not self.has_cones:
+            # The error of a gradient from the path grows as the square of the turn's share.
+            most = min(most, (self._sub.model.data.backward_tol / PATH_RULE_ERROR) ** 0.5)
         return todo & ((turn <= most * norm(last) + rounding) | (norm(last) <= rounding))
