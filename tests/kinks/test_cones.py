@@ -19,7 +19,7 @@ def random(*shape, seed=0):
 
 
 def by_cones(result):
-    return any("semismooth" in name for name in result.steps) and not any(
+    return any("interior point" in name for name in result.steps) and not any(
         "multipliers" in name for name in result.steps
     )
 

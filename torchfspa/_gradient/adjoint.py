@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kkt_systems.linear import Linear
+from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import System, Terms, Units
 from .._linalg.forms import Dense, Diagonal, Implicit
 from .._linalg.projections import Eigenbasis
@@ -20,9 +21,8 @@ from .._linalg.vectors import (
     geometric_mean,
     norm,
 )
-from .._methods.subproblem import SOFTNESS, Scales
 from .._problem.costs import MOST_DENSE_ENTRIES
-from .._problem.jacobians import Form
+from .._problem.jacobians import SOFTNESS, Form
 from .._solution.tikhonov import pull_scale
 from .refinement import Equations, Solved, measure
 from .split import Split
@@ -86,8 +86,8 @@ class Adjoint:
             least = hessian.values.masked_fill(hessian.values <= 0, torch.inf).amin(-1, True)
             start = start * first_positive(least / hessian.values).sqrt()
         # Held variables are no part of the system, so they must not set its units.
-        units, stiffness = self._smooth.balance(start)
-        return Scales(Units(first_positive(units.columns), units.rows), stiffness)
+        scales = Scales.of(self._smooth, start)
+        return replace(scales, units=Units(first_positive(scales.units.columns), scales.units.rows))
 
     @cached_property
     def _force_and_length(self) -> tuple[Tensor, Tensor]:

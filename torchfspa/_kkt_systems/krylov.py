@@ -35,9 +35,7 @@ class KrylovSystem:
         self._inner, self.is_exact_on_rows = _preconditioner(self._diagonal, rows, terms)
         self.products = 0
 
-    def screen(
-        self, top: Tensor, bottom: Tensor, weights: Tensor, two_sided: Tensor
-    ) -> Tensor | None:
+    def screen(self, top: Tensor, bottom: Tensor, weights: Tensor, two_sided: Tensor) -> Tensor:
         """Drop the rows that would pull, as the preconditioner sees it, and return those kept.
 
         Nearly parallel rows, all held as equations, would give huge multipliers of both signs.
@@ -48,7 +46,7 @@ class KrylovSystem:
             or inner.listed is None
             or inner.listed.shape[1] > _MOST_SCREENED
         ):
-            return None
+            return self._terms.compliance < torch.inf
         kept = inner.pressed(top, bottom, weights, two_sided)
         self._terms = replace(
             self._terms, compliance=self._terms.compliance.masked_fill(~kept, torch.inf)

@@ -7,17 +7,14 @@ from torch import Tensor
 
 from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
 from .._linalg.sparse import Sparse
-from .._linalg.vectors import finite_or, ratio
 from .dense_lu import DenseSystem, DiagonalSystem
 from .krylov import KrylovSystem
 from .parts import InParts, parts_of
 from .sparse_lu import Analysis, SparseMatrices, SparseSystem
-from .system import System, Terms, Units
+from .system import System, Terms
 
 _FEW_ROWS = 16  # times fewer than the variables
 _SOUND_PIVOT = 1e-5  # in balanced units
-_MOST_SWEEPS = 12
-_BALANCED = 0.05  # every column has at least this share of the largest
 
 
 class Linear:
@@ -46,25 +43,6 @@ class Linear:
         if len(parts) > 1:
             return InParts(DenseSystem, hessian.dense(), rows.dense(), terms, parts)
         return DenseSystem(hessian.dense(), rows.dense(), terms)
-
-    def balance(self, start: Tensor) -> tuple[Units, Tensor]:
-        """Ruiz's iteration from the units `start`. Also returns H's size, which it leaves free."""
-        unit, enough = start, _BALANCED**2 if self.is_implicit else _BALANCED  # probes are noisy
-        for sweep in range(_MOST_SWEEPS):
-            slopes = self.rows.sizes(unit)
-            row_unit = torch.where(slopes > 0, 1 / slopes, 0)
-            own = finite_or(unit * self.hessian.sizes(unit, transpose=True))
-            stiffness = own.amax(-1)
-            share = ratio(own, stiffness[:, None])
-            if slopes.shape[-1]:
-                shared = unit * self.rows.sizes(row_unit, transpose=True)
-                share = torch.maximum(share, ratio(shared, shared.amax(-1, True)))
-            share = torch.where(share > 0, share, 1)
-            uneven = (share < enough).any(-1, keepdim=True)
-            if sweep + 1 == _MOST_SWEEPS or not uneven.any():
-                break
-            unit = unit * torch.where(uneven, share.rsqrt(), 1)
-        return Units(unit, torch.where(slopes > 0, row_unit, 1)), stiffness
 
 
 def is_definite(matrix: Matrix, margin: float) -> Tensor | None:

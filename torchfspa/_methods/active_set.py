@@ -1,8 +1,12 @@
-"""Primal-dual active-set Newton steps (Hintermüller, Ito and Kunisch).
+"""Primal-dual active-set steps, which are semismooth Newton steps (Hintermüller, Ito and Kunisch).
 
-Each step solves the linearised KKT equations with the held rows and bounds as equalities. It then
-holds what is violated, and lets go of what has a multiplier of the wrong sign. The steps solve easy
-problems, and finish every other method.
+Each step solves the linearised KKT equations
+
+    T(x) + J' weights = 0 in the free variables,      rows(x) = 0 in the held rows.
+
+It then holds what is violated, and lets go of what has a multiplier of the wrong sign. Rows that
+lie in a cone are held in part, as `Cones.face` says. The steps solve easy problems, and finish
+every other method.
 """
 
 from dataclasses import dataclass, replace
@@ -12,10 +16,16 @@ import torch
 from torch import Tensor
 
 from .._kkt_systems.krylov import KrylovSystem
+from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import System, Units
-from .._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm
+from .._linalg.precision import LEAST_LENGTH
+from .._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm, ratio
+from .._problem.jacobians import SOFTNESS
+from .._problem.model import Evaluation
+from .cones.product import Face, Rotation
 from .open_bounds import moved
-from .subproblem import SOFTNESS, Point, Scales, Sizes, Subproblem, relative
+from .sizes import Sizes, relative
+from .subproblem import Point, Subproblem
 
 _MOST_STEPS = 100  # at a root of order k, each step leaves (k - 1) / k of the distance
 _MOST_HALVINGS = 4
@@ -32,7 +42,11 @@ _LEAST_ADMITTED = 48  # where each row costs a backward pass, the active set gro
 
 @dataclass
 class _Factored:
+    """The system of one active set."""
+
     system: System
+    rotation: Rotation
+    units: Units
     side: Tensor
     held: Tensor
     live: Tensor
@@ -40,6 +54,10 @@ class _Factored:
     def serves(self, side: Tensor, held: Tensor, live: Tensor) -> bool:
         same = (side == self.side).all(-1) & (held == self.held).all(-1) & self.live
         return not (live & ~same).any()
+
+    def solve(self, top: Tensor, bottom: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        step, dual = self.system.solve(top, self.rotation.into(bottom), accuracy=accuracy)
+        return finite_or(step), self.rotation.back(finite_or(dual))
 
 
 class ActiveSet:
@@ -53,66 +71,80 @@ class ActiveSet:
         anchor: Tensor | None = None,
     ) -> None:
         self._sub, self._model, self._anchor, self._scales = sub, sub.model, anchor, scales
-        self._is_fixed = sub.lower >= sub.upper
+        self._start, self._is_fixed = start, sub.lower >= sub.upper
+        self._is_always_held = sub.cones.filled(sub.is_equality, True)
         self.side = start.side.masked_fill(self._is_fixed, -1)
-        self.held = start.held | sub.is_equality
+        self.held = start.held | self._is_always_held
         self.weights = start.weights * self.held
         x = start.x.clamp(sub.lower, sub.upper)
         x = torch.where(self.side < 0, sub.lower, torch.where(self.side > 0, sub.upper, x))
         self.at = sub.evaluate(x)
-        self.linear = self._model.linearise(self.at, self.weights)
-        self._linearised_at = self.at
+        self._linearise()
+        self._rate = self._units().rows.square() if sub.cones else 1.0
         self._measured_at: Tensor | None = None
         self._factored: _Factored | None = None
         # Data that is singular but for its rounding must not send x or the multipliers far away.
         # An interior point has come near enough that much more of it costs no accuracy.
-        singular = sub.model.data.singular * (
-            10 if scales is not None and sub.model.is_widened else 0.1
-        )
+        is_near = scales is not None and sub.model.is_widened
+        singular = sub.model.data.singular * (10 if is_near else 0.1)
         self._softness = torch.full_like(x[:, :1], max(SOFTNESS[sub.model.form], singular))
-        self._start, self._is_admitting = start, False
+
+    def _linearise(self) -> None:
+        self.linear, self._linearised_at = self._model.linearise(self.at, self.weights), self.at
+
+    def _face(self, at: Evaluation, weights: Tensor) -> Face:
+        face = self._sub.cones.face(weights, at.rows, self._rate)
+        if not self._sub.cones:
+            return face
+        # Where T vanishes there is nothing to balance, and a projection would leave only noise.
+        return face._replace(weights=face.weights * self._sub.own_force(at).any(-1, keepdim=True))
 
     def run(self, todo: Tensor, patience: int) -> Point:
         """The best point found. It is a solution where its error is acceptable."""
         sub = self._sub
         best = replace(self._start, error=torch.full_like(self._start.error, torch.inf))
-        live, idle, before = todo, torch.zeros_like(todo, dtype=torch.long), best.error
-        fewest = ceiling = best.error
-        self.force = sub.force(self.at, self.weights)
+        live, idle = todo, torch.zeros_like(todo, dtype=torch.long)
+        before = lowest = fewest = ceiling = best.error
+        self.face = self._face(self.at, self.weights)
+        self.weights, self.force = self.face.weights, sub.force(self.at, self.face.weights)
         for count in range(_MOST_STEPS):
             error, side, held = self._judge()
-            ceiling = _BLOW_UP * error.clamp(min=1) if count == 0 else ceiling
+            if count == 0:
+                ceiling = _BLOW_UP * error.clamp(min=1)
             changes = (side != self.side).sum(-1) + (held != self.held).sum(-1)
-            progress = (error < 0.9 * best.error) | ((changes > 0) & (changes < fewest))
-            idle = torch.where(progress, 0, idle + 1)
-            fewest = torch.where(changes > 0, torch.minimum(fewest, changes), fewest)
+            is_settled, has_halved = changes == 0, error < 0.5 * before
+            has_progressed = (error < 0.9 * best.error) | (~is_settled & (changes < fewest))
+            fewest = torch.where(is_settled, fewest, torch.minimum(fewest, changes))
             best = best.or_better(self._point(error), live)
-            slow = (error > 0.2 * before) & (changes == 0)
-            stalled = (best.error <= sub.acceptable) & (error > 0.5 * before)
+            has_stalled = (best.error <= sub.acceptable) & ~has_halved
             if sub.is_weakly_pulled:
                 # Every solution has an error as small as the pull, so that is no reason to stop.
-                idle = idle.masked_fill((error < 0.5 * before) & (changes == 0), 0)
+                has_progressed = has_progressed | (is_settled & (error < 0.5 * lowest))
+                lowest = error.minimum(lowest).where(is_settled & (count > 1), error)
                 is_exact = (error <= _ROUNDING) | self.linear.is_implicit
-                stalled = stalled & (changes == 0) & is_exact
-            done = (error <= sub.aim) | stalled
-            live, before = live & ~done & (idle < patience) & (error < ceiling), error
-            if count and self._factored:
-                name = f"active set, {self._factored.system.name}"
-                products = getattr(self._factored.system, "products", 0)
+                has_stalled = has_stalled & is_settled & is_exact
+            idle = torch.where(has_progressed, 0, idle + 1)
+            live = live & (error > sub.aim) & ~has_stalled & (idle < patience) & (error < ceiling)
+            if self._factored is not None:
+                system = self._factored.system
+                name, products = f"active set, {system.name}", getattr(system, "products", 0)
                 sub.watch.took(name, partial(self._point, error), krylov_products=products)
             if not live.any() or sub.watch.out_of_time():
                 break
+            is_slow, before = live & is_settled & (error > 0.2 * before), error
+            has_many_new = False
             if self._anchor is None:
-                self._is_admitting = (
-                    self.linear.is_implicit and int((held & ~self.held).sum(-1).max()) > 2
-                )
+                entering = held & ~self.held
+                has_many_new = self.linear.is_implicit and int(entering.sum(-1).max()) > 2
                 self._adopt(side, held, live)
-            self._step(live, error, slow & live)
+            self._step(live, error, is_slow, has_many_new)
         return best
 
     def _point(self, error: Tensor) -> Point:
         at = self.at
         return Point(at.x, self.weights, self.held, self.side, self.force, error, at.selection)
+
+    # Which constraints to hold
 
     def _judge(self) -> tuple[Tensor, Tensor, Tensor]:
         """The error, and the active set that the signs ask for."""
@@ -122,17 +154,17 @@ class ActiveSet:
         sizes, noise = self._sizes, max(_SIGN_NOISE, 30 * self._model.eps)
         force = relative(self.force, sizes.force).masked_fill_(self._is_fixed, 0)
         error = torch.where(self.side == 0, force.abs(), self.side * force).amax(-1)
-        rows = relative(at.rows, sizes.rows)
+        rows = relative(self.face.misses, sizes.rows)
         mismatch = torch.where(self.held, rows.abs(), rows)
         side = self.side.masked_fill(self.side * force > noise, 0)
-        held = self.held | self._admitted((rows > noise) & ~self.held, at.rows)
-        negative = (self.weights < 0) & ~sub.is_equality
+        held = self.held | self._admitted((rows > noise) & ~self.held)
+        negative = (self.weights < 0) & ~self._is_always_held
         if negative.any():
             pulling = -sizes.pressure(linear, self.weights * negative, ~self._is_fixed)
             mismatch, held = torch.maximum(mismatch, pulling), held & ~(pulling > noise)
         return torch.maximum(error, largest(mismatch)).clamp(min=0), side, held
 
-    def _admitted(self, violated: Tensor, rows: Tensor) -> Tensor:
+    def _admitted(self, violated: Tensor) -> Tensor:
         """The most violated rows. Very many at once would get huge multipliers of both signs."""
         n, total = self.at.x.shape[-1], violated.shape[-1]
         if self.linear.is_implicit:
@@ -141,11 +173,11 @@ class ActiveSet:
             count = max(1, n // _ADMITTED_SHARE) if total > n else total
         if count >= total:
             return violated
-        distance = (
-            rows / self.linear.rows.sizes(torch.ones_like(self.at.x))
-            if self._scales is None
-            else rows * self._scales.units.rows
-        ).masked_fill(~violated, -torch.inf)
+        if self._scales is None:
+            distance = self.at.rows / self.linear.rows.sizes(torch.ones_like(self.at.x))
+        else:
+            distance = self.at.rows * self._scales.units.rows
+        distance = distance.masked_fill(~violated, -torch.inf)
         return violated & (distance >= distance.topk(count).values[:, -1:])
 
     def _adopt(self, side: Tensor, held: Tensor, live: Tensor) -> None:
@@ -154,91 +186,124 @@ class ActiveSet:
             self.weights = self.weights - dropped
             self.force = self._sub.force(self.at, self.weights)
 
+    # The linear system
+
     def _units(self) -> Units:
         is_stale = not self._model.structure.is_affine and not self.linear.is_implicit
         if self._scales is None or is_stale:
             self._scales = self._sub.scales(self.linear, self.at.x, self._scales)
+        pull = self._sub.shift if self._anchor is None or self._sub.cones else self._anchor
+        return self._scales.for_ratio(self._scales.pressure(self.weights), self._length(), pull)
+
+    def _length(self) -> Tensor:
+        scales, model = self._scales, self._model
+        assert scales is not None
+        length = scales.length(model.structure.bounds.extent(self.at.x))
+        if not self._sub.cones:
+            return length
+        # At a tip on the origin, x holds only rounding errors.
+        least = LEAST_LENGTH**2 * scales.length(model.start)
+        return length.maximum(scales.distance(self.at.rows)).maximum(least)
+
+    def _damping(self) -> Tensor:
+        """On a cone, in proportion to the residual, as by Levenberg and Marquardt.
+
+        The steps then converge also where the solution or its multipliers are not unique.
+        """
         scales = self._scales
-        pull = self._sub.shift if self._anchor is None else self._anchor
-        return scales.for_ratio(
-            scales.pressure(self.weights),
-            scales.length(self._model.structure.bounds.extent(self.at.x)),
-            pull,
+        assert scales is not None
+        if not self._sub.cones:
+            return self._softness
+        length = self._length()
+        push = scales.pressure(self.weights).maximum(scales.stiffness * length)
+        push = push.maximum(scales.push(self._sub.own_force(self.at) * (self.side == 0)))
+        residual = torch.maximum(
+            ratio(scales.push(self._unbalanced()), push),
+            ratio(scales.distance(self.face.misses * self.held), length),
         )
+        return residual.clamp(SOFTNESS[self._model.form], 1)[:, None]
 
-    def _factor(self, side: Tensor, held: Tensor, live: Tensor) -> System:
-        self._current_units = units = self._units()
-        diagonal = torch.zeros_like(side) if self._anchor is None else self._anchor
-        compliance = torch.full_like(self.weights, torch.inf).masked_fill_(held, 0)
+    def _factor(self, side: Tensor, held: Tensor, live: Tensor) -> _Factored:
+        sub, units, anchor = self._sub, self._units(), self._anchor
+        diagonal = torch.zeros_like(side) if anchor is None else anchor
         diagonal = diagonal.masked_fill(side != 0, torch.inf)
-        terms = self._sub.terms(diagonal, compliance, units, self._softness, live)
-        if self._anchor is not None or self._sub.is_weakly_pulled:
-            terms = replace(terms, metric=self._sub.shift if self._anchor is None else self._anchor)
-        self._factored = _Factored(self.linear.factor(terms), side, held, live)
-        return self._factored.system
+        compliance = self.face.compliance.masked_fill(~held, torch.inf)
+        terms = sub.terms(diagonal, compliance, units, self._damping(), live)
+        if anchor is not None or sub.is_weakly_pulled:
+            terms = replace(terms, metric=sub.shift if anchor is None else anchor)
+        system = sub.systems.factor(self.linear, self.face.rotation, terms)
+        self._factored = _Factored(system, self.face.rotation, units, side, held, live)
+        return self._factored
 
-    def _step(self, live: Tensor, error: Tensor, slow: Tensor) -> None:
-        """One Newton step on the KKT equations of the present active set."""
-        sub, model, factored = self._sub, self._model, self._factored
-        is_affine = model.structure.is_affine
-        keep = factored is not None and factored.serves(self.side, self.held, live)
-        if keep and (slow & (error > sub.acceptable) & (is_affine | (error < 1e-2))).any():
+    def _reusable(self, live: Tensor, error: Tensor, is_slow: Tensor) -> _Factored | None:
+        """The last factors, unless the active set or the Jacobian has changed too much."""
+        last, is_affine = self._factored, self._model.structure.is_affine
+        if last is None or self._sub.cones or not last.serves(self.side, self.held, live):
+            return None
+        if (is_slow & (error > self._sub.acceptable) & (is_affine | (error < 1e-2))).any():
             # With the active set settled, only the regularisation can be slowing the steps.
-            self._softness, keep = choose(slow, self._softness * 1e-3, self._softness), False
-        if not is_affine and not (keep and not (live & (slow | (error > _CHORD))).any()):
-            if self._linearised_at is not self.at:
-                self.linear, self._linearised_at = model.linearise(self.at, self.weights), self.at
-            keep = False
-        system = factored.system if keep and factored else self._factor(self.side, self.held, live)
-        top = finite_or(-self.force).masked_fill_(self.side != 0, 0)
-        if isinstance(system, KrylovSystem) and self._is_admitting and not keep:
-            kept = system.screen(top, finite_or(-self.at.rows), self.weights, sub.is_equality)
-            if kept is not None and self._factored is not None:
-                self._adopt(self.side, self.held & kept, live)
-                self._factored.held, top = (
-                    self.held,
-                    finite_or(-self.force).masked_fill_(self.side != 0, 0),
-                )
-        accuracy = 0.0
-        if self.linear.is_implicit:
-            worst = float((error * live).nan_to_num(0).max())
-            accuracy = min(0.03, max(worst, 1e-4, 0.1 * sub.aim / worst))
-            if sub.is_weakly_pulled:  # the signs are as weak as the pull
-                accuracy = min(accuracy, _SIGN_NOISE)
-        step, dual = system.solve(top, finite_or(-self.at.rows), accuracy=accuracy)
-        step, dual = choose(live, finite_or(step), 0), choose(live, finite_or(dual), 0)
-        if model.structure.has_flat_rows or self.weights.any():
-            self._move(top, step, dual, live)
-            return
-        self._move(top, *self._landed(top, step, dual), live)
-        if (self.at.rows > 0).any() or self.weights.any():
-            # The slopes from deep inside, which may be zero, cannot measure the error out here.
-            self.linear, self._linearised_at = model.linearise(self.at, self.weights), self.at
+            self._softness = choose(is_slow, self._softness * 1e-3, self._softness)
+            return None
+        return last if is_affine or not (live & (is_slow | (error > _CHORD))).any() else None
 
-    def _move(self, top: Tensor, step: Tensor, dual: Tensor, live: Tensor) -> None:
+    def _accuracy(self, live: Tensor, error: Tensor) -> float:
+        """The forcing term of an inexact Newton method: no more than the next error needs."""
+        if not self.linear.is_implicit:
+            return 0.0
+        worst = float((error * live).nan_to_num(0).max())
+        accuracy = min(0.03, max(worst, 1e-4, 0.1 * self._sub.aim / worst))
+        # Under a weak pull, the signs are as weak as it is.
+        return min(accuracy, _SIGN_NOISE) if self._sub.is_weakly_pulled else accuracy
+
+    # The step
+
+    def _unbalanced(self) -> Tensor:
+        return finite_or(self.force).masked_fill_(self.side != 0, 0)
+
+    def _step(self, live: Tensor, error: Tensor, is_slow: Tensor, has_many_new: bool) -> None:
+        sub, bottom = self._sub, finite_or(-self.face.misses)
+        if (factored := self._reusable(live, error, is_slow)) is None:
+            if self._linearised_at is not self.at:
+                self._linearise()
+            factored = self._factor(self.side, self.held, live)
+            if has_many_new and isinstance(system := factored.system, KrylovSystem):
+                kept = system.screen(-self._unbalanced(), bottom, self.weights, sub.is_equality)
+                self._adopt(self.side, self.held & kept, live)
+                factored.held = self.held
+        top = -self._unbalanced()
+        step, dual = factored.solve(top, bottom, self._accuracy(live, error))
+        step, dual = choose(live, step, 0), choose(live, dual, 0)
+        is_first_contact = not (
+            sub.model.structure.has_flat_rows or sub.cones or self.weights.any()
+        )
+        if is_first_contact:
+            step, dual = self._landed(top, step, dual)
+        self._move(top, step, dual, factored.units, live)
+        if is_first_contact and ((self.at.rows > 0).any() or self.weights.any()):
+            # The slopes from deep inside, which may be zero, cannot measure the error out here.
+            self._linearise()
+
+    def _move(self, top: Tensor, step: Tensor, dual: Tensor, units: Units, live: Tensor) -> None:
         """Halve the move while the linear model's error exceeds the residual to be removed."""
-        sub, units, linear, start = self._sub, self._current_units, self.linear, self.at
-        size = norm(top * units.columns) + norm(start.rows * self.held * units.rows)
+        sub, unit = self._sub, units.columns
+        size = norm(top * unit) + norm(self.face.misses * self.held * units.rows)
         for halving in range(_MOST_RETREATS + 1):
-            wanted = moved(sub, start.x, step)
-            x, weights = wanted.clamp(sub.lower, sub.upper), self.weights + dual
-            at, clipped = sub.evaluate(x), x != wanted
-            force = sub.force(at, weights)
+            wanted = moved(sub, self.at.x, step)
+            at = sub.evaluate(wanted.clamp(sub.lower, sub.upper))
+            face, is_clipped = self._face(at, self.weights + dual), at.x != wanted
+            force = sub.force(at, face.weights)
             if sub.model.structure.is_affine or halving == _MOST_RETREATS:
                 break
-            left = (force * units.columns).masked_fill_((self.side != 0) | clipped, 0)
-            if clipped.any():
-                left = left - units.columns * linear.hessian.apply(x - wanted) * (
-                    (self.side == 0) & ~clipped
-                )
-            rounding = sub.acceptable * norm(self._sizes.force * units.columns)
+            left = force - self.linear.hessian.apply(at.x - wanted) if is_clipped.any() else force
+            left = (left * unit).masked_fill_((self.side != 0) | is_clipped, 0)
+            rounding = sub.acceptable * norm(self._sizes.force * unit)
             is_too_far = ~(norm(left) <= size + rounding) & (halving < _MOST_HALVINGS)
             overshot = live & (is_too_far | ~all_finite(force))
             if not overshot.any():
                 break
             step, dual = choose(overshot, step / 2, step), choose(overshot, dual / 2, dual)
-        self.side = torch.where(clipped, (wanted - x).sign(), self.side)
-        self.at, self.weights, self.force = at, weights, force
+        self.side = torch.where(is_clipped, (wanted - at.x).sign(), self.side)
+        self.at, self.face, self.weights, self.force = at, face, face.weights, force
 
     def _landed(self, top: Tensor, step: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """Stop a first step that flies far beyond a curved piece at that piece, with a weight.
@@ -248,41 +313,43 @@ class ActiveSet:
         rows, slope = self.at.rows, self.linear.rows.apply(step)
         bend = self._sub.evaluate(self.at.x + step).rows - rows - slope
         rate = (slope.square() - 4 * bend * rows).sqrt()  # at the root of the fitted parabola
-        curved = (rows < 0) & (bend > slope.abs()) & ~self.held
-        share, piece = (
-            finite_or(-2 * rows / (slope + rate), 1).masked_fill(~curved, 1).min(-1, True)
-        )
+        is_curved = (rows < 0) & (bend > slope.abs()) & ~self.held
+        roots = finite_or(-2 * rows / (slope + rate), 1).masked_fill(~is_curved, 1)
+        share, piece = roots.min(-1, keepdim=True)
         share = share.masked_fill(share > _EARLY, 1)
         weight = finite_or((1 - share) * dot(top, step)[:, None] / rate.gather(1, piece))
         dual = (share * dual).scatter_add(1, piece, weight)
         self.held = self.held | (dual > 0)
         return share * step, dual
 
-    def tightened(self, point: Point, among: Tensor, inequality: Tensor) -> Point:
+    # After the last step
+
+    def tightened(self, point: Point, among: Tensor) -> Point:
         """The point moved inside its active rows by their rounding error, on the same bounds."""
-        sub, rows = (
-            self._sub,
-            self.at.rows if point.x is self.at.x else self._sub.evaluate(point.x).rows,
-        )
-        terms = self.linear.rows.sizes(point.x) + self.linear.rows.apply(point.x).abs()
-        margin = _MARGIN * self._model.data.eps * terms * inequality
-        near = inequality & (rows > -margin)
-        live = among & near.any(-1)
-        if not live.any():
+        sub, cones, slopes = self._sub, self._sub.cones, self.linear.rows
+        at = self.at if point.x is self.at.x else sub.evaluate(point.x)
+        terms = slopes.sizes(point.x) + slopes.apply(point.x).abs()
+        margin = _MARGIN * self._model.data.eps * terms
+        if cones:  # an eigenvalue has the rounding of the whole matrix
+            of_cones = 2 * margin + 32 * self._model.eps * cones.pooled(terms + at.rows.abs())
+            margin = of_cones.where(cones.contains(terms), margin)
+        margin = margin * cones.identity((~sub.is_equality).to(terms.dtype))
+        is_near = cones.filled(~sub.is_equality & (at.rows > -margin), True)
+        if not (live := among & is_near.any(-1)).any():
             return point
-        held, factored = point.held | near, self._factored
-        serves = factored is not None and factored.serves(point.side, held, live)
-        system = factored.system if factored and serves else self._factor(point.side, held, live)
-        step, dual = system.solve(torch.zeros_like(point.x), -(rows + margin) * near, accuracy=0.01)
+        held, factored = point.held | is_near, self._factored
+        self.face = cones.face(point.weights, at.rows + margin, self._rate)
+        if factored is None or cones or not factored.serves(point.side, held, live):
+            factored = self._factor(point.side, held, live)
+        step, dual = factored.solve(torch.zeros_like(point.x), -self.face.misses * is_near, 0.01)
+        dual = dual + (self.face.weights - point.weights)
         # At a degenerate point the rows cannot all move, which shows as large multipliers.
-        is_mild = (
-            dual.abs()
-            <= 0.1 * point.weights.abs() + sub.acceptable * largest(point.weights.abs())[:, None]
-        ).all(-1)
+        sizes = cones.pooled(point.weights.abs())
+        is_mild = (dual.abs() <= 0.1 * sizes + sub.acceptable * largest(sizes)[:, None]).all(-1)
         limit = torch.where(is_mild, sub.acceptable, 0.1 * sub.acceptable)
         live = live & (norm(step) <= limit * norm(point.x))
         step, dual = choose(live, step, 0), choose(live & is_mild, dual, 0)
-        dual = dual * (dual.abs() < point.weights.abs())  # a weight of zero stays zero
+        dual = dual * (dual.abs() < sizes)  # a weight of zero stays zero
         x = (point.x + step).clamp(sub.lower, sub.upper)
-        force = point.force + self.linear.hessian.apply(step) + self.linear.rows.pull(dual)
+        force = point.force + self.linear.hessian.apply(step) + slopes.pull(dual)
         return replace(point, x=x, weights=point.weights + dual, force=force)

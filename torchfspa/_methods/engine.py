@@ -17,9 +17,9 @@ from .._problem.problem import Problem
 from .._problem.structure import Structure
 from .attempt import Attempt, Outcome
 from .augmented_lagrangian import Multipliers
+from .cones.null_space import NullSpace
 from .cones.product import Cones
 from .cones.systems import ConeSystems
-from .conic import ConicSolver
 from .lifting import Lifting
 from .open_bounds import with_open_bounds
 from .smooth import SmoothSolver
@@ -71,10 +71,9 @@ class View:
 
 
 class Engine:
-    """`structure` is the one before lifting.
+    """`structure` is the one before any lifting.
 
-    With `smooths` the model keeps its kinks, and its points have a subgradient for each. The solver
-    is then the method of multipliers or, given a lifting to cones, the one of `conic.py`.
+    With `smooths` the solver is the method of multipliers, and the model keeps its kinks.
     """
 
     def __init__(
@@ -88,22 +87,13 @@ class Engine:
         problem = self._problem = attempt.problem
         self.form, self.smooths = form, smooths
         x = problem.start.to(widest_dtype(problem.start.device))
-        is_whole = structure is problem.structure and (lifting is None or smooths)
+        is_whole = structure is problem.structure and lifting is None
         whole = problem.model(form) if is_whole else Model(structure, x, problem.precision, form)
-        is_inexact = (smooths and lifting is None) or form is Form.IMPLICIT
-        self.view, self.sub = _bound(
-            attempt, whole, None if smooths else lifting, smooths, is_inexact
-        )
-        self._cold_start = cache(partial(_cold_start, problem, whole, self.view.lifting))
-        self.solver: Solver
-        if not smooths:
-            self.solver = SmoothSolver(self._cold_start, ConeSystems(Cones()))
-        elif lifting is None:
+        self.view, self.sub = _bound(attempt, whole, lifting, smooths)
+        self._cold_start = cache(partial(_cold_start, problem, whole, lifting))
+        self.solver: Solver = SmoothSolver(self._cold_start)
+        if smooths:
             self.solver = Multipliers([part.name for part in problem.parts.proxes])
-        else:
-            view, lifted = _bound(attempt, whole, lifting, False, is_inexact)
-            cold_start = cache(lambda: lifting.point(self._cold_start()))
-            self.solver = ConicSolver(lifted, lifting, cold_start, view.lowered)
         self.has_another_turn = False
         self._has_tried = torch.zeros_like(problem.status, dtype=torch.bool)
         self.point: Point | None = None  # the last one found, in the model's own variables
@@ -166,14 +156,14 @@ class Engine:
         """A point of the model as one of the problem, feasible as computed where it is solved."""
         sub, solver = self.sub, self.solver
         if isinstance(solver, SmoothSolver) and solver.last and sub.model.structure.inequalities:
-            point = solver.last.tightened(point, solved, ~sub.is_equality)
+            point = solver.last.tightened(point, solved)
         # A force of the wrong sign is rounding, and no multiplier for the opposite bound.
         is_held_back = (point.side * point.force <= 0) | (sub.lower >= sub.upper)
         return self.view.lowered(replace(point, force=point.force * is_held_back))
 
 
 def _bound(
-    attempt: Attempt, whole: Model, lifting: Lifting | None, smooths: bool, is_inexact: bool
+    attempt: Attempt, whole: Model, lifting: Lifting | None, smooths: bool
 ) -> tuple[View, Subproblem]:
     """The problem, or its lifting, as a solver takes it."""
     model, x, tol = whole, whole.start, attempt.state.tol
@@ -182,11 +172,13 @@ def _bound(
     has_widths = bool(model.structure.kinks) and not smooths
     has_constant_slopes = model.structure.is_affine and not whole.structure.has_prox
     view = View(attempt, whole, lifting, has_widths, has_constant_slopes)
+    is_inexact = smooths or whole.form is Form.IMPLICIT
     aim = min(1e-2 * tol, 1e-7) if is_inexact else min(1e-3 * tol, 1e-11)
     lower, upper = model.structure.bounds.limits(model.start)
-    sub = Subproblem(
-        model, lower, upper, model.is_equality[None], view, 0.3 * tol, max(aim, 4 * model.eps)
-    )
+    cones = Cones() if lifting is None else lifting.cones
+    systems = ConeSystems(cones, NullSpace.of(model) if cones else None)
+    is_equality, aim = model.is_equality[None], max(aim, 4 * model.eps)
+    sub = Subproblem(model, lower, upper, is_equality, systems, view, 0.3 * tol, aim)
     if not whole.structure.is_affine and whole.structure.bounds:
         sub = with_open_bounds(sub)
     if view.has_widths:

@@ -113,9 +113,8 @@ class Engines:
         if choice not in self._built:
             if choice.form is Form.DENSE:
                 require_time(self._costs_of(choice).dense_step)
-            keeps_kinks = choice.smooths or choice.has_cones
             self._built[choice] = Engine(
-                self._attempt, self._structure, choice.form, self._lifting(choice), keeps_kinks
+                self._attempt, self._structure, choice.form, self._lifting(choice), choice.smooths
             )
         return self._built[choice]
 

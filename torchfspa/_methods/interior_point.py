@@ -3,13 +3,13 @@
 It starts infeasible, but stays strictly within the bounds, where the operator is usually defined.
 It assumes no symmetry. Its job is to find the active set, on which `active_set.py` finishes.
 Rows may also lie in second-order and semidefinite cones, which have Nesterov and Todd's scaling.
-The steps of `cone_newton.py` then finish.
 """
 
 import torch
 from torch import Tensor
 
 from .._kkt_systems.linear import Linear
+from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import System, Units
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import (
@@ -23,11 +23,10 @@ from .._linalg.vectors import (
     norm,
     ratio,
 )
+from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation
-from .cone_newton import pooled_scales
 from .cones.product import NesterovTodd
-from .cones.systems import ConeSystems
-from .subproblem import SOFTNESS, Point, Scales, Subproblem
+from .subproblem import Point, Subproblem
 
 _MOST_STEPS = 200
 _PATIENCE = 15
@@ -42,13 +41,11 @@ _LEAST_SCALE = 1e-6  # of the starting scale, for a solution or multipliers that
 class InteriorPoint:
     """Slacks and their multipliers are listed together: lower bounds, upper bounds, then rows."""
 
-    def __init__(
-        self, sub: Subproblem, systems: ConeSystems, x: Tensor, todo: Tensor, most_spared: float
-    ) -> None:
+    def __init__(self, sub: Subproblem, x: Tensor, todo: Tensor, most_spared: float) -> None:
         """A step that aims at a centre leaves up to `most_spared` of the rows' error as it is."""
         self._most_spared = most_spared
         self._sub, self._model = sub, sub.model
-        self._systems, self._cones = systems, systems.cones
+        self._cones = sub.cones
         self._is_fixed = (sub.lower >= sub.upper).expand_as(x)
         self._sides = [
             (sign, limit)
@@ -81,7 +78,7 @@ class InteriorPoint:
         extent = model.structure.bounds.extent
         at, zeros = sub.evaluate(x), torch.zeros_like(is_equality, dtype=x.dtype)
         linear = model.linearise(at, zeros)
-        scales = self.scales = pooled_scales(sub.scales(linear, x), self._cones)
+        scales = self.scales = sub.scales(linear, x)
         unit, row_unit, force = scales.units.columns, scales.units.rows, sub.own_force(at)
         units = scales.for_ratio(0 * scales.stiffness, 0 * scales.stiffness)
         diagonal = units.columns.pow(-2).masked_fill(self._is_fixed, torch.inf)
@@ -252,7 +249,7 @@ class InteriorPoint:
         compliance = torch.where(self._is_equality, self._row_softness / units.rows.square(), rows)
         softness = softness.clamp(*self._softness)[:, None]
         terms = self._sub.terms(diagonal, compliance, units, softness, live)
-        return self._systems.factor(linear, scaling.rotation, terms)
+        return self._sub.systems.factor(linear, scaling.rotation, terms)
 
     def _aim(
         self, system: System, scaling: NesterovTodd, gap: Tensor, missed: Tensor
@@ -315,7 +312,7 @@ class InteriorPoint:
     def _rescale(self, scales: Scales) -> None:
         """The rows' units and H's size follow the point. The variables keep theirs."""
         if torch.equal(scales.units.columns, self.scales.units.columns):
-            self.scales = pooled_scales(scales, self._cones)
+            self.scales = self._cones.pooled_scales(scales)
 
     def _current(self, error: Tensor) -> Point:
         """As it stands, with the bounds' own multipliers."""

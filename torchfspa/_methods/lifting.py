@@ -115,10 +115,7 @@ class Lifting:
         self._functions = [*(part.call for part in inequalities), *potentials, *proxes.values()]
         self._inequalities, self._potentials = inequalities, [*potentials, *proxes.values()]
         self._start, self._at_start = x, (seen := Treatment())
-        for part in inequalities:
-            part.call(x, seen)
-        self._in_constraint = set(seen.kinds)
-        for function in self._potentials:
+        for function in self._functions:
             function(x, seen)
         self._kinks = {
             site: _Lifted(kind, *kind.epigraph(z := seen.arguments[site], z[..., :1]).shape[1:])
@@ -165,11 +162,7 @@ class Lifting:
             if cone is not None:
                 blocks.append(Block(cone, sum(kink.groups for kink in kinks), left))
             left -= sum(kink.groups * kink.size for kink in kinks)
-        bounds_the_set = self._start.new_ones(total, dtype=torch.bool)
-        parts = bounds_the_set[self.kink_rows].split(self._row_counts)
-        for site, rows in zip(self._kinks, parts, strict=False):
-            rows.fill_(site in self._in_constraint)
-        return Cones(tuple(blocks), bounds_the_set)
+        return Cones(tuple(blocks))
 
     def _observe(self, x: Tensor) -> Treatment:
         """A kink that a branch on x's values skips here keeps its argument from the start."""

@@ -5,13 +5,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._linalg.vectors import choose
 from .._problem.jacobians import Form
 from .active_set import ActiveSet
-from .cone_newton import ConeNewton
-from .cones.systems import ConeSystems
 from .interior_point import InteriorPoint
-from .subproblem import Known, Point, Scales, Subproblem
+from .subproblem import Known, Point, Subproblem
 
 # The interior-point method pauses at each of these gaps, to try to finish on its active set.
 _LEVELS: tuple[float, ...] = (1e-8, 1e-11, 1e-14, 1e-18, 1e-24, 1e-32)
@@ -20,32 +17,22 @@ _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the act
 
 
 class SmoothSolver:
-    def __init__(self, cold_start: Callable[[], Tensor], systems: ConeSystems) -> None:
-        self._systems = systems
+    def __init__(self, cold_start: Callable[[], Tensor]) -> None:
         self._cold_start = cold_start  # the end of an earlier attempt is a poor interior point
         self.last: ActiveSet | None = None  # its factors may serve the final tightening
 
     def is_iterative(self, sub: Subproblem) -> bool:
         return sub.model.form is Form.IMPLICIT
 
-    def by_active_set(
-        self, sub: Subproblem, start: Point, todo: Tensor, patience: int = 4
-    ) -> Point:
-        return self._newton(sub, start).run(todo, patience)
-
-    def _newton(
-        self, sub: Subproblem, start: Point, scales: Scales | None = None
-    ) -> ActiveSet | ConeNewton:
-        if self._systems.cones:
-            return ConeNewton(sub, self._systems, start, scales)
-        self.last = ActiveSet(sub, start, scales)
-        return self.last
+    def by_active_set(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
+        self.last = ActiveSet(sub, start)
+        return self.last.run(todo, patience=4)
 
     def by_interior_point(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
         """Sets with no interior need the rows met slowly, and ill-conditioned rows quickly."""
         point, ran_away = self._follow(sub, start, todo, _SPARED)
         left = todo & ~(point.error <= sub.acceptable) & ~ran_away
-        has_one_way = sub.is_weakly_pulled or bool(self._systems.cones)
+        has_one_way = sub.is_weakly_pulled or bool(sub.cones)
         if has_one_way or not left.any() or sub.watch.out_of_time():
             return point
         return point.or_better(self._follow(sub, start, left, 0)[0], left)
@@ -57,16 +44,16 @@ class SmoothSolver:
 
         Also returns where the interior points ran away, as they do where there is no solution.
         """
-        method = InteriorPoint(sub, self._systems, self._cold_start(), todo, most_spared)
+        method = InteriorPoint(sub, self._cold_start(), todo, most_spared)
         best, left = Point.cold(start.x, start.weights.shape[-1]), todo
         # A multiplier as weak as the pull does not show on a cone at the first level.
-        levels = _LEVELS[1:] if sub.is_weakly_pulled and self._systems.cones else _LEVELS
+        levels = _LEVELS[1:] if sub.is_weakly_pulled and sub.cones else _LEVELS
         for level in levels:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():
-                finished = self._newton(sub, inside, method.scales).run(worth, patience=3)
-                best = best.or_better(finished, worth)
+                self.last = ActiveSet(sub, inside, method.scales)
+                best = best.or_better(self.last.run(worth, patience=3), worth)
             best = inside.where(left & ~(best.error < 1), best)
             left = left & method.alive & ~(best.error <= sub.acceptable)
             if not left.any() or sub.watch.out_of_time():
@@ -92,11 +79,10 @@ class SmoothSolver:
         is_known = known.mask[:, None]
         fixed = is_known & (start.side != 0)
         lower, upper = (start.x.where(fixed, limit) for limit in (sub.lower, sub.upper))
-        frozen = replace(
-            sub, lower=lower, upper=upper, is_equality=sub.is_equality | (is_known & start.held)
-        )
-        start = replace(start, weights=choose(known.mask, known.weights, start.weights))
+        is_equality = sub.is_equality | (is_known & start.held)
+        frozen = replace(sub, lower=lower, upper=upper, is_equality=is_equality)
+        start = replace(start, weights=known.weights.where(is_known, start.weights))
         point = ActiveSet(frozen, start, anchor=anchor).run(todo, patience=3)
-        weights = choose(known.mask, known.weights, point.weights)
+        weights = known.weights.where(is_known, point.weights)
         self.last = ActiveSet(sub, replace(point, weights=weights, side=start.side), anchor=anchor)
         return self.last.run(todo, patience=2)

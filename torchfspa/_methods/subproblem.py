@@ -1,4 +1,4 @@
-"""What the Newton methods solve, the points that they exchange, and their measure of error."""
+"""What the Newton methods solve, and the points that they exchange."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -9,16 +9,15 @@ from torch import Tensor
 
 from .._kinks.treatments import Selection, Smoothed
 from .._kkt_systems.linear import Linear
+from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import Terms, Units
-from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
-from .._linalg.vectors import choose, finite_or, first_positive, geometric_mean, largest, ratio
-from .._problem.jacobians import Form
+from .._linalg.vectors import choose, first_positive, geometric_mean, ratio
+from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation, Model
+from .cones.product import Cones
+from .cones.systems import ConeSystems
 
-# The regularisation, in balanced units: without pivoting a factorisation needs more.
-SOFTNESS = {Form.DENSE: 1e-13, Form.SPARSE: 1e-10, Form.IMPLICIT: 1e-13}
 _BELOW_PULL = 1e-3
-_KAPPA_RANGE = 1e3  # by which the ratio of forces to lengths may differ from the size of H
 
 
 @dataclass
@@ -82,6 +81,7 @@ class Subproblem:
     lower: Tensor
     upper: Tensor
     is_equality: Tensor  # (1 or batch, rows)
+    systems: ConeSystems  # with the cones that some of the rows lie in
     watch: Watch
     acceptable: float  # an error that the verdict will pass
     aim: float  # an error at which another step is not worth its cost
@@ -92,6 +92,10 @@ class Subproblem:
     offset: Tensor | None = None
     is_weakly_pulled: bool = False  # the shift is far below T's curvature
 
+    @property
+    def cones(self) -> Cones:
+        return self.systems.cones
+
     def evaluate(self, x: Tensor) -> Evaluation:
         """Without smoothing, but for what keeps a norm's derivatives finite at zero."""
         if not self.widths:
@@ -99,21 +103,20 @@ class Subproblem:
         sharpness = torch.full_like(x[:, 0], 1 / self.model.eps)
         return self.model.evaluate(x, Smoothed(Selection(widths=self.widths), sharpness))
 
-    def scales(self, linear: Linear, x: Tensor, earlier: "Scales | None" = None) -> "Scales":
+    def scales(self, linear: Linear, x: Tensor, earlier: Scales | None = None) -> Scales:
         """Near a singular bound the slope is a logarithm's, so the room to it sets the unit."""
-        if self.is_open is None and earlier is not None:
-            return Scales.of(linear, earlier.units.columns)
-        if self.is_open is None:
-            return self._with_ranges(Scales.of(linear, torch.ones_like(x)), linear)
-        room = torch.minimum(x - self.lower, self.upper - x).clamp(
-            min=self.model.data.least_distance
-        )
-        room = room.masked_fill(~self.is_open, 0)
-        return Scales.of(
-            linear, ratio(room, room.amax(-1, True)).sqrt().masked_fill(~self.is_open, 1)
-        )
+        if self.is_open is not None:
+            room = torch.minimum(x - self.lower, self.upper - x)
+            room = room.clamp(min=self.model.data.least_distance).masked_fill(~self.is_open, 0)
+            start = ratio(room, room.amax(-1, True)).sqrt().masked_fill(~self.is_open, 1)
+            scales = Scales.of(linear, start)
+        elif earlier is not None:
+            scales = Scales.of(linear, earlier.units.columns)
+        else:
+            scales = self._with_ranges(Scales.of(linear, torch.ones_like(x)), linear)
+        return self.cones.pooled_scales(scales)
 
-    def _with_ranges(self, scales: "Scales", linear: Linear) -> "Scales":
+    def _with_ranges(self, scales: Scales, linear: Linear) -> Scales:
         """A variable that is in neither matrix takes its unit from its range."""
         if linear.is_implicit or len(self.model.structure.bounds.sides) < 2:
             return scales
@@ -150,80 +153,3 @@ class Subproblem:
         diagonal = diagonal + added
         diagonal = diagonal if self.shift is None else diagonal + self.shift
         return Terms(diagonal, compliance + softness / units.rows.square(), units, live)
-
-
-@dataclass
-class Scales:
-    """Units for the variables and the rows, in which J is about one and H about `stiffness`."""
-
-    units: Units
-    stiffness: Tensor
-
-    @staticmethod
-    def of(linear: Linear, start: Tensor) -> "Scales":
-        return Scales(*linear.balance(start))
-
-    def length(self, x: Tensor) -> Tensor:
-        return (x / self.units.columns).abs().amax(-1)
-
-    def pressure(self, weights: Tensor) -> Tensor:
-        return largest((weights / self.units.rows).abs())
-
-    def for_ratio(self, force: Tensor, length: Tensor, shift: Tensor | None = None) -> Units:
-        """Units in which forces and lengths have one size, so one regularisation suits both."""
-        stiffness, kappa = self.stiffness, force / length
-        within = kappa.clamp(stiffness / _KAPPA_RANGE, stiffness * _KAPPA_RANGE)
-        kappa = first_positive(within * (force > 0), kappa, stiffness)
-        if shift is not None:  # the pull must stay far above the regularisation
-            pull = first_positive((shift * self.units.columns.square()).amax(-1))
-            kappa = torch.where(stiffness > 0, kappa, kappa.clamp(pull, pull * _KAPPA_RANGE**2))
-        root = kappa.sqrt()[:, None]
-        return Units(self.units.columns / root, self.units.rows * root)
-
-
-@dataclass
-class Sizes:
-    """The terms that each equation is compared with. It mirrors the verdict, from the matrices."""
-
-    force: Tensor
-    rows: Tensor
-
-    @staticmethod
-    def at(sub: Subproblem, linear: Linear, at: Evaluation, weights: Tensor) -> "Sizes":
-        share, length = sub.model.data.rounding_share, at.x.abs()
-        size = length.amax(-1, keepdim=True)
-        data = sub.model.data
-        floor = LEAST_LENGTH * size.clamp(data.eps**0.5 * LEAST_LENGTH, 1)
-        floor = torch.maximum(floor, SOLVER_NOISE / data.tol * size)
-        reach = sub.model.structure.bounds.extent(length + floor)
-        if (
-            sub.is_open is not None
-        ):  # near a singularity, the slope holds only over the distance to it
-            room = torch.minimum(at.x - sub.lower, sub.upper - at.x) + data.eps * length / (
-                30 * data.tol
-            )
-            reach = torch.where(sub.is_open, torch.minimum(length, room), reach)
-        own = linear.hessian.sizes(reach, linear.is_implicit)
-        own = own + share * at.force.abs()
-        if sub.shift is not None:
-            own = own + sub.shift * (
-                length + floor + share * (0 if sub.centre is None else sub.centre.abs())
-            )
-        if sub.offset is not None:
-            own = own + share * sub.offset.abs()
-        if not weights.shape[-1]:
-            return Sizes(own, weights)
-        shared = linear.rows.sizes(weights, transpose=True)
-        shared = torch.minimum(shared, own.amax(-1, True) * sub.model.data.most_cancellation)
-        free = (at.x > sub.lower) & (at.x < sub.upper)
-        least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1, True))
-        least = torch.maximum(((own + share * shared) * free).amax(-1, True), least)
-        return Sizes(own + share * (shared + least * (own == 0)), linear.rows.sizes(length + floor))
-
-    def pressure(self, linear: Linear, weights: Tensor, free: Tensor) -> Tensor:
-        """How much each multiplier matters to the equations that it enters."""
-        return weights * linear.rows.sizes(finite_or(1 / self.force) * free)
-
-
-def relative(value: Tensor, size: Tensor) -> Tensor:
-    return finite_or(ratio(value, size).clamp(-1e30, 1e30), torch.inf)

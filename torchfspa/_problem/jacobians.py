@@ -36,6 +36,10 @@ class Form(Enum):
     IMPLICIT = "matrix-free"
 
 
+# The regularisation, in balanced units: without pivoting a factorisation needs more.
+SOFTNESS = {Form.DENSE: 1e-13, Form.SPARSE: 1e-10, Form.IMPLICIT: 1e-13}
+
+
 def in_form(matrix: Matrix, form: Form, like: Tensor) -> Matrix:
     """A stored matrix as the form's solver wants it."""
     if form is Form.DENSE and isinstance(matrix, Sparse):

@@ -14,7 +14,6 @@ from .._fspa.oracle import PATH_RULE_ERROR
 from .._linalg.precision import LEAST_LENGTH
 from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
 from .._methods.augmented_lagrangian import Multipliers
-from .._methods.conic import ConicSolver
 from .._methods.subproblem import Known, Point, Solver, Subproblem
 from .._problem.jacobians import Form
 from .tikhonov import FLAT, pull_scale
@@ -34,7 +33,7 @@ class PulledProblem:
         self._balanced = solution.point.weights * sub.is_equality * (sub.offset is not None)
         self.is_iterative = solver.is_iterative(sub)
         self.is_bent = not all(part.is_affine for part in sub.model.structure.fields)
-        self.has_cones = isinstance(solver, ConicSolver)
+        self.has_cones = bool(sub.cones)
         self._is_lifted = bool((metric == 0).any())
         self._scale = self._curvature()
 
@@ -104,7 +103,7 @@ class PulledProblem:
         if not self.is_bent or self.is_iterative:
             return point, todo & (point.error <= sub.acceptable)
         left = todo & ~(point.error <= sub.acceptable)
-        if left.any() and not sub.watch.out_of_time():
+        if left.any() and not sub.watch.out_of_time() and not sub.cones:
             # Far from the path of a nonlinear T, Newton steps need that method's line search.
             near = Multipliers([]).solve(replace(sub, aim=self._sub.aim), start, left, True)
             point = point.or_better(self._solver.solve(sub, near, left, True), left)
@@ -119,7 +118,9 @@ class PulledProblem:
         Proximal steps, T(x') + e W (x' - x) = 0, move only at right angles to the set of solutions.
         """
         solution = self.solution
-        known = Known(solution.is_symmetric, solution.point.weights * solution.strong)
+        known = Known(
+            solution.is_symmetric & (not self.has_cones), solution.point.weights * solution.strong
+        )
         damping = pull * self._metric
         point = self._solver.settle(solution.sub, self.whole(pulled), todo, damping, known)
         may_vanish = ~known.mask[:, None] | (known.weights == 0)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._kkt_systems.linear import Linear
+from .._kkt_systems.scales import Scales
 from .._linalg.vectors import finite_or, first_positive, ratio
-from .._methods.subproblem import Scales
 
 FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
 _SPREAD = 1e-8  # the least share of the largest curvature that the pull is made small against

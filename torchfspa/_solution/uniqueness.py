@@ -14,8 +14,9 @@ from .._linalg.forms import Diagonal
 from .._linalg.precision import LEAST_LENGTH
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, norm, probes
-from .._methods.subproblem import SOFTNESS, Point, Sizes, Subproblem, relative
-from .._problem.jacobians import agree
+from .._methods.sizes import Sizes, relative
+from .._methods.subproblem import Point, Subproblem
+from .._problem.jacobians import SOFTNESS, agree
 from .._problem.model import Evaluation, Model
 from .._problem.structure import Structure
 
@@ -44,9 +45,14 @@ class Solution:
         )
         self.strong = sub.is_equality.expand_as(point.held)
         if point.weights.shape[-1]:
-            self.strong = self.strong | (sizes.pressure(linear, point.weights, ~is_fixed) > noise)
-            if not sub.model.structure.has_flat_rows and (point.weights * ~self.strong).any():
-                self.linear = linear = sub.model.linearise(at, point.weights * self.strong)
+            effect = sizes.pressure(linear, torch.ones_like(point.weights), ~is_fixed)
+            self._least_weight = noise / sub.cones.pooled(effect)
+            self.strong = sub.cones.filled(
+                self.strong | (point.weights > self._least_weight), False
+            )
+            kept = point.weights * sub.cones.filled(self.strong, True)
+            if not sub.model.structure.has_flat_rows and (point.weights != kept).any():
+                self.linear = linear = sub.model.linearise(at, kept)
                 self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
 
     def is_unique(self, todo: Tensor, counted: int) -> Tensor:
@@ -59,8 +65,14 @@ class Solution:
         least = SOFTNESS[self.sub.model.form]
         softness = least_curvature(self.sub.model, self.at)[:, None]
         diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
-        compliance = (least / units.rows.square()).masked_fill(~self.strong, torch.inf)
-        system = linear.factor(Terms(diagonal, compliance, units, todo))
+        cones, weights = self.sub.cones, self.point.weights
+        if cones:  # less the noise, so that only a cone's strong eigenvalues are left
+            weights = weights - cones.identity(0 * weights) * finite_or(self._least_weight)
+        face = cones.face(weights, self.at.rows, units.rows.square())
+        compliance = face.compliance + least / units.rows.square()
+        compliance = compliance.masked_fill(~cones.filled(self.strong, True), torch.inf)
+        terms = Terms(diagonal, compliance, units, todo)
+        system = self.sub.systems.factor(linear, face.rotation, terms)
         mask = ~self.pressed
         mask[:, counted:] = False
         left, zeros = (

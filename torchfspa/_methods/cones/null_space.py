@@ -11,12 +11,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._kkt_systems.linear import Linear
+from ..._kkt_systems.scales import Scales
 from ..._kkt_systems.system import Terms, Units
 from ..._linalg.forms import Dense
 from ..._linalg.vectors import finite_or, geometric_mean, matvec
 from ..._problem.costs import ALWAYS_DENSE
-from ..._problem.jacobians import Form
-from ..subproblem import SOFTNESS, Subproblem
+from ..._problem.jacobians import SOFTNESS, Form
+from ..._problem.model import Model
 from .product import Rotation
 
 # Shares of the largest eigenvalue of E'E. One between them is neither rounding nor safe to invert.
@@ -36,15 +37,15 @@ class NullSpace:
     _last: tuple[Linear, Tensor, Tensor] | None = field(default=None, repr=False)
 
     @staticmethod
-    def of(sub: Subproblem) -> "NullSpace | None":
+    def of(model: Model) -> "NullSpace | None":
         """None where it would save little, or where no one rank clearly suits every instance."""
-        model, n = sub.model, sub.model.start.shape[-1]
-        first, total = model.structure.inequalities, model.structure.row_count
-        if model.form is not Form.DENSE or free_variables(n, total - first) == n:
+        n, first = model.start.shape[-1], model.structure.inequalities
+        equalities = model.structure.row_count - first
+        if model.form is not Form.DENSE or free_variables(n, equalities) == n:
             return None
-        at = sub.evaluate(model.start)
+        at = model.evaluate(model.start)
         linear = model.linearise(at, torch.zeros_like(at.rows))
-        units = sub.scales(linear, at.x).units
+        units = Scales.of(linear, torch.ones_like(at.x)).units
         unit, row_unit = units.columns[..., None], units.rows[:, None, first:]
         balanced = finite_or(linear.rows.dense()[:, first:] * row_unit.mT * unit.mT)
         if torch.equal(balanced, balanced[:1].expand_as(balanced)):

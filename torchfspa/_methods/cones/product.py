@@ -6,11 +6,14 @@ their own entries. So a problem without cones pays almost nothing for them.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._kkt_systems.scales import Scales
+from ..._kkt_systems.system import Units
 from ..._linalg.sparse import Sparse, to_numpy
 from ..._linalg.vectors import largest, ratio
 from .cone import Cone, Frame
@@ -35,8 +38,6 @@ class Block:
 @dataclass(frozen=True)
 class Cones:
     blocks: tuple[Block, ...] = ()
-    # For each row: whether it bounds the problem's own set, as an objective's kink does not.
-    bounds_the_set: Tensor | bool = True
 
     def __bool__(self) -> bool:
         return bool(self.blocks)
@@ -59,15 +60,42 @@ class Cones:
         """The rows of a cone turn into one another, so each takes the size of the largest."""
         return self.merged(sizes, (block.of(sizes).amax(-1, True) for block in self.blocks))
 
-    def project(self, vector: Tensor) -> tuple[Tensor, "Rotation", Tensor]:
-        """The nearest point, and the frames in which the projection's derivative is a diagonal."""
+    def pooled_scales(self, scales: Scales) -> Scales:
+        """With one unit for all the rows of a cone."""
+        if not self.blocks:
+            return scales
+        rows = 1 / self.pooled(1 / scales.units.rows)
+        return replace(scales, units=Units(scales.units.columns, rows))
+
+    def contains(self, like: Tensor) -> Tensor:
+        """Which rows lie in a listed cone."""
+        return self.filled(torch.zeros_like(like, dtype=torch.bool), True)
+
+    def face(self, weights: Tensor, rows: Tensor, rate: Tensor | float) -> "Face":
+        """Robinson's normal map, for the listed cones. The other rows pass through.
+
+        With P the projection and v = weights + rate * rows, the multiplier P(v) and the slack
+        (P(v) - v) / rate are exactly complementary. In a frame where P's derivative is a diagonal
+        D, a row has the compliance (1 - D) / (rate D).
+        """
+        if not self.blocks:
+            return Face(weights, rows, Rotation(self, []), torch.zeros_like(weights))
+        vector = weights + rate * rows
         parts = [block.cone.project(block.of(vector)) for block in self.blocks]
-        point = vector.relu()
-        return (
-            self.merged(point, (part.point for part in parts)),
-            Rotation(self, [part.frame for part in parts]),
-            self.merged(point.sign(), (part.slopes for part in parts)),
-        )
+        projected = self.merged(weights, (part.point for part in parts))
+        slopes = self.merged(torch.ones_like(weights), (part.slopes for part in parts))
+        misses = torch.where(self.contains(rows), (projected - weights) / rate, rows)
+        rotation = Rotation(self, [part.frame for part in parts])
+        return Face(projected, misses, rotation, (1 - slopes) / (rate * slopes))
+
+
+class Face(NamedTuple):
+    """What an active set is for half-lines: how the rows hold a point, to first order."""
+
+    weights: Tensor
+    misses: Tensor  # the rows plus their slacks, which is zero at a solution
+    rotation: "Rotation"
+    compliance: Tensor  # in the frames: zero where a row holds, and infinite where it is slack
 
 
 class Rotation:
