@@ -10,8 +10,9 @@ import torch
 from planted import f64
 from scipy.optimize import nnls
 
+from torchfspa._linalg.complementarity import projection_weights
 from torchfspa._linalg.gmres import gmres
-from torchfspa._linalg.halfspaces import projection_weights, shortest_step
+from torchfspa._linalg.halfspaces import shortest_step
 
 
 def awkward_normals(kind, n, generator):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Treatment
-from .._linalg.halfspaces import projection_weights
+from .._linalg.complementarity import projection_weights
 from .._linalg.vectors import all_finite, choose, dot, finite_or, matvec, ratio
 from .._problem.autodiff import leaf, pull
 from .._problem.problem import Problem

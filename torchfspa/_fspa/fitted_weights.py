@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from .._linalg.halfspaces import projection_weights
+from .._linalg.complementarity import projection_weights
 from .._linalg.vectors import dot, finite_or, matvec, norm, ratio
 from .._problem.problem import Problem
 from .cuts import Cut

@@ -7,10 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._kkt_systems.equations import Equations, Solved, measure
 from .._kkt_systems.linear import Linear
 from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import System, Terms, Units
-from .._linalg.forms import Dense, Diagonal, Implicit
+from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
+from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import (
     all_finite,
@@ -24,10 +26,10 @@ from .._linalg.vectors import (
 from .._problem.costs import MOST_DENSE_ENTRIES
 from .._problem.jacobians import SOFTNESS, Form
 from .._solution.tikhonov import pull_scale
-from .refinement import Equations, Solved, measure
 from .split import Split
 
 _PULL = 1e-7  # the weight that makes a singular system regular, as a share of T's curvature
+_AIM = 3e-2  # of the tolerance
 
 
 class Adjoint:
@@ -50,14 +52,14 @@ class Adjoint:
 
         `point` holds the sizes of x, of the multipliers and of T.
         """
-        self._equations = Equations(linear, fixed, compliance, tol)
+        self._linear = linear
+        self._shifted: Linear | None = None
         self._smooth, self._fixed, self._compliance = smooth, fixed, compliance
         self._metric, self._ok, self._several, self.tol = metric, ok, several, tol
         self._point, self._data_eps = point, data_eps
         self._eps = torch.finfo(compliance.dtype).eps
         self._zeros = compliance.new_zeros(fixed.shape)
         self._diagonal = self._zeros.masked_fill(fixed, torch.inf)
-        self._shifted: Equations | None = None
         self.basis: Eigenbasis | None = None  # in which the matrices are given
         self.mending: Linear | None = None  # takes the place of matrices that fail their check
         self.least_curvature: Tensor | None = None  # that counts, where uniqueness is not known
@@ -69,15 +71,31 @@ class Adjoint:
         """Go on with autograd's own products. Returns whether that is anything new."""
         if self.mending is None:
             return False
-        self._equations, self.mending = replace(self._equations, linear=self.mending), None
-        for name in ("_shortcut", "_plain", "_split"):
-            vars(self).pop(name, None)
+        self._use(self.mending)
+        self.mending = None
         return True
 
     def shift(self, linear: Linear) -> None:
         """Take the derivatives a little way along the Tikhonov path, which adds its curvature."""
-        self._shifted = replace(self._equations, linear=linear)
+        self._shifted = linear
         vars(self).pop("_split", None)
+
+    def _use(self, linear: Linear) -> None:
+        self._linear = linear
+        for name in ("_equations", "_shortcut", "_plain", "_split"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def _aim(self) -> float:
+        """Far below a large tolerance, whose errors the conditioning could magnify past use."""
+        share = min(_AIM, max(self.tol / 10, 1e-3)) if self.tol > 1e-4 else _AIM
+        return max(share * self.tol, 8 * self._eps)
+
+    @cached_property
+    def _equations(self) -> Equations:
+        """With factors, a pass is cheap enough to go on to the last digits."""
+        aim = self._aim if self._linear.is_implicit else min(self._aim, 500 * self._eps)
+        return Equations(self._linear, self._fixed, self._compliance, aim, self.tol)
 
     @cached_property
     def _scales(self) -> Scales:
@@ -108,7 +126,7 @@ class Adjoint:
     @property
     def pull(self) -> Tensor:
         """(batch, 1): the weight e."""
-        return max(_PULL, 1e3 * self._data_eps) * self._pull_scale
+        return max(_PULL, ULPS_OF_FUNCTION * self._data_eps) * self._pull_scale
 
     def _terms(self, shift: Tensor | None) -> Terms:
         units, softness = self._units, max(SOFTNESS[Form.DENSE], self._eps)
@@ -119,19 +137,21 @@ class Adjoint:
     @cached_property
     def _shortcut(self) -> System | None:
         units = Units(self._metric, self._metric)
-        linear = self._equations.linear
+        linear = self._linear
         terms = Terms(self._diagonal, self._compliance, units, self._ok)
         return None if linear.shortcut is None else linear.shortcut(terms)
 
     @cached_property
     def _plain(self) -> System:
-        return self._equations.linear.factor(self._terms(None))
+        return self._linear.factor(self._terms(None))
 
     @cached_property
     def _split(self) -> Split:
-        shifted, scale, metric = self._shifted or self._equations, self._pull_scale, self._metric
-        system = shifted.linear.factor(replace(self._terms(self.pull * metric), metric=metric))
-        return Split(self._equations, shifted, system, self.pull, scale, metric, self._units)
+        pull, metric, equations = self.pull, self._metric, self._equations
+        shifted = equations if self._shifted is None else replace(equations, linear=self._shifted)
+        system = shifted.linear.factor(replace(self._terms(pull * metric), metric=metric))
+        scale, units = self._pull_scale, self._units
+        return Split(equations, shifted, system, pull, scale, metric, units, self._aim)
 
     def _attempts(
         self, top: Tensor, bottom: Tensor, transpose: bool, best: Solved
@@ -143,7 +163,8 @@ class Adjoint:
             return unsolved if self._several is None else unsolved & ~self._several
 
         if self._shortcut is not None:
-            yield self._equations.refine(self._shortcut, top, bottom, transpose, lone(), None)[0]
+            equations = replace(self._equations, aim=self._aim)
+            yield equations.solve(self._shortcut, top, bottom, transpose, lone(), None)
         while True:
             if self._several is None or lone().any():
                 yield self._regular(top, bottom, transpose, lone())
@@ -154,7 +175,7 @@ class Adjoint:
 
     def _regular(self, top: Tensor, bottom: Tensor, transpose: bool, live: Tensor) -> Solved:
         units = self._units
-        found = self._equations.refine(self._plain, top, bottom, transpose, live, units)[0]
+        found = self._equations.solve(self._plain, top, bottom, transpose, live, units)
         if self.least_curvature is not None:
             # Rounding can make a singular matrix regular. Its inverse then means nothing.
             resistance = self.least_curvature * norm(found.step / units.columns)
@@ -167,12 +188,8 @@ class Adjoint:
         todo = self._ok & finite
         top = choose(todo, top, 0).masked_fill(self._fixed, 0)
         bottom = choose(todo, bottom, 0).masked_fill(self._compliance == torch.inf, 0)
-        best = Solved(
-            self._zeros,
-            torch.zeros_like(bottom),
-            None,
-            self._zeros[:, 0].masked_fill(todo, torch.inf),
-        )
+        unsolved = self._zeros[:, 0].masked_fill(todo, torch.inf)
+        best = Solved(self._zeros, torch.zeros_like(bottom), top, unsolved)
         best.is_accurate = todo.is_cpu and not todo.any()
         for found in () if best.is_accurate else self._attempts(top, bottom, transpose, best):
             best.improve(found)
@@ -189,23 +206,17 @@ class Adjoint:
     def _made_dense(self) -> bool:
         """For what GMRES has left, form the matrices from their products if they fit."""
         (batch, n), count = self._fixed.shape, self._compliance.shape[-1]
-        is_implicit = (self._shifted or self._equations).linear.is_implicit
+        is_implicit = (self._shifted or self._linear).is_implicit
         if not is_implicit or batch * n * (n + count) > MOST_DENSE_ENTRIES / 4:
             return False
 
-        def dense(equations: Equations) -> Equations:
-            matrices = []
-            for matrix in (equations.linear.hessian, equations.linear.rows):
-                if isinstance(matrix, Implicit):
-                    seeds = (
-                        torch.eye(matrix.shape[0]).to(self._zeros)[:, None].expand(-1, batch, -1)
-                    )
-                    matrix = Dense(finite_or(for_each(matrix.pull, seeds)).transpose(0, 1))
-                matrices.append(Dense(matrix.dense().to(self._zeros)))
-            return replace(equations, linear=Linear(matrices[0], matrices[1]))
+        def dense(matrix: Matrix) -> Dense:
+            if not isinstance(matrix, Implicit):
+                return Dense(matrix.dense().to(self._zeros))
+            seeds = torch.eye(matrix.shape[0]).to(self._zeros)[:, None].expand(-1, batch, -1)
+            return Dense(finite_or(for_each(matrix.pull, seeds)).transpose(0, 1))
 
-        self._equations = dense(self._equations)
-        self._shifted = self._shifted and dense(self._shifted)
-        for name in ("_plain", "_split"):
-            vars(self).pop(name, None)
+        if self._shifted is not None:
+            self._shifted = Linear(dense(self._shifted.hessian), dense(self._shifted.rows))
+        self._use(Linear(dense(self._linear.hessian), dense(self._linear.rows)))
         return True

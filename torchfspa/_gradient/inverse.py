@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._fspa.monitor import Monitor
+from .._kkt_systems.equations import Solved
 from .._kkt_systems.linear import Linear
 from .._linalg.vectors import choose, finite_or, norm
 from .._result import ConvergenceError, ConvergenceWarning
@@ -17,7 +18,6 @@ from .._torch.modes import numerics
 from .adjoint import Adjoint
 from .check import Check
 from .kink_multipliers import KinkEquations
-from .refinement import Solved
 
 Triple = tuple[Tensor, Tensor, Tensor]
 

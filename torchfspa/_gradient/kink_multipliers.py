@@ -19,12 +19,13 @@ from torch import Tensor
 
 from .._kinks.sets import DualSet
 from .._kinks.treatments import ProxMap, Selection, Treatment, complementary
+from .._kkt_systems.equations import Solved
 from .._linalg.anderson import DEPTH, Anderson
-from .._linalg.vectors import choose, dot, finite_or, norm, ratio
+from .._linalg.refinement import Passes, refine
+from .._linalg.vectors import dot, finite_or, norm, ratio
 from .._problem.jacobians import products
 from .._problem.products import TrueProducts
 from .adjoint import Adjoint
-from .refinement import FALLING, MOST_REFINEMENTS, Solved
 
 _KEPT_ON_PATH = 1e-3  # of a step; a tolerance on less than this would be below its rounding
 _NOISE = 3
@@ -99,23 +100,26 @@ class KinkEquations:
     ) -> tuple[Solved, Tensor]:
         """The answer, and q. Long chains of ties converge slowly, so Anderson's method helps."""
         load, gap = (self._gap, self._load) if transpose else (self._load, self._gap)
-        solved, q = adjoint.solve(top, bottom, transpose), torch.zeros_like(wanted)
-        size, mixer, live = norm(solved.step), Anderson(q, DEPTH), torch.ones_like(q[:, 0]).bool()
-        change, negligible = torch.ones_like(size), torch.finfo(q.dtype).eps ** 0.7
-        error = finite_or(gap.apply(solved.step, transpose)) - wanted
         kept_share = _KEPT_ON_PATH if self._on_path and transpose else 1.0
-        for _ in range(MOST_REFINEMENTS):
-            q, last = choose(live, mixer.next_point(q + error, error), q), solved.step
-            solved = adjoint.solve(top - finite_or(load.apply(q, transpose)), bottom, transpose)
-            size = size.maximum(norm(solved.step))
-            kept = kept_share * size
-            change, before = finite_or(ratio(norm(solved.step - last), kept)), change
-            is_stalled = (change > FALLING * before) & (change <= adjoint.tol)
-            live = live & (change * ratio(change, before) > negligible) & ~is_stalled
-            if not live.any():
-                return solved, q
-            error = gap.apply(solved.step, transpose) + self._own.apply(q, transpose)
-            error = finite_or(error) - wanted
+        first, negligible = adjoint.solve(top, bottom, transpose), torch.finfo(top.dtype).eps ** 0.7
+
+        def passes(solved: Solved) -> Passes:
+            q, size = torch.zeros_like(wanted), norm(solved.step)
+            mixer, change = Anderson(q, DEPTH), torch.ones_like(size)
+            error = finite_or(gap.apply(solved.step, transpose)) - wanted
+            while True:
+                q, last = mixer.next_point(q + error, error), solved.step
+                solved = adjoint.solve(top - finite_or(load.apply(q, transpose)), bottom, transpose)
+                size, before = size.maximum(norm(solved.step)), change
+                change = finite_or(ratio(norm(solved.step - last), kept_share * size))
+                is_last = change * ratio(change, before) <= negligible  # as the next would be
+                yield (solved.step, solved.dual, q, solved.error), change * ~is_last
+                error = gap.apply(solved.step, transpose) + self._own.apply(q, transpose)
+                error = finite_or(error) - wanted
+
+        everyone = torch.ones_like(first.error, dtype=torch.bool)
+        (step, dual, q, error), change = refine(passes(first), everyone, 0, DEPTH, adjoint.tol)
         # No update can remove what the linear solve's own error makes of the step.
-        error = solved.error.maximum(change - _NOISE * solved.error / kept_share)
-        return replace(solved, error=error, is_accurate=bool((error <= adjoint.tol).all())), q
+        error = error.maximum(change - _NOISE * error / kept_share)
+        is_accurate = bool((error <= adjoint.tol).all())
+        return replace(first, step=step, dual=dual, error=error, is_accurate=is_accurate), q

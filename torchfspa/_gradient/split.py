@@ -4,15 +4,16 @@ With K their matrix and W the metric, top = K step + W flat, and K flat = 0. Bot
 map e (K + e W)^-1 W keeps a flat direction, and shrinks one of curvature c by e / (c + e).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from .._kkt_systems.equations import Equations, Solved, measure
 from .._kkt_systems.system import System, Units
+from .._linalg.refinement import Passes, refine
 from .._linalg.vectors import choose, dot, norm, ratio
 from .._solution.tikhonov import FLAT
-from .refinement import FALLING, MOST_REFINEMENTS, Equations, Solved, measure
 
 _SPLITS = 3
 _PASS_ACCURACY = 1e-6  # of GMRES in one pass; the next one goes on from there
@@ -27,65 +28,62 @@ class Split:
     scale: Tensor  # the curvature of T that the pull is small against
     metric: Tensor
     units: Units
+    negligible: float  # a share of the right side
 
     def solve(
         self, top: Tensor, bottom: Tensor, transpose: bool, live: Tensor, several: Tensor
     ) -> Solved:
-        refine, units = self.equations.refine, self.units
-        first, left = refine(self.system, top, bottom, transpose, live, units)
-        stuck = live & (several | ~(first.error <= self.equations.tol))
-        if not stuck.any():
-            return first
+        equations, units = self.equations, self.units
         size, whole = measure(top, bottom, units), top
+        rest = equations.solve(self.system, top, bottom, transpose, live, units)
+        stuck = live & (several | ~(rest.error <= equations.tol))
+        if not stuck.any():
+            return rest
         flat, doubt = torch.zeros_like(top), torch.zeros_like(size)
         # Rounding leaves a little of the flat part, which the solve magnifies, so it goes again.
         for _ in range(_SPLITS):
-            part, held, unsure = self._flat_part(choose(stuck, left, 0), transpose, size)
+            part, held, unsure = self._flat_part(choose(stuck, rest.left, 0), transpose, size)
             top, flat, doubt = top - held, flat + part, doubt.maximum(unsure)
-            rest, left = refine(self.system, top, bottom, transpose, live, units, size)
-        if self.equations.linear.is_implicit:
+            rest = equations.solve(self.system, top, bottom, transpose, live, units, size)
+        if equations.linear.is_implicit:
             # A flat part of the step leaves no residual, and only a factorisation rules it out.
             length = norm(rest.step / units.columns) + norm(flat / (self.scale * units.columns))
             doubt = doubt.maximum(ratio(dot(whole - top, rest.step).abs(), size * length))
         elif bottom.shape[-1]:  # the set of solutions lies within the active rows
-            off = self.equations.rows(flat) * units.rows * (self.equations.compliance == 0)
+            off = equations.rows(flat) * units.rows * (equations.compliance == 0)
             # The top is zero where only the rows' right sides move, so the step counts too.
             terms = (whole / self.metric).abs() + (self.pull * rest.step).abs()
             doubt = doubt.maximum(ratio(norm(off), norm(terms / units.columns)))
-        return Solved(rest.step, rest.dual, flat, rest.error.maximum(doubt))
+        return replace(rest, flat=flat, error=rest.error.maximum(doubt))
 
     def _flat_part(
         self, left: Tensor, transpose: bool, size: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """That part of `left`, the force that holds it, and its curvature if it is not flat."""
-        unit, small = self.units.columns, self.equations.aim * size
-        flat, doubt, before = torch.zeros_like(left), torch.zeros_like(size), size + torch.inf
-        live = (left != 0).any(-1)
-        for _ in range(MOST_REFINEMENTS):
-            if not live.any():
-                break
-            found, dual = self._pulled(left, transpose)
-            force, held = self.equations.force(found, dual, transpose), self.metric * found
-            if self.shifted is not self.equations:
-                held = held + (self.shifted.force(found, dual, transpose) - force) / self.pull
-            change = resisted = norm((left - held) * unit)
-            if self.equations.linear.is_implicit:  # a GMRES that fails also changes little
-                resisted = change.maximum(norm(force * unit / self.pull))
-            curvature = ratio(resisted, norm(held * unit).maximum(resisted))
-            is_curved = (curvature > FLAT) & (resisted > small)
-            flat, left = choose(live, found, flat), choose(live, held, left)
-            doubt = choose(live, curvature * is_curved, doubt)
-            live = live & (is_curved | (change > small)) & (resisted < FALLING * before)
-            before = resisted
-        return flat, left, doubt
+        equations, unit, small = self.equations, self.units.columns, self.negligible * size
+
+        def passes(load: Tensor) -> Passes:
+            while True:  # inverse iteration
+                flat, dual = self._pulled(load, transpose)
+                force, held = equations.force(flat, dual, transpose), self.metric * flat
+                if self.shifted is not equations:
+                    held = held + (self.shifted.force(flat, dual, transpose) - force) / self.pull
+                resisted, load = norm((load - held) * unit), held
+                if equations.linear.is_implicit:  # a GMRES that fails also changes little
+                    resisted = resisted.maximum(norm(force * unit / self.pull))
+                yield (flat, held), resisted
+
+        (flat, held), resisted = refine(passes(left), (left != 0).any(-1), small)
+        curvature = ratio(resisted, norm(held * unit).maximum(resisted))
+        return flat, held, curvature * ((curvature > FLAT) & (resisted > small))
 
     def _pulled(self, left: Tensor, transpose: bool) -> tuple[Tensor, Tensor]:
         """e (K + e W)^-1 left."""
-        zeros = torch.zeros_like(self.equations.compliance)
-        if not self.equations.linear.is_implicit:
+        equations, zeros = self.shifted, torch.zeros_like(self.equations.compliance)
+        if not equations.linear.is_implicit:
             return self.system.solve(self.pull * left, zeros, transpose)
         # The same as a correction, whose right side has no flat part for GMRES to stall on.
         guess = left / self.metric
-        force, rows = self.shifted.force(guess, zeros, transpose), self.shifted.rows(guess)
+        force, rows = equations.force(guess, zeros, transpose), equations.rows(guess)
         step, dual = self.system.solve(force, rows, transpose, _PASS_ACCURACY)
         return guess - step, -dual

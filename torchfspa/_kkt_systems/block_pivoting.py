@@ -7,7 +7,8 @@ kernel it leaves degenerate instances unsolved, for the Newton methods.
 import torch
 from torch import Tensor
 
-from .._linalg.dense import LU, add_diagonal, identity, inverse_of
+from .._linalg.complementarity import solve_complementarity
+from .._linalg.dense import add_diagonal, identity, inverse_of
 from .._linalg.vectors import matvec
 from .linear import has_definite_part
 from .pivoting import MARGIN
@@ -15,9 +16,7 @@ from .system import Terms
 
 _SPLITTING_STEPS = 48
 _RELAXATION = 1.85
-_MOST_ROUNDS = 9
-_ROUNDS_PER_CHECK = 3  # away from the CPU, where a check costs more than a round
-_NOISE = 64  # ulps of a row's terms below which it is not violated
+_MOST_ROUNDS = 16
 
 
 class BlockPivoting:
@@ -43,27 +42,11 @@ class BlockPivoting:
             rows = torch.cat([rows, identity(rows).expand(len(rows), -1, -1)], 1)
         self._rows, self._gram = rows, rows @ self._inverse @ rows.mT
         free = -matvec(rows, matvec(self._inverse, offset))
-        sides, is_equality = self._guess(free, low, high), low >= high
-        for count in range(1, _MOST_ROUNDS + 1):
-            self._hold(sides := sides.masked_fill(is_equality, 1))
-            limit = torch.where(sides > 0, high, low).where(self._held, 0)
-            weights = self._lu.solve((free - limit) * self._held)
-            value = free - matvec(self._gram, weights)
-            noise = _NOISE * self._eps * (free.abs() + matvec(self._gram.abs(), weights.abs()))
-            beyond = value - value.clamp(low, high)
-            wanted = torch.where(
-                self._held,
-                sides * ((sides * weights > 0) | is_equality),
-                beyond.sign() * (beyond.abs() > noise),
-            )
-            solved = (wanted == sides).all(-1) & (
-                ((value - limit) * self._held).abs() <= 1e4 * noise
-            ).all(-1)
-            if count == _MOST_ROUNDS or (
-                (sides.is_cpu or count % _ROUNDS_PER_CHECK == 0) and solved.all()
-            ):
-                break
-            sides = wanted
+        guess = self._guess(free, low, high)
+        found = solve_complementarity(self._gram, free, (low, high), guess, _MOST_ROUNDS)
+        weights, sides, self._lu = found.weights, found.sides, found.factors
+        self._held, is_equality = sides != 0, low >= high
+        limit = torch.where(sides > 0, high, low).where(self._held, 0)
         x = -matvec(self._inverse, offset + matvec(rows.mT, weights))
         # Refine against H itself, and end inside the inequalities by their rounding error.
         inside = sides * ~is_equality * MARGIN * eps * (matvec(rows.abs(), x.abs()) + limit.abs())
@@ -74,7 +57,7 @@ class BlockPivoting:
             x, weights = x + step, weights + dual
         if low.shape[-1] > r:
             x = limit[:, r:].where(self._held[:, r:], x.clamp(low[:, r:], high[:, r:]))
-        return x, weights, sides, solved & self._definite
+        return x, weights, sides, found.is_solved & self._definite
 
     def _guess(self, free: Tensor, low: Tensor, high: Tensor) -> Tensor:
         softness = self._gram.diagonal(dim1=-2, dim2=-1).clamp(min=self._eps**4) / 3
@@ -84,12 +67,6 @@ class BlockPivoting:
             z = t.clamp(low, high)
             t = t + _RELAXATION * (z - t + matvec(mixing, free - 2 * z + t))
         return (t - t.clamp(low, high)).sign().nan_to_num(0)
-
-    def _hold(self, sides: Tensor) -> None:
-        held = self._held = sides != 0
-        both = held[:, None] & held[..., None]
-        least = 4 * self._eps * self._gram.diagonal(dim1=-2, dim2=-1)  # for dependent rows
-        self._lu = LU(add_diagonal(self._gram * both, torch.where(held, least, 1)))
 
     def _solve(self, top: Tensor, bottom: Tensor, transpose: bool) -> tuple[Tensor, Tensor]:
         inverse = self._inverse.mT if transpose else self._inverse

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._linalg.complementarity import projection_weights
 from .._linalg.dense import LU, add_diagonal, pack, take_rows, weighted_gram
-from .._linalg.halfspaces import projection_weights
 from .._linalg.vectors import finite_or, matvec
 from .system import Subset, Terms
 

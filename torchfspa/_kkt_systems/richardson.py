@@ -1,51 +1,44 @@
 """Accelerated Richardson steps, for a well-conditioned H with bounds as the only constraints.
 
+They are step <- step + length (top - H step) in the free variables, with Anderson's acceleration.
 They cost one product each and little else, which GMRES cannot match when products are cheap.
 """
 
 import torch
 from torch import Tensor
 
-from .._linalg.anderson import DEPTH, Anderson
+from .._linalg.anderson import DEPTH, Anderson, steps_per_read
 from .._linalg.forms import Matrix
-from .._linalg.vectors import first_positive, norm
+from .._linalg.refinement import Passes, refine
+from .._linalg.vectors import finite_or, first_positive, norm
 from .system import Terms
-
-_STEPS_PER_CHECK = 3
-_LARGE = 2**13  # numbers in the batch
-_LEAST_FALL = 0.976  # of the residual in a step, on average; below that, GMRES takes over
 
 
 class RichardsonSystem:
     name = "Anderson steps"
 
     def __init__(self, hessian: Matrix, terms: Terms) -> None:
-        self._hessian, self._free = hessian, (terms.diagonal < torch.inf) & terms.live[:, None]
+        self._hessian, self._live = hessian, terms.live
+        self._free = (terms.diagonal < torch.inf) & terms.live[:, None]
 
     def solve(
         self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0
     ) -> tuple[Tensor, Tensor]:
-        image, size = (
-            self._hessian.apply(top, transpose).nan_to_num(0, 0, 0) * self._free,
-            norm(top),
-        )
-        length = first_positive(size / norm(image))[:, None]
-        rate, step = length * self._free, length * top
-        wanted, mixer = rate * top, Anderson(top, DEPTH)
-        mixer.next_point(wanted, wanted)
-        residual, enough, before = (
-            wanted - rate * length * image,
-            accuracy * norm(wanted),
-            norm(wanted),
-        )
-        # On the CPU a check waits for nothing, and costs less than a large product too many.
-        steps_per_check = 1 if top.is_cpu and top.numel() > _LARGE else _STEPS_PER_CHECK
-        while True:
-            for _ in range(steps_per_check):
-                step = mixer.next_point(step + residual, residual)
-                image = self._hessian.apply(step, transpose).nan_to_num(0, 0, 0)
-                residual = torch.addcmul(wanted, rate, image, value=-1)
-            size = norm(residual)
-            if not ((size > enough) & (size < 2 * before)).any():
-                return step, bottom
-            before = _LEAST_FALL**steps_per_check * torch.minimum(before, 3 * size)
+        image = finite_or(self._hessian.apply(top, transpose)) * self._free
+        length = first_positive(norm(top) / norm(image))[:, None]
+        rate, stride = length * self._free, steps_per_read(top)
+        wanted = rate * top
+
+        def passes() -> Passes:
+            mixer = Anderson(top, DEPTH)
+            step, residual = mixer.next_point(wanted, wanted), wanted - rate * length * image
+            while True:
+                for _ in range(stride):
+                    step = mixer.next_point(step + residual, residual)
+                    product = finite_or(self._hessian.apply(step, transpose))
+                    residual = torch.addcmul(wanted, rate, product, value=-1)
+                yield (step,), norm(residual)
+
+        patience = 4 * DEPTH // stride
+        (step,), _ = refine(passes(), self._live, accuracy * norm(wanted), patience)
+        return step, bottom

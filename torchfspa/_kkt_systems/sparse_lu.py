@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from .._linalg.ordering import elimination_order, factor_entries, symmetric_graph
+from .._linalg.refinement import Passes, refine
 from .._linalg.sparse import Sparse, assemble, from_numpy, to_numpy
 from .._linalg.time_limit import is_limited, require_time
 from .system import Terms
@@ -17,7 +18,6 @@ MOST_FACTOR_ENTRIES = 2**27  # below the diagonal; about 3 GB with the upper fac
 _FLOPS_PER_SECOND = 4e9  # more than SuperLU reaches on one core
 _BACKWARD_ERROR = 1e-11  # a solve is refined to this
 _UNUSABLE = 1e-7  # and with a backward error above this, the factors are made again
-_MOST_REFINEMENTS = 4
 
 
 class TooMuchFill(MemoryError):
@@ -140,17 +140,19 @@ class SparseSystem:
 
     def _refined(self, rhs: np.ndarray, transpose: bool, aim: float) -> tuple[np.ndarray, Any]:
         matrix = self._matrix.T if transpose else self._matrix
-        best, left = np.zeros_like(rhs), rhs
         size = np.abs(rhs).max(-1) + np.finfo(float).tiny
-        error = np.abs(rhs).max(-1) / size
-        for _ in range(_MOST_REFINEMENTS if self._factors else 0):
-            trial = best + self._factors.solve(left.ravel(), "NT"[transpose]).reshape(rhs.shape)
-            rest = rhs - (matrix @ trial.ravel()).reshape(rhs.shape)
-            # The solution's own size excuses only its rounding, or a wild one would pass.
-            found = np.abs(rest).max(-1) / (size + 1e-4 * np.abs(trial).max(-1))
-            better, halved = (found < error)[:, None], found < error / 2
-            best, left = np.where(better, trial, best), np.where(better, rest, left)
-            error = np.fmin(found, error)
-            if not (halved & (error > aim)).any():
-                break
-        return best, error
+        if self._factors is None:
+            return np.zeros_like(rhs), np.abs(rhs).max(-1) / size
+
+        def passes() -> Passes:
+            solution, left = np.zeros_like(rhs), rhs
+            while True:
+                more = self._factors.solve(left.ravel(), "NT"[transpose])
+                solution = solution + more.reshape(rhs.shape)
+                left = rhs - (matrix @ solution.ravel()).reshape(rhs.shape)
+                # The solution's own size excuses only its rounding, or a wild one would pass.
+                error = np.abs(left).max(-1) / (size + 1e-4 * np.abs(solution).max(-1))
+                yield (torch.from_numpy(solution),), torch.from_numpy(error)
+
+        (best,), error = refine(passes(), torch.from_numpy(size > 0), aim)
+        return np.where(error.numpy()[:, None] < 1, best.numpy(), 0), error.numpy()

@@ -4,10 +4,17 @@ import torch
 from torch import Tensor
 
 from .compilation import has_kernels_for
+from .limits import STEPS_PER_READ
+from .precision import ULPS_OF_SUM
 from .threads import array, in_threads
 
 DEPTH = 8  # enough for a well-conditioned problem; each step costs in proportion
-_RIDGE = 32  # ulps added to the Gram matrix's diagonal, which keep it invertible
+_LARGE = 2**13  # numbers in the batch
+
+
+def steps_per_read(like: Tensor) -> int:
+    """On the CPU a check waits for nothing, and costs less than a large step too many."""
+    return 1 if like.is_cpu and like.numel() > _LARGE else STEPS_PER_READ
 
 
 class Anderson:
@@ -24,6 +31,7 @@ class Anderson:
         self._arrays = tuple(map(array, kept)) if has_kernels_for(like) else ()
         self._last: Tensor | None = None
         self._count, self._finfo = 0, torch.finfo(like.dtype)
+        self._ridge = ULPS_OF_SUM * self._finfo.eps  # it keeps the Gram matrix invertible
 
     def next_point(self, image: Tensor, residual: Tensor) -> Tensor:
         """From the image of the current point, and that less the point."""
@@ -38,7 +46,7 @@ class Anderson:
 
             point = image.new_empty(image.shape)
             arrays = *map(array, (image, residual, last)), *self._arrays
-            given = *arrays, slot, used, _RIDGE * self._finfo.eps, point.numpy()
+            given = *arrays, slot, used, self._ridge, point.numpy()
             in_threads(anderson_step, given, len(image), (4 + 3 * used) * image.shape[-1])
             return point
         torch.sub(residual, history[:, -1], out=history[:, slot])
@@ -46,7 +54,7 @@ class Anderson:
         history[:, -1] = residual
         products = history[:, slot :: depth - slot] @ history[:, :-1].mT
         self._gram[:, slot], self._gram[:, :, slot] = products[:, 0], products[:, 0]
-        self._gram[:, slot, slot].mul_(1 + _RIDGE * self._finfo.eps).add_(self._finfo.tiny)
+        self._gram[:, slot, slot].mul_(1 + self._ridge).add_(self._finfo.tiny)
         shares = torch.linalg.solve_ex(self._gram[:, :used, :used], products[:, 1, :used]).result
         shares = shares.nan_to_num_(0, 0, 0)[:, None]
         return torch.baddbmm(image[:, None], shares, self._images[:, :used], alpha=-1)[:, 0]

@@ -72,33 +72,3 @@ def _orthogonalised(normals: Tensor) -> tuple[Tensor, Tensor]:
 def _subsets(count: int, device: torch.device) -> Tensor:
     bits = [[bool(subset >> bit & 1) for bit in range(count)] for subset in range(2**count)]
     return torch.tensor(bits, device=device)
-
-
-def projection_weights(gram: Tensor, excess: Tensor, guess: Tensor | None = None) -> Tensor:
-    """The multipliers of a projection onto many half-spaces.
-
-    They minimise w'Gw / 2 - excess'w over w >= 0. This is Lawson and Hanson's active-set method,
-    admitting every violated half-space at once. Its iterates are nonnegative throughout.
-    """
-    eps, count = torch.finfo(gram.dtype).eps, gram.shape[-1]
-    scale = gram.diagonal(dim1=-2, dim2=-1).sqrt()
-    scale = torch.where(scale > 0, 1 / scale, 0)
-    gram, excess = gram * scale[..., None] * scale[..., None, :], excess * scale
-    weights = torch.zeros_like(excess) if guess is None else ratio(guess, scale) * (scale > 0)
-    free = excess > 0 if guess is None else weights > 0
-    for _ in range(4 * count):
-        diagonal = torch.where(free, weights.new_full((), 4 * count * eps), 1)
-        system = gram * (free[..., None] & free[..., None, :]) + diagonal.diag_embed()
-        factor = torch.linalg.cholesky_ex(system).L
-        target = torch.cholesky_solve((excess * free)[..., None], factor)[..., 0]
-        blocked = free & (target < 0)
-        room = torch.where(blocked, weights / (weights - target), 1)
-        length = room.amin(-1, keepdim=True)
-        free = free & ~(blocked & (room <= length))
-        weights = (torch.lerp(weights, target, length) * free).clamp(min=0)
-        violated = excess - matvec(gram, weights) > 8 * eps * weights.sum(-1, keepdim=True)
-        admitted = violated & ~free & ~blocked.any(-1, keepdim=True)
-        free = free | admitted
-        if not (admitted | blocked).any():
-            break
-    return (weights * scale).nan_to_num(0, 0, 0)

@@ -8,6 +8,11 @@ import torch
 LEAST_LENGTH = 1e-4  # of the largest coordinate, or of one: what a zero coordinate is compared with
 SOLVER_NOISE = 1e-14  # of the largest coordinate: what a solve in float64 leaves in a zero one
 
+# Three allowances for rounding, in units in the last place of the terms.
+ULPS_OF_OPERATION = 4  # a point ends inside by this much, so that it is feasible as computed
+ULPS_OF_SUM = 32  # by which two ways to compute one sum or product may differ
+ULPS_OF_FUNCTION = 1e3  # of the user's own code, whose inner terms cannot be seen
+
 
 @dataclass(frozen=True)
 class Precision:

@@ -42,10 +42,10 @@ class Sizes:
             own = own + linear.rows.sizes(turning, transpose=True)
             rows = cones.pooled(rows + at.rows.abs() * cones.contains(weights))
         # A coordinate with no terms of its own meets the noise in the others.
-        is_free = (at.x > sub.lower) & (at.x < sub.upper)
-        least = finite_or(own.masked_fill(own == 0, torch.inf).amin(-1, True))
+        is_free, is_idle = (at.x > sub.lower) & (at.x < sub.upper), sub.own_force(at) == 0
+        least = finite_or(own.masked_fill(is_idle, torch.inf).amin(-1, True))
         least = torch.maximum(((own + share * shared) * is_free).amax(-1, True), least)
-        return Sizes(own + share * (shared + least * (own == 0)), rows)
+        return Sizes(own + share * (shared + least * is_idle), rows)
 
     def pressure(self, linear: Linear, weights: Tensor, free: Tensor) -> Tensor:
         """How much each multiplier matters to the equations that it enters."""

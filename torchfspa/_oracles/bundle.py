@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._fspa.cuts import constraint_halfspace
 from .._fspa.oracle import Iterate, Oracle, Proposal
-from .._linalg.halfspaces import projection_weights
+from .._linalg.complementarity import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
 from .._problem.problem import Problem
 from .trial_points import first_length

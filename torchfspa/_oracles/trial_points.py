@@ -8,7 +8,7 @@ from torch import Tensor
 from .._fspa.cuts import constraint_halfspace, pick
 from .._fspa.oracle import Iterate, Oracle, Proposal
 from .._kinks.treatments import Selection, Treatment
-from .._linalg.halfspaces import projection_weights
+from .._linalg.complementarity import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
 from .._methods.attempt import Attempt
 from .._problem.autodiff import leaf, pull

@@ -24,7 +24,7 @@ Restriction = Callable[[Tensor], Tensor]  # an orthogonal projection
 # Of the largest slope. A smaller one proves nothing either way: it may be the rounding of a matrix
 # that was made in float32, whatever its type is now.
 _UNCERTAIN = 1e-4
-_CHANCE = 1e-3  # that a random vector has too little along a given direction to be noticed
+CHANCE = 1e-3  # that a random vector has too little along a given direction to be noticed
 FEW_STEPS = 8  # enough to show a negative slope that stands apart from the rest
 _STEPS_PER_READ = 4
 
@@ -61,10 +61,10 @@ def curvature(
     """
     batch, n = len(todo), jacobian.shape[0]
     if is_shared and batch > 1:
-        todo, enough = torch.ones_like(todo), _CHANCE ** (2 / max(batch, 2))
+        todo, enough = torch.ones_like(todo), CHANCE ** (2 / max(batch, 2))
         residual = restrict(probes(1, batch * n, floor).view(batch, n))
     else:
-        enough, residual = _CHANCE, restrict(probes(1, n, floor)[0].expand(batch, n))
+        enough, residual = CHANCE, restrict(probes(1, n, floor)[0].expand(batch, n))
     direction, square, steepest = residual, dot(residual, residual), floor
     live, is_negative, lanczos = todo & (square > enough**2), torch.zeros_like(todo), []
     for count in range(1, most_steps + 1):

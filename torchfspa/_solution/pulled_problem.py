@@ -118,9 +118,9 @@ class PulledProblem:
         Proximal steps, T(x') + e W (x' - x) = 0, move only at right angles to the set of solutions.
         """
         solution = self.solution
-        known = Known(
-            solution.is_symmetric & (not self.has_cones), solution.point.weights * solution.strong
-        )
+        # A cone's multiplier turns with x, so it cannot be kept as it was.
+        is_known = solution.is_symmetric & (not self.has_cones)
+        known = Known(is_known, solution.point.weights * solution.strong)
         damping = pull * self._metric
         point = self._solver.settle(solution.sub, self.whole(pulled), todo, damping, known)
         may_vanish = ~known.mask[:, None] | (known.weights == 0)

@@ -1,5 +1,6 @@
 """Whether a solution is the only one, and which constraints every solution keeps."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,26 +8,26 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Smoothed
+from .._kkt_systems.equations import Equations
 from .._kkt_systems.linear import Linear
-from .._kkt_systems.system import Terms
+from .._kkt_systems.system import Terms, Units
 from .._linalg.combine import add
 from .._linalg.forms import Diagonal
-from .._linalg.precision import LEAST_LENGTH
+from .._linalg.precision import LEAST_LENGTH, ULPS_OF_SUM
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, norm, probes
+from .._methods.cones.product import Rotation
 from .._methods.sizes import Sizes, relative
 from .._methods.subproblem import Point, Subproblem
 from .._problem.jacobians import SOFTNESS, agree
 from .._problem.model import Evaluation, Model
 from .._problem.structure import Structure
+from .curvature import CHANCE
 
-_PASSES = 4
-_ULPS = 16
 _NOISY_MULTIPLIER = 100  # times the least curvature that counts; rounded data can cause that much
 _WEAK_MODES = 1e3  # an offset this many times below the terms begins to lower the least curvature
 _LEAST_CURVATURE = 1e-13  # of the largest; what is left of a zero one after a solve in float64
 _NORM_FLOOR = 1e-3  # of the largest curvature; rounding then stays below the least that counts
-_REMOVED = 1e-3  # of a typical entry; a random vector has more than this along any one direction
 
 
 class Solution:
@@ -56,45 +57,34 @@ class Solution:
                 self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
 
     def is_unique(self, todo: Tensor, counted: int) -> Tensor:
-        """Refinement cannot remove a vector's part along the solution set, and removes the rest.
+        """Whether the linearised KKT conditions can balance a random force.
 
-        Only the first `counted` variables need be unique.
+        They cannot balance its part along the set of solutions, and refinement removes the rest.
+        The force acts on the first `counted` variables, since only those need be unique.
         """
         x, linear, scales = self.point.x, self.linear, self.scales
         units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
-        least = SOFTNESS[self.sub.model.form]
+        rotation, compliance = self._strong_face(units)
         softness = least_curvature(self.sub.model, self.at)[:, None]
         diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
+        system = self.sub.systems.factor(linear, rotation, Terms(diagonal, compliance, units, todo))
+        force = probes(1, x.shape[-1], x)[0] * ~self.pressed / units.columns
+        force[:, counted:] = 0
+        size = torch.full_like(x[:, 0], x.shape[-1] ** 0.5)  # about that of the force
+        aim = CHANCE * (10 if linear.is_implicit else 1) / x.shape[-1] ** 0.5
+        turned = Linear(linear.hessian, rotation.of_products(linear.rows))
+        equations = Equations(turned, self.pressed, compliance, aim, tol=math.inf)
+        bottom = torch.zeros_like(compliance)
+        return equations.solve(system, force, bottom, True, todo, units, size).error <= aim
+
+    def _strong_face(self, units: Units) -> tuple[Rotation, Tensor]:
+        """The rows' frames and compliance, with those that hardly press counted as slack."""
         cones, weights = self.sub.cones, self.point.weights
         if cones:  # less the noise, so that only a cone's strong eigenvalues are left
             weights = weights - cones.identity(0 * weights) * finite_or(self._least_weight)
         face = cones.face(weights, self.at.rows, units.rows.square())
-        compliance = face.compliance + least / units.rows.square()
-        compliance = compliance.masked_fill(~cones.filled(self.strong, True), torch.inf)
-        terms = Terms(diagonal, compliance, units, todo)
-        system = self.sub.systems.factor(linear, face.rotation, terms)
-        mask = ~self.pressed
-        mask[:, counted:] = False
-        left, zeros = (
-            probes(1, x.shape[-1], x)[0] * mask / units.columns,
-            torch.zeros_like(compliance),
-        )
-        lowest, unique = norm(left * units.columns), torch.zeros_like(todo)
-        accuracy = _REMOVED / x.shape[-1] ** 0.5 / 3 if linear.is_implicit else 0.0
-        for _ in range(_PASSES):
-            step, dual = system.solve(left, zeros, True, accuracy=accuracy)
-            if linear.is_implicit:
-                left = finite_or(left - linear.hessian.pull(step) - linear.rows.pull(dual)) * mask
-            else:
-                left = finite_or(diagonal) * step
-            size = norm(left * units.columns * mask)
-            lowest, before = lowest.minimum(size), lowest
-            unique = size <= (10 if linear.is_implicit else 1) * _REMOVED
-            is_falling = size < 0.5 * before
-            # Each pass of GMRES costs as much as the first, so it ends once nothing is gained.
-            if (unique | ~todo | (~is_falling & linear.is_implicit)).all():
-                return unique
-        return unique if linear.is_implicit else unique | is_falling
+        compliance = face.compliance + SOFTNESS[self.sub.model.form] / units.rows.square()
+        return face.rotation, compliance.masked_fill(~cones.filled(self.strong, True), torch.inf)
 
     @cached_property
     def is_symmetric(self) -> Tensor:
@@ -144,9 +134,9 @@ def forcing(model: Model, at: Evaluation) -> Tensor:
     hessian = model.smooth_jacobian(at)
     terms = norm(hessian.sizes(at.x))
     offset = norm(at.force - hessian.apply(at.x))
-    share = (offset / terms).masked_fill(~(offset > _ULPS * model.eps * terms), torch.inf)
+    share = (offset / terms).masked_fill(~(offset > ULPS_OF_SUM * model.eps * terms), torch.inf)
     if isinstance(hessian, Sparse) and not hessian.hidden:
-        is_dominant = hessian.is_dominant(-_ULPS * model.eps)
+        is_dominant = hessian.is_dominant(-ULPS_OF_SUM * model.eps)
         share = share.masked_fill(torch.from_numpy(is_dominant).to(share.device), 0)
     return share
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._kkt_systems.scales import Scales
 from ..._kkt_systems.system import Units
+from ..._linalg.forms import Implicit, Matrix
 from ..._linalg.sparse import Sparse, to_numpy
 from ..._linalg.vectors import largest, ratio
 from .cone import Cone, Frame
@@ -109,6 +110,13 @@ class Rotation:
 
     def back(self, rows: Tensor) -> Tensor:
         return self._cones.merged(rows, (f.back(block.of(rows)) for block, f in self._frames))
+
+    def of_products(self, matrix: Matrix) -> Matrix:
+        if not self._frames:
+            return matrix
+        return Implicit(
+            matrix.shape, lambda v: self.into(matrix.apply(v)), lambda w: matrix.pull(self.back(w))
+        )
 
     def of_dense(self, matrix: Tensor, batch: int) -> Tensor:
         columns = matrix.expand(batch, -1, -1).permute(2, 0, 1)
