@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfspa as fspa
 from torchfspa import sources
-from torchfspa._linalg import halfspaces, vectors
+from torchfspa._linalg import halfspaces, probing
 
 M = [[2.0, 1, 0, 0], [-1, 2, 0, 0], [0, 0, 1, 0.5], [0, 0, 0.5, 1]]
 Q = [[-2.0, 1, -0.5, 3], [0.1, -0.2, 0.1, -4]]
@@ -64,7 +64,7 @@ ORACLES = {
 @pytest.fixture(autouse=True)
 def fresh_caches():
     yield
-    vectors._probes.cache_clear()
+    probing._probes.cache_clear()
     halfspaces._subsets.cache_clear()
 
 

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ._blocks.constraints import Box, MixedNorm, Polyhedron, Quadratics
-from ._blocks.operators import L1, Sum
+from ._blocks.operators import Sum
+from ._blocks.set_valued import L1
 
 __all__ = ["Instance", "cournot", "max_quadratics", "mixed_norm", "optimal_control", "point_to_set"]
 

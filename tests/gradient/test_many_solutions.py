@@ -12,8 +12,8 @@ LIMIT = {SINGLE: 2e-3, DOUBLE: 1e-6}
 @pytest.fixture
 def too_large_to_form(monkeypatch):
     """A small problem then takes the path of one whose matrices do not fit in memory."""
-    monkeypatch.setattr("torchfspa._problem.costs.MOST_DENSE_ENTRIES", 0)
-    monkeypatch.setattr("torchfspa._gradient.adjoint.MOST_DENSE_ENTRIES", 0)
+    monkeypatch.setattr("torchfspa._problem.costs.MOST_ENTRIES", 0)
+    monkeypatch.setattr("torchfspa._gradient.adjoint.MOST_ENTRIES", 0)
 
 
 def randn(*shape):

@@ -90,7 +90,7 @@ def test_a_spoilt_nearest_solution_gives_way_to_the_one_first_found(monkeypatch)
 
 
 def test_more_active_rows_than_the_preconditioner_can_hold(monkeypatch):
-    monkeypatch.setattr(krylov, "MOST_ROW_ENTRIES", 0)
+    monkeypatch.setattr(krylov, "MOST_ENTRIES", 0)
     A, z = torch.randn(5, 30).double(), torch.randn(30).double()
     oracle = fspa.NewtonOracle(dense=False)
     result = fspa.solve(

@@ -141,7 +141,7 @@ def test_the_size_of_the_factors_is_known_beforehand():
 
 
 def test_factors_that_would_not_fit_are_avoided(monkeypatch):
-    monkeypatch.setattr(sparse, "MOST_FACTOR_ENTRIES", 10)
+    monkeypatch.setattr(sparse, "MOST_ENTRIES", 10)
     z = torch.linspace(1, -1, 1500).double().requires_grad_()
     result = fspa.solve(
         lambda x: 3 * x + x.roll(1) - 4 * z.mean() - 4, lambda x: x.diff() - 1, zeros(1500)

@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
+from .._linalg.vectors import total_of
 from .._problem.calls import arguments_for
+from .._problem.conversion import Convert
 from .._problem.graph import nodes_towards
 from .._torch.internals import under_transform
 
@@ -50,7 +51,7 @@ class Game(nn.Module):
                 f"{tuple(x.shape)}. Its last dimension must hold every player's coordinates."
             )
         if torch.is_inference_mode_enabled():
-            with torch.inference_mode(False), torch.no_grad(), _CopyInferenceTensors():
+            with torch.inference_mode(False), torch.no_grad(), Convert(x.dtype):
                 return self.forward(x.clone(), *context)
         # torch.func's transforms forbid plain autograd, which is otherwise the cheaper.
         transformed = under_transform()
@@ -81,7 +82,7 @@ class Game(nn.Module):
             value = cost(x, *arguments_for(cost, context))
             _check_cost(player, value, x)
             totals.append(value.sum())
-        return sum(totals[1:], totals[0])
+        return total_of(totals)
 
 
 def _checked_sizes(sizes: Any, players: int) -> list[int]:
@@ -113,19 +114,3 @@ def _check_cost(player: int, value: Any, x: Tensor) -> None:
             "it in differentiable torch operations, without .detach() or NumPy.",
             stacklevel=1,
         )
-
-
-class _CopyInferenceTensors(TorchFunctionMode):
-    """Autograd cannot save a tensor made in inference mode, but it can save a copy."""
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        named = {name: _savable(value) for name, value in (kwargs or {}).items()}
-        return func(*map(_savable, args), **named)
-
-
-def _savable(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(map(_savable, value))
-    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._linalg.user_data import apply_matrix
+from .._linalg.vectors import total_of
 from .._problem.calls import arguments_for
 from .game import Game
 from .set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
@@ -112,7 +113,7 @@ class Sum(nn.Module):
 
     def forward(self, x: Tensor, *context: Any) -> Tensor:
         values = [part(x, *args) for part, args in self.bound_summands(context)]
-        return sum(values[1:], values[0])
+        return total_of(values)
 
 
 def _checked_positions(positions: Any, count: int) -> tuple[int, ...]:

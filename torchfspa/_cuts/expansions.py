@@ -11,12 +11,12 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.vectors import dot, finite_or, norm
 from .._problem.autodiff import dense_jacobian, leaf, value_and_pull
 from .._problem.convex import ConvexFunction
 
 _SAME = 1e-3  # Hessians within this share are one, as those of one smooth part at nearby points
-_ULPS = 1e3  # of a slope, within which a change of it is rounding
 
 
 @dataclass
@@ -108,7 +108,7 @@ class Cuts:
         )
         missed, steepness = torch.minimum(outward, inward), norm(self.slopes)
         usual = steepness * norm(move) / size[:, None, None]  # of a bend as wide as x is large
-        noise = _ULPS * torch.finfo(x.dtype).eps * steepness + _SAME**0.5 * norm(bend)
+        noise = ULPS_OF_FUNCTION * torch.finfo(x.dtype).eps * steepness + _SAME**0.5 * norm(bend)
         # A far tighter bend is a kink, which a point within rounding of x has on both sides.
         is_bend = (missed > _SAME * usual + noise) & (missed < usual / _SAME)
         return is_bend.flatten(1).any(-1)

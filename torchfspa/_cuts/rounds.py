@@ -15,7 +15,8 @@ from torch import Tensor
 
 from .._blocks.operators import Sum
 from .._blocks.set_valued import Prox, Subdifferential
-from .._linalg.precision import precision_of, widest_dtype
+from .._linalg.precision import ULPS_OF_OPERATION, precision_of, widest_dtype
+from .._linalg.probing import nearby, probes
 from .._linalg.vectors import (
     all_finite,
     choose,
@@ -24,9 +25,9 @@ from .._linalg.vectors import (
     first_positive,
     largest,
     norm,
-    probes,
     ratio,
 )
+from .._methods.line_search import into_domain
 from .._prepare.setup import Statement
 from .._problem.convex import ConvexFunction
 from .._problem.problem import Problem
@@ -68,12 +69,9 @@ class Rounds:
 
     def _cut(self, function: ConvexFunction, x: Tensor, step: Tensor) -> Cuts:
         """A little off x, since on a tie autograd may mix the pieces that meet there."""
-        noise = probes(7, x.shape[-1], x)[self.count % 7] / x.shape[-1] ** 0.5
-        point = self._problem.structure.bounds.clip(x + _NUDGE * step[:, None] * noise)
-        for _ in range(_TRIES):  # back into the function's domain
-            if (inside := all_finite(function(point))).all():
-                break
-            point = choose(inside, point, torch.lerp(self._problem.start.to(x), point, 0.5))
+        reach = _NUDGE * step[:, None] / x.shape[-1] ** 0.5
+        point = self._problem.structure.bounds.clip(nearby(x, reach, self.count % 7))
+        point = into_domain(lambda y: all_finite(function(y)), self._problem.start.to(x), point)
         return Cuts.at(function, point[:, None, None].expand(-1, function.outputs, 1, -1))
 
     def statement(
@@ -157,7 +155,9 @@ class Rounds:
         for function, cuts in self.cuts.items():
             terms, is_curved = last.terms[function], not cuts.share_their_hessian()
             if function in self._problem.constraint.members:  # to end feasible as computed
-                self._margins[function] = (4 * self._problem.eps + self._exact) * terms
+                self._margins[function] = (
+                    ULPS_OF_OPERATION * self._problem.eps + self._exact
+                ) * terms
             heights, index = cuts.heights(self.x).sort(-1, descending=True)
             slack = (_NEARER**2 if is_curved else _BESIDE**2) * terms[..., None]
             is_active = heights >= heights[..., :1] - slack

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.complementarity import projection_weights
+from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import all_finite, choose, dot, finite_or, matvec, ratio
 from .._problem.autodiff import leaf, pull
 from .._problem.problem import Problem
@@ -179,7 +180,7 @@ def as_halfspace(problem: Problem, cut: Cut, x: Tensor) -> tuple[Tensor, Tensor]
         normal = problem.projector.tangent(normal)
     sizes = torch.maximum(cut.value.abs() if cut.spread is None else cut.spread, cut.smooth.abs())
     reach = (x - cut.y).abs() + (problem.anchor - cut.y).abs() + cut.y.abs()
-    rounding = 4 * problem.eps * dot(sizes + cut.normal.abs(), reach)
+    rounding = ULPS_OF_OPERATION * problem.eps * dot(sizes + cut.normal.abs(), reach)
     excess = dot(normal, x - cut.y) - cut.offset - rounding
     usable = excess.isfinite()
     return choose(usable, normal, 0), torch.where(usable, excess, -1)
@@ -204,7 +205,7 @@ def constraint_halfspace(problem: Problem, x: Tensor) -> ConstraintCut:
         worst, piece = pieces.max(-1)
         normal = pull([worst], point, [(worst > 0).to(x.dtype)])
     violation = worst.detach().clamp(min=0)
-    excess = violation - 4 * problem.eps * dot(normal.abs(), x.abs())
+    excess = violation - ULPS_OF_OPERATION * problem.eps * dot(normal.abs(), x.abs())
     usable = (excess > 0) & all_finite(normal)
     return ConstraintCut(
         choose(usable, normal, 0), torch.where(usable, excess, 0), violation, piece

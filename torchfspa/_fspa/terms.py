@@ -15,7 +15,8 @@ from torch import Tensor
 from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
-from .._linalg.vectors import dot, finite_or, largest, probes, ratio
+from .._linalg.probing import probes
+from .._linalg.vectors import dot, finite_or, largest, ratio
 from .._problem.problem import Problem
 from .cuts import Cut, weighted_pieces
 from .walls import both_ways, wall_between

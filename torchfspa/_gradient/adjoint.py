@@ -12,6 +12,7 @@ from .._kkt_systems.linear import Linear
 from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import System, Terms, Units
 from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
+from .._linalg.limits import MOST_ENTRIES
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import (
@@ -23,7 +24,6 @@ from .._linalg.vectors import (
     geometric_mean,
     norm,
 )
-from .._problem.costs import MOST_DENSE_ENTRIES
 from .._problem.jacobians import SOFTNESS, Form
 from .._solution.tikhonov import pull_scale
 from .split import Split
@@ -207,7 +207,7 @@ class Adjoint:
         """For what GMRES has left, form the matrices from their products if they fit."""
         (batch, n), count = self._fixed.shape, self._compliance.shape[-1]
         is_implicit = (self._shifted or self._linear).is_implicit
-        if not is_implicit or batch * n * (n + count) > MOST_DENSE_ENTRIES / 4:
+        if not is_implicit or batch * n * (n + count) > MOST_ENTRIES / 4:
             return False
 
         def dense(matrix: Matrix) -> Dense:

@@ -16,7 +16,7 @@ from .._linalg.combine import add
 from .._linalg.forms import Diagonal, Implicit
 from .._linalg.precision import LEAST_LENGTH, widest_dtype
 from .._linalg.projections import Eigenbasis
-from .._linalg.vectors import choose, first_positive, geometric_mean, norm, probes, ratio
+from .._linalg.vectors import choose, first_positive, geometric_mean, norm, ratio
 from .._problem.autodiff import leaf
 from .._problem.costs import ALWAYS_DENSE, Costs
 from .._problem.jacobians import Form
@@ -246,8 +246,7 @@ def _turned(linear: Linear, basis: Eigenbasis) -> Linear:
 
 def _sizes(model: Model, at: Evaluation) -> tuple[Tensor, Tensor]:
     """The typical slope of T, and the distance over which the solution moves."""
-    x, probe = at.x, probes(1, at.x.shape[-1], at.x)[0].expand_as(at.x)
-    slope = norm(model.smooth_jacobian(at).pull(probe)) / norm(probe)
+    x, slope = at.x, model.smooth_jacobian(at).typical_slope(torch.ones_like(at.x))
     span = first_positive(norm(x), norm(at.force) / slope, geometric_mean(at.rows.abs()))
     return first_positive(torch.maximum(slope, norm(at.force) / span)), span
 

@@ -14,7 +14,7 @@ from .._fspa.options import Options
 from .._fspa.oracle import PATH_RULE
 from .._fspa.record import Record
 from .._kinks.treatments import Treatment
-from .._linalg.vectors import concatenate, finite_or
+from .._linalg.vectors import concatenate, finite_or, total_of
 from .._problem.autodiff import value_and_pull
 from .._problem.conversion import sharing_copies
 from .._problem.jacobians import weighted_gradient
@@ -159,7 +159,7 @@ class _Equations:
                     value, gradient = weighted_gradient(part, x, share, treatment)
                     rows.append(value)
                     terms.append(gradient)
-        force = sum(terms[1:], terms[0])
+        force = total_of(terms)
         force = force if structure.pinned is None else force.masked_fill(structure.pinned, 0)
         return force, concatenate(rows, x) if rows else torch.zeros_like(weights)
 

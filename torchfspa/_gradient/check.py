@@ -7,12 +7,13 @@ from torch import Tensor
 
 from .._fspa.oracle import PATH_RULE, PATH_RULE_ERROR
 from .._kkt_systems.linear import Linear
-from .._linalg.vectors import finite_or, largest, norm, probes, ratio
+from .._linalg.precision import ULPS_OF_SUM
+from .._linalg.probing import probes
+from .._linalg.vectors import finite_or, largest, norm, ratio
 from .._problem.products import TrueProducts
 from .._torch.internals import unwrapped, version_of
 
 _PATH_NOISE = 1e-6  # of a / e, which is only as accurate as the pulled point that it is taken at
-_ULPS = 32  # of its terms, by which two ways to form one product may differ
 
 
 class StoredMatrices:
@@ -60,7 +61,7 @@ class Check:
         if mismatch.is_cpu and not (mismatch > self.tol * size).any():
             return ratio(mismatch, size)
         # A long step, or a stiff tie, leaves a product that is mostly its own rounding.
-        rounding = _ULPS * self.eps * norm(used.hessian.sizes(step, transpose=True))
+        rounding = ULPS_OF_SUM * self.eps * norm(used.hessian.sizes(step, transpose=True))
         return ratio((mismatch - rounding).clamp(min=0), size)
 
     def of_rows(self, used: Linear, top: Tensor, bottom: Tensor, step: Tensor) -> Tensor:

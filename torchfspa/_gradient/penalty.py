@@ -4,12 +4,15 @@ Too low a one needs many updates of the multipliers, and too high a one drowns T
 rounding. So it is set against the curvature that the kink has to hold.
 """
 
+from functools import cache, partial
+
 import torch
 from torch import Tensor
 
+from .._kinks.arguments import KinkArguments
 from .._kinks.sets import DualSet
-from .._kinks.treatments import ProxMap, Selection, Treatment
-from .._linalg.vectors import finite_or, first_positive, probes
+from .._kinks.treatments import ProxMap, Selection
+from .._linalg.vectors import finite_or, first_positive
 from .._problem.autodiff import gradients, leaf
 from .._problem.convex import ConvexFunction
 from .._problem.model import Model
@@ -62,29 +65,27 @@ def kink_penalties(
     if x.is_cpu and not most.any():  # as in a linear program, the kinks have nothing to outweigh
         return {site: usual[0].expand_as(shape) for site, shape in shapes.items()}
 
-    curved = [part for part in model.structure.rows if not part.is_affine]
     pairs = zip(model.structure.rows, model.structure.split(weights), strict=True)
-    seeds = [share for part, share in pairs if not part.is_affine]
-
-    def values(point: Tensor, treatment: Treatment) -> list[Tensor]:
-        rows = [part.call(point, treatment) for part in curved]
-        return rows + [function.pieces(point, treatment) for function in potentials]
-
+    curved = [(part.call, share) for part, share in pairs if not part.is_affine]
+    weighted = [*curved, *((function.pieces, x.new_ones(len(x), 1)) for function in potentials)]
+    functions = [function for function, _ in weighted]
     with torch.enable_grad():
-        outputs = values(x, here := _Unpenalised(selection))
-    seeds += [torch.ones_like(output) for output in outputs[len(seeds) :]]
+        here = _Unpenalised(selection)
+        outputs = [function(x, here) for function in functions]
+    seeds = [seed for _, seed in weighted]
     counts = gradients(outputs, list(here.handles.values()), seeds) if here.handles else ()
+    arguments = cache(partial(KinkArguments, functions, x))
 
     def squared_slopes(unit: Tensor) -> dict[str, Tensor]:
         """Of each kink's argument, with the variables in this unit."""
-        step = model.data.difference * first_positive(x.abs().amax(-1, True)) / unit.amax(-1, True)
-        total = dict.fromkeys(here.handles, x.new_zeros(()))
-        for probe in probes(2, x.shape[-1], x) if here.handles else ():
-            values(x + step * unit * probe, there := Treatment())
-            for site in total:
-                slope = finite_or(there.arguments[site] - here.arguments[site]) / step[..., None]
-                total[site] = total[site] + slope.square().mean(-1, True) / 2
-        return total
+        if not here.handles:
+            return {}
+        span = first_positive(x.abs().amax(-1, True)) / unit.amax(-1, True)
+        first, second = (arguments().slopes(span * unit, draw) for draw in (0, 1))
+        slopes = {site: torch.cat([first[site], second[site]], -1) for site in here.handles}
+        return {
+            site: (one / span[..., None]).square().mean(-1, True) for site, one in slopes.items()
+        }
 
     # That is all for a prox, whose argument is x itself.
     found = {site: first_positive(stiffness * widths[site], usual)[:, None] for site in shapes}

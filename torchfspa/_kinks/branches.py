@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._linalg.precision import ULPS_OF_OPERATION
 from .nodes import Kinks, Node, is_same, sites_of
 
 # The sign of the first operand less the second, where the comparison holds.
 _COMPARISONS = {"gt": 1, "ge": 1, "greater": 1, "lt": -1, "le": -1, "less": -1}
 # The data may have been rounded to float32, and the answer must not change when it is widened.
-_ROUNDING = 4 * torch.finfo(torch.float32).eps
+_ROUNDING = ULPS_OF_OPERATION * torch.finfo(torch.float32).eps
 
 # A sum of tensors that depend on x, each with a constant factor. None stands for the number one.
 Terms = list[tuple[Tensor | None, Any]]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from .._linalg.precision import ULPS_OF_SUM
 from .nodes import Kinks, axes_of, is_same
 
-_ULPS = 16  # of the largest eigenvalue, within which one may be the rounding of zero
 _OFF_TIP = 1e-6  # of the norm's terms; nearer its tip, S is taken to keep its rank
 
 
@@ -86,7 +86,7 @@ class _Root:
         fixed = matrix.detach()
         # The data may have been widened from float32, whose rounding it then still has.
         dtype = torch.float32 if torch.equal(fixed.float().to(fixed), fixed) else fixed.dtype
-        noise = _ULPS * torch.finfo(dtype).eps
+        noise = ULPS_OF_SUM * torch.finfo(dtype).eps
         unit = fixed.diagonal().abs().sqrt()
         unit = unit.masked_fill(unit == 0, 1)[:, None]
         balanced = (matrix + matrix.mT) / (2 * unit * unit.mT)

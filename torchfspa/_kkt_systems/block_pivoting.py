@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._linalg.complementarity import solve_complementarity
 from .._linalg.dense import add_diagonal, identity, inverse_of
+from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import matvec
 from .linear import has_definite_part
-from .pivoting import MARGIN
 from .system import Terms
 
 _SPLITTING_STEPS = 48
@@ -49,7 +49,13 @@ class BlockPivoting:
         limit = torch.where(sides > 0, high, low).where(self._held, 0)
         x = -matvec(self._inverse, offset + matvec(rows.mT, weights))
         # Refine against H itself, and end inside the inequalities by their rounding error.
-        inside = sides * ~is_equality * MARGIN * eps * (matvec(rows.abs(), x.abs()) + limit.abs())
+        inside = (
+            sides
+            * ~is_equality
+            * ULPS_OF_OPERATION
+            * eps
+            * (matvec(rows.abs(), x.abs()) + limit.abs())
+        )
         inside[:, r:] = 0
         for _ in range(2):
             top = -offset - matvec(self._matrices, x) - matvec(rows.mT, weights)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._linalg.complementarity import projection_weights
 from .._linalg.dense import LU, add_diagonal, pack, take_rows, weighted_gram
+from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import finite_or, matvec
 from .system import Subset, Terms
 
@@ -82,7 +83,7 @@ class DiagonalSystem:
         self._scale = finite_or((own + compliance).rsqrt())
         schur = schur * self._scale[:, None] * self._scale[..., None]
         # Dependent rows leave pivots of rounding size, which must stay positive.
-        least = 4 * torch.finfo(schur.dtype).eps
+        least = ULPS_OF_OPERATION * torch.finfo(schur.dtype).eps
         self._lu = LU(add_diagonal(schur, finite_or(compliance / (own + compliance), 1) + least))
 
     def pressed(self, top: Tensor, bottom: Tensor, weights: Tensor, two_sided: Tensor) -> Tensor:

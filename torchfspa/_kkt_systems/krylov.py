@@ -8,13 +8,14 @@ from torch import Tensor
 from .._linalg.dense import pack, take_rows
 from .._linalg.forms import Diagonal, Implicit, Matrix
 from .._linalg.gmres import gmres
+from .._linalg.limits import MOST_ENTRIES
+from .._linalg.probing import probes
 from .._linalg.sparse import Sparse
-from .._linalg.vectors import choose, finite_or, first_positive, for_each, norm, probes
+from .._linalg.vectors import choose, finite_or, first_positive, for_each, norm
 from .dense_lu import DiagonalSystem
 from .sparse_lu import SparseMatrices, SparseSystem
 from .system import System, Terms
 
-MOST_ROW_ENTRIES = 2**26  # in the rows that the preconditioner holds
 _MOST_SCREENED = 500  # rows; the screen's cost grows with their cube
 _LEAST_ACCURACY = 1e-11  # of one solve; the caller's next step makes up the rest
 _LEAST_DIAGONAL = 1e-4  # in balanced units
@@ -125,7 +126,7 @@ def _preconditioner(diagonal: Tensor, rows: Matrix, terms: Terms) -> tuple[Syste
         matrices = SparseMatrices(Sparse.of(Diagonal(diagonal)), rows, len(diagonal), None)
         return SparseSystem(matrices, terms), True
     listed = pack((terms.compliance < torch.inf) & terms.live[:, None])[0]
-    fits = listed.shape[1] * (diagonal.numel() + listed.numel()) <= MOST_ROW_ENTRIES
+    fits = listed.shape[1] * (diagonal.numel() + listed.numel()) <= MOST_ENTRIES // 2
     if not fits or not listed.shape[1]:
         none = diagonal.new_zeros(1, 0, diagonal.shape[-1])
         return DiagonalSystem(diagonal, none, replace(terms, compliance=diagonal[:, :0])), fits

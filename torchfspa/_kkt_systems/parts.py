@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._linalg.limits import MOST_ENTRIES
 from .system import System, Terms, Units
-
-MOST_ENTRIES = 2**26  # in the factors of one part
 
 
 def parts_of(batch: int, entries_each: int) -> list[slice]:
-    size = max(1, MOST_ENTRIES // max(1, entries_each))
+    """A matrix and its factors are both held, so each entry counts twice."""
+    size = max(1, MOST_ENTRIES // max(1, 2 * entries_each))
     return [slice(first, first + size) for first in range(0, batch, size)]
 
 

@@ -4,10 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.threads import array, in_threads
 from .system import System, Terms
-
-MARGIN = 2  # ulps of its terms by which a held row ends inside, to be feasible as computed
 
 
 class Pivoting:
@@ -41,7 +40,14 @@ class Pivoting:
         x, counts = np.zeros((batch, n)), np.empty(batch, np.int64)
         self._kept = np.empty((batch, most, most)), np.empty((batch, m), np.int64), counts
         data = self._matrices, self._factors, self._definite, self._rows
-        arrays = *data, *map(array, (offset, low, high)), MARGIN * eps, x, weights, self._sides
+        arrays = (
+            *data,
+            *map(array, (offset, low, high)),
+            ULPS_OF_OPERATION * eps,
+            x,
+            weights,
+            self._sides,
+        )
         work = most**2 * (m + most) / 3 + 20 * n**2 + 2000
         in_threads(
             solve_problems,

@@ -8,13 +8,13 @@ import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from .._linalg.limits import MOST_ENTRIES
 from .._linalg.ordering import elimination_order, factor_entries, symmetric_graph
 from .._linalg.refinement import Passes, refine
 from .._linalg.sparse import Sparse, assemble, from_numpy, to_numpy
 from .._linalg.time_limit import is_limited, require_time
 from .system import Terms
 
-MOST_FACTOR_ENTRIES = 2**27  # below the diagonal; about 3 GB with the upper factor
 _FLOPS_PER_SECOND = 4e9  # more than SuperLU reaches on one core
 _BACKWARD_ERROR = 1e-11  # a solve is refined to this
 _UNUSABLE = 1e-7  # and with a backward error above this, the factors are made again
@@ -36,9 +36,9 @@ class Analysis:
         else:
             graph = symmetric_graph(whole.rows, whole.columns, size)
             self.place, self.ordered_for = elimination_order(graph), len(whole.rows)
-            if batch * size**2 / 2 > MOST_FACTOR_ENTRIES or is_limited():
+            if batch * size**2 / 2 > MOST_ENTRIES or is_limited():
                 entries = batch * factor_entries(graph, self.place)
-                if entries > MOST_FACTOR_ENTRIES:
+                if entries > MOST_ENTRIES:
                     raise TooMuchFill(f"The sparse factors would hold {2 * entries:,} numbers.")
                 # The work is the sum of the columns' squared lengths, so it is at least this.
                 require_time(2 * entries**2 / (batch * size) / _FLOPS_PER_SECOND)

@@ -7,14 +7,11 @@ from torch import Tensor
 
 from .forms import Dense, Diagonal, Implicit, Matrix
 from .sparse import Sparse, assemble, to_numpy
+from .vectors import total_of
 
 
 def _has(kind: type, parts: list[Matrix]) -> bool:
     return any(isinstance(part, kind) for part in parts)
-
-
-def _sum(terms: list[Tensor]) -> Tensor:
-    return sum(terms[1:], terms[0])
 
 
 def add(parts: list[Matrix]) -> Matrix:
@@ -23,15 +20,15 @@ def add(parts: list[Matrix]) -> Matrix:
     if _has(Implicit, parts):
         return Implicit(
             parts[0].shape,
-            lambda v: _sum([part.apply(v) for part in parts]),
-            lambda v: _sum([part.pull(v) for part in parts]),
+            lambda v: total_of([part.apply(v) for part in parts]),
+            lambda v: total_of([part.pull(v) for part in parts]),
         )
     if _has(Sparse, parts):
         return assemble([(Sparse.of(part), 0, 0) for part in parts], parts[0].shape)
     diagonals = [part.values for part in parts if isinstance(part, Diagonal)]
     if len(diagonals) == len(parts):
-        return Diagonal(_sum(diagonals))
-    return Dense(_sum([part.dense() for part in parts]))
+        return Diagonal(total_of(diagonals))
+    return Dense(total_of([part.dense() for part in parts]))
 
 
 def stack(parts: list[Matrix]) -> Matrix:
@@ -43,7 +40,9 @@ def stack(parts: list[Matrix]) -> Matrix:
         return Implicit(
             shape,
             lambda v: torch.cat([part.apply(v) for part in parts], -1),
-            lambda v: _sum([p.pull(s) for p, s in zip(parts, v.split(counts, -1), strict=True)]),
+            lambda v: total_of(
+                [p.pull(s) for p, s in zip(parts, v.split(counts, -1), strict=True)]
+            ),
         )
     if _has(Sparse, parts):
         tops = accumulate(counts, initial=0)

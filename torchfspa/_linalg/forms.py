@@ -10,7 +10,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .vectors import finite_or, matvec, probes
+from .probing import probes
+from .vectors import finite_or, matvec, norm
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -29,6 +30,11 @@ class Matrix(ABC):
         signs = probes(3, vector.shape[-1], vector)
         squares = [self.apply(sign * vector, transpose).square() for sign in signs]
         return finite_or(torch.stack(squares).mean(0).sqrt())
+
+    def typical_slope(self, unit: Tensor) -> Tensor:
+        """Of a square matrix along a random direction, with the variables in this unit."""
+        direction = probes(1, unit.shape[-1], unit)[0]
+        return norm(unit * self.pull(unit * direction)) / norm(direction)
 
     def dense(self) -> Tensor:
         """(1 or batch, rows, columns)."""

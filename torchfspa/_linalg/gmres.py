@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .limits import STEPS_PER_READ
 from .vectors import choose, finite_or, matvec, norm, ratio
 
 LinearMap = Callable[[Tensor], Tensor]
 _RESTART = 48
-_PRODUCTS_PER_SYNC = 3
 
 
 def gmres(
@@ -59,7 +59,7 @@ def _cycle(apply: LinearMap, residual: Tensor, tolerance: Tensor) -> tuple[Tenso
         estimate = torch.where(alive, size / norm(null[:, : used + 1]), estimate)
         alive = estimate > tolerance
         basis[:, used] = torch.where(alive[:, None], vector / length[:, None], 0)
-        if used % _PRODUCTS_PER_SYNC == 0 and not alive.any():
+        if used % STEPS_PER_READ == 0 and not alive.any():
             break
     # With that null vector as one more column, the least-squares problem is a square system.
     extra = null[:, : used + 1].nan_to_num(0)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .dense import take_rows
+from .precision import ULPS_OF_SUM
 from .vectors import choose, dot, matvec, norm, ratio
 
 
@@ -41,7 +42,7 @@ def shortest_step(normals: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         for axis in earlier * 2:
             direction = direction - dot(direction, axis)[..., None] * axis
         size = norm(direction)
-        inverse = torch.where(subsets[:, index] & (size > 32 * eps), 1 / size, 0)
+        inverse = torch.where(subsets[:, index] & (size > ULPS_OF_SUM * eps), 1 / size, 0)
         earlier.append(direction * inverse[..., None])
         move = (excess[:, index, None] + dot(row, points)) * inverse
         points = points - torch.where(inverse > 0, move, 0)[..., None] * earlier[-1]

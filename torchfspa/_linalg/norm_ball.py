@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from .limits import MOST_STEPS
 from .vectors import ratio
 
 _RESOLUTION = torch.finfo(torch.float64).eps
-_MOST_STEPS = 50  # of Newton's method, which needs about five
 
 
 def size_to_power(z: Tensor, power: float) -> Tensor:
@@ -53,7 +53,7 @@ def _log_sizes_on_sphere(targets: Tensor, power: float) -> tuple[Tensor, Tensor]
     dual_power = power / (power - 1)
     multiplier = ((dual_power * targets).logsumexp(-1, True) / dual_power).exp()
     accuracy, is_last = torch.finfo(targets.dtype).eps ** 0.5, False
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         logs, own, pushed = _log_sizes(targets, multiplier.log(), power)
         rate = own + (power - 1) * pushed
         if is_last:
@@ -73,7 +73,7 @@ def _log_sizes(targets: Tensor, log_multiplier: Tensor, power: float) -> tuple[T
     """
     logs = torch.minimum(targets, (targets - log_multiplier) / (power - 1))
     accuracy, is_last = torch.finfo(targets.dtype).eps ** 0.5, False
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         own = (logs - targets).exp()
         pushed = (log_multiplier + (power - 1) * logs - targets).exp()
         if is_last:

@@ -1,7 +1,6 @@
 """Small operations on batches of vectors, which lie along the last dimension."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -95,20 +94,12 @@ def typical_norm(a: Tensor) -> Tensor:
     return torch.fmin(norm(a), 2 * (logs / count).exp() * count.sqrt())
 
 
+def total_of(terms: list[Tensor]) -> Tensor:
+    """Their sum, without the pass that adding the first to zero would take."""
+    return sum(terms[1:], terms[0])
+
+
 def concatenate(parts: list[Tensor], like: Tensor) -> Tensor:
     if len(parts) == 1:
         return parts[0]
     return torch.cat(parts, -1) if parts else like.new_zeros(*like.shape[:-1], 0)
-
-
-def probes(count: int, size: int, like: Tensor) -> Tensor:
-    """Fixed pseudo-random vectors (count, 1, size), with entries of either sign and size near 1."""
-    return _probes(count, size, like.dtype, like.device)
-
-
-@lru_cache(maxsize=64)
-def _probes(count: int, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    # A private generator leaves the user's random stream alone.
-    generator = torch.Generator().manual_seed(count)
-    draws = torch.rand(count, 1, size, generator=generator, dtype=torch.float64, device="cpu") - 0.5
-    return (draws * 1.2 + 0.7 * draws.sign()).to(dtype).to(device)

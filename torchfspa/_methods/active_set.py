@@ -18,24 +18,21 @@ from torch import Tensor
 from .._kkt_systems.krylov import KrylovSystem
 from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import System, Units
-from .._linalg.precision import LEAST_LENGTH
+from .._linalg.limits import FAR, MOST_STEPS
+from .._linalg.precision import LEAST_LENGTH, ULPS_OF_OPERATION, ULPS_OF_SUM
 from .._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm, ratio
 from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation
 from .cones.product import Face, Rotation
+from .line_search import HALVINGS, SHORTENINGS
 from .open_bounds import moved
 from .sizes import Sizes, relative
 from .subproblem import Point, Subproblem
 
-_MOST_STEPS = 100  # at a root of order k, each step leaves (k - 1) / k of the distance
-_MOST_HALVINGS = 4
-_MOST_RETREATS = 20  # halvings of a step that has left the operator's domain
 _EARLY = 0.3  # a step that meets a curved piece within this share of its length stops there
-_BLOW_UP = 1e3  # growth of the error that shows an active set to be inconsistent
 _CHORD = 1e-6  # below this error, the last Jacobian is as good as a new one
 _SIGN_NOISE = 1e-10  # an error below this is no reason to change the active set
 _ROUNDING = 1e-12  # an error that a factorisation in float64 may leave
-_MARGIN = 2  # ulps of its terms by which a held row ends inside, to be feasible as computed
 _ADMITTED_SHARE = 5  # of more rows than variables, a fifth of the variables enter at a time
 _LEAST_ADMITTED = 48  # where each row costs a backward pass, the active set grows gradually
 
@@ -107,10 +104,10 @@ class ActiveSet:
         before = lowest = fewest = ceiling = best.error
         self.face = self._face(self.at, self.weights)
         self.weights, self.force = self.face.weights, sub.force(self.at, self.face.weights)
-        for count in range(_MOST_STEPS):
+        for count in range(MOST_STEPS):
             error, side, held = self._judge()
             if count == 0:
-                ceiling = _BLOW_UP * error.clamp(min=1)
+                ceiling = FAR * error.clamp(min=1)
             changes = (side != self.side).sum(-1) + (held != self.held).sum(-1)
             is_settled, has_halved = changes == 0, error < 0.5 * before
             has_progressed = (error < 0.9 * best.error) | (~is_settled & (changes < fewest))
@@ -151,7 +148,7 @@ class ActiveSet:
         sub, at, linear, last = self._sub, self.at, self.linear, self._measured_at
         if last is None or not linear.is_implicit or (norm(at.x - last) > 0.2 * norm(at.x)).any():
             self._sizes, self._measured_at = Sizes.at(sub, linear, at, self.weights), at.x
-        sizes, noise = self._sizes, max(_SIGN_NOISE, 30 * self._model.eps)
+        sizes, noise = self._sizes, max(_SIGN_NOISE, ULPS_OF_SUM * self._model.eps)
         force = relative(self.force, sizes.force).masked_fill_(self._is_fixed, 0)
         error = torch.where(self.side == 0, force.abs(), self.side * force).amax(-1)
         rows = relative(self.face.misses, sizes.rows)
@@ -284,24 +281,24 @@ class ActiveSet:
             self._linearise()
 
     def _move(self, top: Tensor, step: Tensor, dual: Tensor, units: Units, live: Tensor) -> None:
-        """Halve the move while the linear model's error exceeds the residual to be removed."""
+        """Shorten the move while the linear model's error exceeds the residual to be removed."""
         sub, unit = self._sub, units.columns
         size = norm(top * unit) + norm(self.face.misses * self.held * units.rows)
-        for halving in range(_MOST_RETREATS + 1):
+        for count, factor in enumerate((*SHORTENINGS, None)):
             wanted = moved(sub, self.at.x, step)
             at = sub.evaluate(wanted.clamp(sub.lower, sub.upper))
             face, is_clipped = self._face(at, self.weights + dual), at.x != wanted
             force = sub.force(at, face.weights)
-            if sub.model.structure.is_affine or halving == _MOST_RETREATS:
+            if sub.model.structure.is_affine or factor is None:
                 break
             left = force - self.linear.hessian.apply(at.x - wanted) if is_clipped.any() else force
             left = (left * unit).masked_fill_((self.side != 0) | is_clipped, 0)
             rounding = sub.acceptable * norm(self._sizes.force * unit)
-            is_too_far = ~(norm(left) <= size + rounding) & (halving < _MOST_HALVINGS)
+            is_too_far = ~(norm(left) <= size + rounding) & (count < HALVINGS)
             overshot = live & (is_too_far | ~all_finite(force))
             if not overshot.any():
                 break
-            step, dual = choose(overshot, step / 2, step), choose(overshot, dual / 2, dual)
+            step, dual = (choose(overshot, part / factor, part) for part in (step, dual))
         self.side = torch.where(is_clipped, (wanted - at.x).sign(), self.side)
         self.at, self.face, self.weights, self.force = at, face, face.weights, force
 
@@ -329,9 +326,9 @@ class ActiveSet:
         sub, cones, slopes = self._sub, self._sub.cones, self.linear.rows
         at = self.at if point.x is self.at.x else sub.evaluate(point.x)
         terms = slopes.sizes(point.x) + slopes.apply(point.x).abs()
-        margin = _MARGIN * self._model.data.eps * terms
+        margin = ULPS_OF_OPERATION * self._model.data.eps * terms
         if cones:  # an eigenvalue has the rounding of the whole matrix
-            of_cones = 2 * margin + 32 * self._model.eps * cones.pooled(terms + at.rows.abs())
+            of_cones = margin + ULPS_OF_SUM * self._model.eps * cones.pooled(terms + at.rows.abs())
             margin = of_cones.where(cones.contains(terms), margin)
         margin = margin * cones.identity((~sub.is_equality).to(terms.dtype))
         is_near = cones.filled(~sub.is_equality & (at.rows > -margin), True)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._kinks.treatments import Selection, Smoothed, Treatment
 from .._kkt_systems.linear import Linear
 from .._kkt_systems.system import Units
+from .._linalg.probing import probes
 from .._linalg.vectors import (
     choose,
     dot,
@@ -19,7 +20,6 @@ from .._linalg.vectors import (
     geometric_mean,
     largest,
     norm,
-    probes,
     ratio,
 )
 from .._problem.model import Evaluation

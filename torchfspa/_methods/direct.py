@@ -9,6 +9,7 @@ from .._kkt_systems.parts import part_of, parts_of
 from .._kkt_systems.pivoting import Pivoting
 from .._linalg.compilation import has_kernels_for
 from .._linalg.forms import Diagonal
+from .._linalg.vectors import total_of
 from .._problem.jacobians import Form
 from .._problem.problem import Problem
 from .attempt import Attempt, Outcome
@@ -42,7 +43,7 @@ def closed_form(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome 
     model = problem.model(Form.DENSE, wide=False)
     parts = [model.constant(part) for part in problem.structure.fields]
     slopes = [matrix.values for matrix, _ in parts if isinstance(matrix, Diagonal)]
-    slope, offset = sum(slopes[1:], slopes[0]), sum((part[1] for part in parts[1:]), parts[0][1])
+    slope, offset = total_of(slopes), sum((part[1] for part in parts[1:]), parts[0][1])
     low, high = slope.aminmax(dim=-1)
     assert simple_set is not None
     fits = (low > 0) & (simple_set.is_separable | (low == high))

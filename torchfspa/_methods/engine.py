@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._kinks.treatments import Selection
-from .._linalg.precision import LEAST_LENGTH, widest_dtype
+from .._linalg.precision import LEAST_LENGTH, ULPS_OF_OPERATION, widest_dtype
 from .._linalg.vectors import all_finite, choose, first_positive, largest, norm
 from .._problem.jacobians import Form
 from .._problem.model import Model
@@ -177,7 +177,7 @@ def _bound(
     lower, upper = model.structure.bounds.limits(model.start)
     cones = Cones() if lifting is None else lifting.cones
     systems = ConeSystems(cones, NullSpace.of(model) if cones else None)
-    is_equality, aim = model.is_equality[None], max(aim, 4 * model.eps)
+    is_equality, aim = model.is_equality[None], max(aim, ULPS_OF_OPERATION * model.eps)
     sub = Subproblem(model, lower, upper, is_equality, systems, view, 0.3 * tol, aim)
     if not whole.structure.is_affine and whole.structure.bounds:
         sub = with_open_bounds(sub)

@@ -18,7 +18,8 @@ from torch.nn.functional import pad
 
 from .._linalg.anderson import DEPTH, Anderson
 from .._linalg.precision import widest_dtype
-from .._linalg.vectors import choose, finite_or, first_positive, norm, probes, ratio, typical_norm
+from .._linalg.probing import probes
+from .._linalg.vectors import choose, finite_or, first_positive, norm, ratio, typical_norm
 from .._problem.costs import CALL, Costs
 from .attempt import Attempt, Outcome
 from .resolvents import ClosedFormResolvent, NewtonResolvent, Resolvent, has_closed_form

@@ -8,16 +8,18 @@ kink gives linear inequalities. A 2-norm or a largest eigenvalue gives rows that
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import groupby
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._kinks.arguments import Function, KinkArguments, widths_of
 from .._kinks.sets import EIGENVALUE, NORM, DualSet
 from .._kinks.treatments import Selection, Treatment
-from .._linalg.vectors import concatenate, finite_or, first_positive, probes, ratio
+from .._linalg.probing import nearby
+from .._linalg.vectors import concatenate, first_positive, ratio
 from .._problem.autodiff import leaf, pull, value_and_pull
 from .._problem.graph import read_graph
 from .._problem.structure import Bounds, Map, Side, Structure
@@ -26,8 +28,6 @@ from .cones.product import Block, Cones
 from .cones.second_order import SecondOrder
 from .cones.semidefinite import Semidefinite
 from .subproblem import Point
-
-Function = Callable[[Tensor, Treatment | None], Tensor]
 
 # For each kink that has a cone: that cone, given the length of the kink's argument.
 CONES: dict[DualSet, Callable[[int], Cone]] = {
@@ -114,11 +114,9 @@ class Lifting:
             total += part.count
         self._functions = [*(part.call for part in inequalities), *potentials, *proxes.values()]
         self._inequalities, self._potentials = inequalities, [*potentials, *proxes.values()]
-        self._start, self._at_start = x, (seen := Treatment())
-        for function in self._functions:
-            function(x, seen)
+        self._start, self._at_start = x, (seen := KinkArguments(self._functions, x))
         self._kinks = {
-            site: _Lifted(kind, *kind.epigraph(z := seen.arguments[site], z[..., :1]).shape[1:])
+            site: _Lifted(kind, *kind.epigraph(z := seen.values[site], z[..., :1]).shape[1:])
             for site, kind in seen.kinds.items()
             if kind.epigraph
         }
@@ -134,13 +132,8 @@ class Lifting:
     @cached_property
     def _slopes(self) -> dict[str, Tensor]:
         """Of each kink's argument at the start, as every variable moves by about one."""
-        x = self._start
-        step = 1e-2 * x.abs().amax(-1, True).clamp(min=1)
-        there = self._observe(x + step * probes(1, self.n, x)[0]).arguments
-        return {
-            site: finite_or(there[site] - z) / step[..., None]
-            for site, z in self._at_start.arguments.items()
-        }
+        span = self._start.abs().amax(-1, True).clamp(min=1)
+        return {site: one / span[..., None] for site, one in self._at_start.slopes(span).items()}
 
     def _conic_kinks(self) -> dict[str, _Lifted]:
         """With equal cones next to each other, so that one batched operation serves them all."""
@@ -164,21 +157,13 @@ class Lifting:
             left -= sum(kink.groups * kink.size for kink in kinks)
         return Cones(tuple(blocks))
 
-    def _observe(self, x: Tensor) -> Treatment:
-        """A kink that a branch on x's values skips here keeps its argument from the start."""
-        seen = Treatment()
-        seen.arguments = dict(self._at_start.arguments)
-        for function in self._functions:
-            function(x, seen)
-        return seen
-
     def _substitution(self, point: Tensor, rest: Treatment | None) -> _Substitution:
         return _Substitution(self._kinks, point[:, self.n :], rest)
 
     def _rows(self, point: Tensor, rest: Treatment | None) -> Tensor:
         kinks = self._substitution(point, rest)
         values = [function(point[:, : self.n], kinks) for function in self._functions]
-        of_kinks = kinks.rows(self._at_start.arguments)
+        of_kinks = kinks.rows(self._at_start.values)
         return concatenate([*values[: len(self._inequalities)], *of_kinks], point)
 
     def _gradient(self, point: Tensor, rest: Treatment | None) -> Tensor:
@@ -200,7 +185,7 @@ class Lifting:
 
         def examined(call: Function, count: int, is_symmetric: bool) -> Map:
             with torch.enable_grad():
-                output = call(point := leaf(start + 0.1 * probes(1, self.size, x)[0]), None)
+                output = call(point := leaf(nearby(start, 0.1)), None)
             is_affine = read_graph(output, point).is_affine and not self._remaining
             recording = (output, point) if is_affine else None
             return Map(call, count, is_affine, is_symmetric=is_symmetric, recording=recording)
@@ -227,21 +212,18 @@ class Lifting:
     def point(self, x: Tensor) -> Tensor:
         """With each new variable at its kink's value."""
         is_start = x is self._start or (x.is_cpu and torch.equal(x, self._start))
-        arguments = (self._at_start if is_start else self._observe(x)).arguments
+        arguments = self._at_start.values if is_start else self._at_start.at(x)
         variables = (kink.variable(arguments[site]) for site, kink in self._kinks.items())
         return torch.cat([x, *variables], -1)
 
     def widths(self, span: Tensor) -> dict[str, Tensor]:
         """`Model.widths` without an evaluation, for a problem that lifting makes affine."""
-        return {
-            site: first_positive(span[:, 0] * slopes.square().mean((1, 2)).sqrt())
-            for site, slopes in self._slopes.items()
-        }
+        return widths_of({site: one * span[..., None] for site, one in self._slopes.items()})
 
     def lowered(self, point: Point, widths: dict[str, Tensor], span: Tensor) -> Point:
         """The point of the problem itself, with a subgradient for each kink and prox."""
         n, x, duals = self.n, point.x[:, : self.n], {}
-        arguments = cache(lambda: self._observe(x).arguments)
+        arguments = cache(partial(self._at_start.at, x))
         shares = point.weights[:, self.kink_rows].split(self._row_counts, -1)
         for (site, kink), share in zip(self._kinks.items(), shares, strict=True):
             duals[site], weight = kink.subgradient(share)
@@ -251,11 +233,12 @@ class Lifting:
                 duals[site] = torch.where(unused, kink.kind.project(steep), duals[site])
         selection = Selection(point.selection.duals | duals, dict(widths))
         as_given = Selection(duals, dict.fromkeys(duals, torch.full_like(x[:, 0], torch.inf)))
-        move = span * probes(1, n, x)[0]
         for site, potential in self._proxes.items():
             selection.duals[site] = _slope(potential, x, Treatment(as_given))
             # The subgradient itself may be zero, so its size is taken from either side.
-            size = torch.cat([_slope(potential, x + sign * move, None) for sign in (-1, 1)], -1)
+            size = torch.cat(
+                [_slope(potential, nearby(x, sign * span), None) for sign in (-1, 1)], -1
+            )
             selection.widths[site] = span[:, 0] / first_positive(size.abs().amax(-1))
 
         def kept(rows: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A batched search for the root of an increasing function on (0, 1]."""
+"""Batched searches along a line."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -6,15 +6,30 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from .._linalg.vectors import choose
+
 Payload = TypeVar("Payload")
 _MOST_TRIALS = 14
+# A step that is too long is halved a few times. After that it has probably left the domain.
+HALVINGS = 4
+SHORTENINGS = (*[2] * HALVINGS, *[8] * 6)
+
+
+def into_domain(is_inside: Callable[[Tensor], Tensor], safe: Tensor, wanted: Tensor) -> Tensor:
+    """`wanted`, moved back towards `safe` for as long as it is outside."""
+    for factor in SHORTENINGS:
+        if (inside := is_inside(wanted)).all():
+            break
+        wanted = choose(inside, wanted, torch.lerp(safe, wanted, 1 / factor))
+    return wanted
 
 
 def find_root(
     function: Callable[[Tensor], tuple[Tensor, Tensor, Payload]], at_zero: Tensor
 ) -> Payload:
-    """`function(t)` gives its value, whether t is good enough anyway, and a payload to return.
+    """Of an increasing function on (0, 1], by safeguarded secants. Returns the payload there.
 
+    `function(t)` gives its value, whether t is good enough anyway, and a payload.
     The function bends sharply upward where a piece becomes active, so secants through two points
     on the right of the root do better than ones across it. A NaN counts as too far.
     """

@@ -8,6 +8,9 @@ from torch import Tensor
 from .._kkt_systems.system import Terms
 from .._linalg.dense import identity, inverse_of
 from .._linalg.forms import Dense
+from .._linalg.limits import STEPS_PER_READ
+from .._linalg.precision import ULPS_OF_SUM
+from .._linalg.refinement import FALLING
 from .._linalg.vectors import first_positive, norm, typical_norm
 from .._problem.jacobians import Form
 from .._problem.problem import Problem
@@ -15,9 +18,7 @@ from .attempt import Attempt, Outcome
 from .direct import projected_point
 from .subproblem import Point
 
-_STEPS_PER_CHECK = 5
 _NARROW_AIM = 3e-6  # what float32 reaches without slowing
-_LEAST_FALL = 0.6  # of the residual between checks; below that pace, a factorisation is faster
 
 
 class Splitting:
@@ -45,15 +46,16 @@ class Splitting:
         constant = (offset @ inverse).mul_(-2 * self.length)
         before, eps = torch.full_like(v[:, 0], torch.inf), torch.finfo(v.dtype).eps
         while True:
-            for _ in range(_STEPS_PER_CHECK):
+            for _ in range(STEPS_PER_READ):
                 last, v = v, torch.addmm(constant, reflect(v), cayley)
                 after_step(v)
             size, scale = norm(v - last), norm(v)
-            done, slow = size <= aim * scale, ~(size < _LEAST_FALL * before)
+            # Below that pace, a factorisation is faster.
+            done, slow = size <= aim * scale, ~(size < FALLING * before)
             if (done | slow).all() and not transpose:  # a large force must not excuse the rest
                 done = size <= aim * typical_norm(v)
             if (done | slow).all():
-                return v, done | (size <= 64 * eps * scale)
+                return v, done | (size <= ULPS_OF_SUM * eps * scale)
             before = size
 
     def for_terms(self, terms: Terms) -> "Splitting":

@@ -9,7 +9,8 @@ from torch import Tensor
 from .._blocks.set_valued import L1
 from .._kinks.treatments import Selection
 from .._linalg.forms import Diagonal
-from .._linalg.vectors import first_positive, norm, probes
+from .._linalg.probing import probes
+from .._linalg.vectors import first_positive, norm
 from .._problem.problem import Problem
 from .._problem.structure import Map
 from .attempt import Attempt

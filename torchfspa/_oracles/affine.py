@@ -10,7 +10,8 @@ from .._fspa.loop import run
 from .._fspa.monitor import Monitor
 from .._fspa.options import Options
 from .._fspa.oracle import Iterate, Oracle, Proposal, WarmStart
-from .._linalg.vectors import dot, norm, probes
+from .._linalg.probing import nearby
+from .._linalg.vectors import dot, norm
 from .._problem.autodiff import leaf, pull
 from .._problem.calls import Frame
 from .._problem.operator import Operator
@@ -41,8 +42,10 @@ class AffineOracle(Oracle):
 
     def init(self, problem: Problem, state: Iterate) -> None:
         parts, y = problem.parts, problem.slater
-        step = probes(1, y.shape[-1], y)[0] * (1 + y.abs() + problem.anchor.abs())
-        left, middle, right = (problem.operator(y + share * step) for share in (-0.5, 0.25, 1))
+        reach = 1 + y.abs() + problem.anchor.abs()
+        left, middle, right = (
+            problem.operator(nearby(y, share * reach)) for share in (-0.5, 0.25, 1)
+        )
         straight = norm(left + right - 2 * middle) <= problem.eps**0.6 * (norm(left) + norm(right))
         if (
             parts.proxes

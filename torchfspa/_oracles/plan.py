@@ -20,8 +20,9 @@ from torch import Tensor
 
 from .._fspa.oracle import Proposal
 from .._linalg.compilation import kernels
+from .._linalg.probing import nearby
 from .._linalg.time_limit import is_limited
-from .._linalg.vectors import largest, probes
+from .._linalg.vectors import largest
 from .._methods.attempt import Attempt, Progress
 from .._methods.engine import Engine
 from .._methods.engine_choice import DOES_NOT_FIT, Engines
@@ -153,11 +154,9 @@ class Plan:
         problem, point = self._problem, self._answer.point
         if row.is_last_resort and row.is_later_turn and problem.not_monotone is not None:
             # Without monotonicity a method can be trapped, and only another start gets it out.
-            k, x = max(self._rejections - 1, 0), problem.start.to(point.x.dtype)
-            elsewhere = x + x.abs().clamp(min=1) * probes(k + 1, x.shape[-1], x)[k] / 2
-            fresh = Point.cold(
-                problem.structure.bounds.clip(elsewhere), problem.structure.row_count
-            )
+            x, structure = problem.start.to(point.x.dtype), problem.structure
+            elsewhere = nearby(x, x.abs().clamp(min=1) / 2, max(self._rejections - 1, 0))
+            fresh = Point.cold(structure.bounds.clip(elsewhere), structure.row_count)
             return fresh.where(problem.not_monotone, point)
         # A point at which another method gave up is a worse start than a fresh one.
         has_failed = todo & (self._answer.progress == Progress.FAILED)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._linalg.compilation import has_kernels_for
+from .._linalg.limits import MOST_ENTRIES
 from .._linalg.sparse import Sparse
 from .._linalg.time_limit import require_time
 from .._methods.attempt import Attempt, Outcome
@@ -24,7 +25,7 @@ from .._methods.forward_backward import ForwardBackward
 from .._methods.peaceman_rachford import peaceman_rachford
 from .._methods.resolvents import has_closed_form
 from .._methods.subproblem import Point
-from .._problem.costs import CALL, FLOP, MOST_DENSE_ENTRIES, Costs
+from .._problem.costs import CALL, FLOP, Costs
 from .._problem.problem import Problem
 
 Method = Callable[[Point | None, Tensor], Outcome | None]  # None if it turns out not to apply
@@ -73,7 +74,7 @@ def _splitting(problem: Problem, costs: Costs) -> float | None:
     """One matrix for the whole batch, over a box: an inverse, then a product for each step."""
     structure, n = problem.structure, costs.n
     is_box = structure.bounds and not structure.rows and not structure.kinks
-    if not (structure.is_affine and is_box and costs.matrices == 1 and n**2 <= MOST_DENSE_ENTRIES):
+    if not (structure.is_affine and is_box and costs.matrices == 1 and n**2 <= MOST_ENTRIES):
         return None
     step = 2 * CALL + 2 * FLOP * costs.batch * n**2
     return costs.jacobian + 4 * FLOP * n**3 + 1.5 * _USUAL_STEPS * step
@@ -84,7 +85,7 @@ def _pivoting(problem: Problem, costs: Costs) -> float | None:
     structure, n = problem.structure, costs.n
     m = costs.rows + n * bool(structure.bounds)
     entries = costs.matrices * n**2 + m**2
-    if not structure.is_affine or structure.kinks or entries > MOST_DENSE_ENTRIES:
+    if not structure.is_affine or structure.kinks or entries > MOST_ENTRIES:
         return None
     if not has_kernels_for(problem.start):  # in torch, a factorisation for each of a few rounds
         rounds = 3 * (30 * CALL + 4 * FLOP * costs.batch * m**3)

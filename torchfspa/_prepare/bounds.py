@@ -5,11 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import finite_or, probes
+from .._linalg.vectors import finite_or
 from .._problem.structure import Bounds, Side
 
 Function = Callable[[Tensor], Tensor]
-_ULPS = 64  # by which a product with a row of one entry may be off
 
 
 def declared_bounds(lower: Tensor | None, upper: Tensor | None, first: int) -> Bounds:
@@ -24,18 +23,6 @@ def declared_bounds(lower: Tensor | None, upper: Tensor | None, first: int) -> B
             sides.append(Side(limit, pieces, span=slice(first, first + n)))
             first += n
     return Bounds(*sides)
-
-
-def single_entries(push: Function, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Which rows of a Jacobian have at most one entry, with its column and its value."""
-    n = like.shape[-1]
-    first, check = probes(2, n, like).expand(-1, len(like), -1)
-    position = torch.arange(n, dtype=like.dtype, device=like.device)
-    image = push(first)
-    column = finite_or(push(first * position) / image).round().clamp(0, n - 1).long()
-    expected = image * (check / first).gather(-1, column)
-    single = (push(check) - expected).abs() <= _ULPS * torch.finfo(like.dtype).eps * expected.abs()
-    return single, column, push(torch.ones_like(like))
 
 
 def bounds_of_pieces(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import choose
+from .._linalg.vectors import choose, total_of
 from .._problem.problem import Problem
 from .._problem.structure import Bounds, Side
 from .._result import Status
@@ -46,7 +46,7 @@ def enter_domain(problem: Problem) -> list[Tensor]:
 
 def _values(problem: Problem) -> tuple[list[Tensor], Tensor]:
     values = problem.parts.checked_values(problem.start)
-    return values, sum(values[1:], values[0])
+    return values, total_of(values)
 
 
 def _other_starts(problem: Problem) -> Iterator[Tensor]:

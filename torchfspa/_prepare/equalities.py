@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._blocks.constraints import Simplex
 from .._linalg.forms import Dense, Matrix
+from .._linalg.precision import ULPS_OF_FUNCTION
+from .._linalg.probing import nearby
 from .._linalg.sparse import Sparse
 from .._linalg.user_data import apply_matrix, as_tensor
-from .._linalg.vectors import probes
 from .._problem.autodiff import dense_jacobian, leaf
 from .._problem.calls import Frame, UserFunction
 from .._problem.constraint import Constraint
@@ -21,7 +22,6 @@ from .declared import is_exactly, stored_matrix
 from .examine import examine, probe_point
 
 _MOST_DENSE_ENTRIES = 2**15  # of one instance's matrix, where sparsity is not worth finding
-_AFFINE = 1e3  # ulps of a row's terms by which an affine function may miss its own matrix
 
 
 def equalities(given: Any, constraint: Constraint, frame: Frame, x: Tensor) -> Equality | None:
@@ -139,11 +139,13 @@ def _of_function(function: UserFunction, x: Tensor) -> Map:
         return found if values is None else Dense(values.to(like))  # type: ignore[return-value]
 
     size = 1 + x.abs().amax(-1, keepdim=True)
-    for factor, direction in zip((1, -1, 30), probes(2, x.shape[-1], x)[[0, 0, 1]], strict=True):
-        there = factor * size * direction
+    for factor, draw in ((1, 0), (-1, 0), (30, 1)):
+        there = nearby(origin, factor * size, draw)
         error = function(there) - offset.detach() - matrix(x).apply(there)
         allowed = (
-            _AFFINE * torch.finfo(x.dtype).eps * (matrix(x).sizes(there) + offset.detach().abs())
+            ULPS_OF_FUNCTION
+            * torch.finfo(x.dtype).eps
+            * (matrix(x).sizes(there) + offset.detach().abs())
         )
         if (~(error.abs() <= allowed) & offset.isfinite()).any() and (
             not finding.is_affine or (error.abs() > allowed).any()

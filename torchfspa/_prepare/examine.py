@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._linalg.precision import precision_of
-from .._linalg.vectors import dot, finite_or, norm, probes
-from .._problem.autodiff import has_true_gradient, leaf, pull
+from .._linalg.precision import ULPS_OF_FUNCTION, precision_of
+from .._linalg.probing import nearby, probes
+from .._linalg.vectors import dot, finite_or, norm
+from .._problem.autodiff import has_true_gradient, leaf, pull, random_pull
 from .._problem.graph import Reading, read_graph
 from .._problem.jacobians import agree, has_shared_jacobian
 from .._problem.structure import Bounds
 
 Function = Callable[[Tensor], Tensor]
-_NOISE = 1e3  # ulps of a value, below which a change in it shows nothing
-_STRAIGHT = 1e-2  # the mismatch of slope and change that such noise can cause
+_STRAIGHT = 1e-2  # the mismatch of slope and change that rounding can cause
 _OPAQUE = Reading(False, False, True, True, False)
 
 
@@ -36,11 +36,7 @@ class Finding:
 def probe_point(start: Tensor, bounds: Bounds) -> Tensor:
     """A point near the start, in no special position, and within the bounds."""
     size = start.abs().mean(-1, keepdim=True)
-    offset = torch.where(size > 0, 0.1 * size, 0.1) * probes(2, start.shape[-1], start)[0]
-    if not bounds:
-        return start + offset
-    forward, backward = bounds.clip(start + offset) - start, bounds.clip(start - offset) - start
-    return start + 0.7 * torch.where(forward.abs() >= backward.abs(), forward, backward)
+    return bounds.nearby(start, 0.1 * torch.where(size > 0, size, 1), draw=1)
 
 
 def _has_true_gradient(
@@ -53,7 +49,7 @@ def _has_true_gradient(
     share, verdict = precision_of(start.dtype).difference, True
     offset = point - start
     for _ in range(3):
-        step = share**0.5 * offset * probes(1, start.shape[-1], start)[0]
+        step = nearby(torch.zeros_like(offset), share**0.5 * offset)
         found, recording = has_true_gradient(function, start + offset, step, recording), None
         if found is not False:
             return found or verdict
@@ -73,7 +69,7 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
         reading = read_graph(output, x, lambda: function(point))
         change, seed = output.detach() - value, probes(1, output.shape[-1], x)[0]
         if reading.is_affine:  # each output counts alike, but for a change that is mostly rounding
-            noise = _NOISE * torch.finfo(x.dtype).eps * value.abs()
+            noise = ULPS_OF_FUNCTION * torch.finfo(x.dtype).eps * value.abs()
             seed = finite_or(seed / change.abs().maximum(noise).amax(0))
         image, is_shared = None, False
         if reading.is_affine or (len(x) > 1 and not reading.is_entrywise):
@@ -110,15 +106,14 @@ def _pull_by_instance(output: Tensor, x: Tensor, seed: Tensor, name: str) -> tup
 
 def has_second_derivative(function: Function, start: Tensor, point: Tensor) -> bool:
     def gradient(x: Tensor) -> Tensor:
-        output = function(x)
-        return pull([output], x, [probes(1, output.shape[-1], x)[0].expand_as(output)], graph=True)
+        return random_pull(function(x), x, graph=True)[1]
 
     return _has_true_gradient(gradient, start, point)
 
 
 def _differ(first: Tensor, second: Tensor) -> Tensor:
     first, second = finite_or(first), finite_or(second)
-    return norm(first - second) > _NOISE * torch.finfo(first.dtype).eps * norm(first)
+    return norm(first - second) > ULPS_OF_FUNCTION * torch.finfo(first.dtype).eps * norm(first)
 
 
 def _of_values(function: Function, start: Tensor, point: Tensor, name: str) -> Finding:

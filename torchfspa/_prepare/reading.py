@@ -9,6 +9,7 @@ from torch import Tensor
 from .._kinks.treatments import Treatment
 from .._linalg.combine import select_rows
 from .._linalg.forms import Dense, Diagonal
+from .._linalg.probing import single_entries
 from .._problem.autodiff import Pushforward, leaf
 from .._problem.calls import UserFunction, offered
 from .._problem.constraint import Constraint
@@ -18,7 +19,7 @@ from .._problem.jacobians import gradient_of, has_shared_jacobian
 from .._problem.operator import Operator
 from .._problem.structure import Bounds, Map
 from . import declared
-from .bounds import bounds_of_pieces, single_entries, tighter
+from .bounds import bounds_of_pieces, tighter
 from .examine import Finding, MixesInstances, examine, has_second_derivative, probe_point
 
 

@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection
+from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.projections import eigh, simplex_level
 from .._linalg.vectors import first_positive, norm, ratio
 from .._problem.structure import Bounds
 
-_MARGIN = 4  # ulps by which a projection stays inside, so that it is feasible as computed
-
 
 def _ulps(x: Tensor) -> float:
-    return _MARGIN * torch.finfo(x.dtype).eps
+    return ULPS_OF_OPERATION * torch.finfo(x.dtype).eps
 
 
 class BoxSet:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._linalg.precision import ULPS_OF_FUNCTION, ULPS_OF_SUM
 from .._linalg.vectors import (
     choose,
     dot,
@@ -55,8 +56,8 @@ def find_interior(problem: Problem, guess: Tensor | None, tol: float) -> Interio
     found, weights = deepest_point(problem, x, 0.3 * aim, lacking)
     x = choose(lacking & (-_distances(problem, found).amax(-1) > depth), found, x)
     worst, least = _distances(problem, x).amax(-1), torch.maximum(norm(x), 1e-3 * aim)
-    accepted = max(0.1 * tol, 32 * problem.eps) * least
-    lacking = lacking & ~(worst < -1e3 * problem.eps * _coordinate(x))
+    accepted = max(0.1 * tol, ULPS_OF_SUM * problem.eps) * least
+    lacking = lacking & ~(worst < -ULPS_OF_FUNCTION * problem.eps * _coordinate(x))
     thin = lacking & (worst < accepted)
     empty = lacking & ~thin & weights.any(-1)
     if empty.any():

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._linalg.precision import ULPS_OF_FUNCTION
+from .._linalg.probing import probes
 from .._linalg.vectors import dot, for_each
 from .._torch.internals import under_transform
 from .graph import has_large_stack
@@ -35,6 +37,12 @@ def pull(
     """The sum of seed' J over the outputs."""
     (gradient,) = gradients(outputs, [x], seeds, graph)
     return torch.zeros_like(x) if gradient is None else gradient
+
+
+def random_pull(output: Tensor, x: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
+    """A random seed, and seed' J. A matrix with the same product is J, by Freivalds's argument."""
+    seed = probes(1, output.shape[-1], x)[0].expand_as(output)
+    return seed, pull([output], x, [seed], graph)
 
 
 def value_and_pull(
@@ -124,7 +132,9 @@ def has_true_gradient(
             first, start = recording or (function(start := leaf(start)), start)
             last = function(end := leaf(start + step))
         step, change = (end - start).detach(), (last - first).detach()
-        usable = change.abs() > 1e3 * torch.finfo(start.dtype).eps * first.detach().abs()
+        usable = (
+            change.abs() > ULPS_OF_FUNCTION * torch.finfo(start.dtype).eps * first.detach().abs()
+        )
         weights = torch.where(usable, 1 / change, 0) / usable.sum(-1, keepdim=True).clamp(min=1)
         # Each slope is a share of the change, so it should be one.
         slopes = [dot(pull([y], x, [weights]), step) for y, x in ((first, start), (last, end))]

@@ -7,7 +7,7 @@ from .._linalg.vectors import all_finite, choose, norm, ratio
 from .._result import Status
 from .problem import Problem
 
-_MOST_LISTED = 8
+MOST_LISTED = 8  # entries in a note
 
 
 def note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -> None:
@@ -24,8 +24,8 @@ def note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -
             )
             return
     rows = (weights[instance] > 1e-6 * weights[instance].max()).nonzero()[:, 0].tolist()
-    listed = ", ".join(map(str, rows[:_MOST_LISTED]))
-    more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
+    listed = ", ".join(map(str, rows[:MOST_LISTED]))
+    more = f" and {len(rows) - MOST_LISTED} more" if len(rows) > MOST_LISTED else ""
     beside = " together with the equalities" if kind == "pieces" and problem.equality else ""
     problem.notes.append(
         f"In instance {instance}, these {kind} are inconsistent{beside}: {listed}{more}. A "

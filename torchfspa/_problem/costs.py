@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._linalg.limits import MOST_ENTRIES
 from .jacobians import Form
 from .structure import Structure
 
 CALL = 1e-5  # one tensor operation, with the Python around it
 FLOP = 2e-11  # in a matrix product
 ENTRY = 1e-9  # one pass over one number
-MOST_DENSE_ENTRIES = 2**27  # a gigabyte in float64
 ALWAYS_DENSE = 64  # variables; below this, finding a sparsity pattern costs more than it saves
 _WIDTH = 500  # a plain function is taken to mix each variable with at most this many others
 _READING = 200 * CALL  # to find a sparse matrix in an autograd graph
@@ -90,11 +90,11 @@ class Costs:
 
     def forms(self, dense: bool | None = None) -> list[Form]:
         """In the order to try them. The sparse form soon shows whether it fits."""
-        fits = self.dense_entries <= MOST_DENSE_ENTRIES
+        fits = self.dense_entries <= MOST_ENTRIES
         if dense and not fits:
             raise ValueError(
                 f"Dense Jacobians for this problem would hold {self.dense_entries:,.0f} numbers, "
-                f"and the limit is {MOST_DENSE_ENTRIES:,}. Use NewtonOracle() without dense=True."
+                f"and the limit is {MOST_ENTRIES:,}. Use NewtonOracle() without dense=True."
             )
         if dense is not None:
             return [Form.DENSE if dense else Form.IMPLICIT]

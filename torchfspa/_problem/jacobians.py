@@ -9,14 +9,16 @@ from torch import Tensor
 
 from .._kinks.treatments import Treatment
 from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
-from .._linalg.precision import precision_of
+from .._linalg.precision import ULPS_OF_SUM, precision_of
+from .._linalg.probing import single_entries
 from .._linalg.sparse import Sparse
-from .._linalg.vectors import finite_or, norm, probes
+from .._linalg.vectors import finite_or, norm
 from .autodiff import (
     Pushforward,
     dense_jacobian,
     differences,
     pull,
+    random_pull,
     tall_jacobian,
     value_and_pull,
     within_domain,
@@ -27,7 +29,6 @@ from .structure import Map
 
 _SPARSE_SHARE = 0.15  # of the entries; a fuller matrix is faster as a dense one
 _FEW_ROWS = 32  # so few may be full, and cause little fill
-_ULPS = 32  # by which two products with one matrix may differ
 
 
 class Form(Enum):
@@ -55,14 +56,14 @@ def in_form(matrix: Matrix, form: Form, like: Tensor) -> Matrix:
 
 
 def diagonal_of(output: Tensor, x: Tensor) -> Diagonal | None:
-    """The Jacobian if it is diagonal, which two random products show."""
+    """The Jacobian, if it is diagonal."""
     if output.shape != x.shape:
         return None
-    first, second = (
-        finite_or(pull([output], x, [s.expand_as(x)]) / s) for s in probes(2, x.shape[-1], x)
+    is_single, column, value = single_entries(
+        lambda s: finite_or(pull([output], x, [s])), x.detach()
     )
-    close = (first - second).abs() <= _ULPS * torch.finfo(x.dtype).eps * first.abs()
-    return Diagonal(first) if close.all() else None
+    is_own = (column == torch.arange(x.shape[-1], device=x.device)) | (value == 0)
+    return Diagonal(value) if (is_single & is_own).all() else None
 
 
 def diagonal_or_dense(matrix: Matrix) -> Matrix:
@@ -105,14 +106,14 @@ def products(output: Tensor, x: Tensor, is_symmetric: bool = False) -> Implicit:
 
 
 def agree(a: Tensor, b: Tensor, eps: float) -> Tensor:
-    return ~(norm(a - b) > _ULPS * eps * norm(a))
+    return ~(norm(a - b) > ULPS_OF_SUM * eps * norm(a))
 
 
 def has_shared_jacobian(output: Tensor, x: Tensor) -> bool:
     """Whether every instance has the same Jacobian."""
     if len(x) == 1:
         return True
-    image = pull([output], x, [probes(1, output.shape[-1], x)[0].expand_as(output)])
+    image = random_pull(output, x)[1]
     return bool(agree(image, image[:1], torch.finfo(x.dtype).eps).all())
 
 

@@ -7,13 +7,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._kinks.arguments import KinkArguments, widths_of
 from .._kinks.treatments import Selection, Treatment
 from .._kkt_systems.linear import Linear, is_definite
 from .._linalg.combine import add, stack
 from .._linalg.forms import Dense, Diagonal, Matrix
 from .._linalg.precision import Precision, precision_of
-from .._linalg.vectors import concatenate, finite_or, first_positive, norm, probes
-from .autodiff import differences, leaf, pull
+from .._linalg.vectors import concatenate, finite_or, total_of
+from .autodiff import differences, leaf, pull, random_pull
 from .jacobians import (
     Form,
     agree,
@@ -118,7 +119,7 @@ class Model:
             return outputs[part].detach()
 
         fields = [value(part) for part in structure.fields]
-        force = sum(fields[1:], fields[0])
+        force = total_of(fields)
         if structure.pinned is not None:
             force = force.masked_fill(structure.pinned, 0)
         rows = concatenate([value(part) for part in structure.rows], x)
@@ -128,7 +129,7 @@ class Model:
         """Of an affine problem, without a product."""
         structure, x = self.structure, torch.zeros_like(self.start)
         offsets = [self.constant(part)[1] for part in structure.fields]
-        force = sum(offsets[1:], offsets[0])
+        force = total_of(offsets)
         force = force if structure.pinned is None else force.masked_fill(structure.pinned, 0)
         return Evaluation(
             x,
@@ -153,7 +154,7 @@ class Model:
                 self.structure.rows, weights.split(self._counts, -1), strict=True
             )
         ]
-        return sum(terms[1:], terms[0])
+        return total_of(terms)
 
     def operator_jacobian(self, at: Evaluation) -> Matrix:
         if self._operator is not None:
@@ -205,25 +206,16 @@ class Model:
             if part.jacobian is None:
                 with torch.enable_grad():
                     output = part.call(point := leaf(x), None)
-                probe = probes(1, part.count, x)[0].expand_as(output)
-                same = agree(matrix.pull(probe), pull([output], point, [probe]), self.data.eps)
+                seed, true = random_pull(output, point)
+                same = agree(matrix.pull(seed), true, self.data.eps)
                 verdict = same if verdict is None else verdict & same
         return verdict
 
     def widths(self, x: Tensor, span: Tensor) -> dict[str, Tensor]:
         """For each kink, how much its argument changes as each variable moves by about `span`."""
-        here, there, widths = Treatment(), Treatment(), {}
-        for treatment, point in (
-            (here, x),
-            (there, x + 1e-2 * span * probes(1, x.shape[-1], x)[0]),
-        ):
-            for part in (*self.structure.fields, *self.structure.rows):
-                if not part.is_affine:
-                    part.call(point, treatment)
-        for site, argument in here.arguments.items():
-            change = finite_or(there.arguments.get(site, argument) - argument).flatten(1)
-            widths[site] = first_positive(1e2 * norm(change) / change.shape[-1] ** 0.5)
-        return widths
+        parts = (*self.structure.fields, *self.structure.rows)
+        functions = [part.call for part in parts if not part.is_affine]
+        return widths_of(KinkArguments(functions, x).slopes(span))
 
     def _jacobian(self, part: Map, at: Evaluation) -> Matrix:
         if part.is_affine:

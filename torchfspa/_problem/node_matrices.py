@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from .._linalg.probing import single_entries
 from .._linalg.sparse import to_numpy
-from .._linalg.vectors import probes
 from .._torch.internals import outputs_of, saved
 from .graph import ENTRYWISE, kind_of
 
@@ -136,21 +137,18 @@ def _by_probing(
 
 
 def _decoded(apply: Callable[[Tensor], Tensor], size: int, period: int, like: Tensor) -> Any:
-    """The map's matrix if each row has at most one entry in each class of columns, or else None.
-
-    The entry's column is then the ratio of the images of the positions and of ones.
-    """
-    position = torch.arange(size, dtype=like.dtype, device=like.device)
-    check, parts = probes(1, size, like)[0, 0], []
-    for start in range(period):
-        mask = torch.ones_like(position) if period == 1 else (position % period == start).to(like)
-        values, moments, seen = (to_numpy(apply(mask * s)) for s in (1, position, check))
-        rows = np.flatnonzero(values)
-        columns = np.rint(np.nan_to_num(moments[rows] / values[rows])).clip(0, size - 1).astype(int)
-        expected = np.zeros_like(seen)
-        expected[rows] = values[rows] * to_numpy(check)[columns]
-        if (np.abs(seen - expected) > 64 * torch.finfo(like.dtype).eps * np.abs(expected)).any():
+    """The map's matrix if each row has at most one entry in each class of columns, or else None."""
+    classes, parts = torch.arange(size, device=like.device) % period, []
+    for mask in (classes == start for start in range(period)):
+        found = single_entries(partial(_masked, apply, mask), like.new_empty(size))
+        is_single, columns, values = map(to_numpy, found)
+        if not is_single.all():
             return None
-        parts.append((values[rows], rows, columns))
+        rows = np.flatnonzero(values)
+        parts.append((values[rows], rows, columns[rows]))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return sp.csr_array((values, (rows, columns)), (len(seen), size))
+    return sp.csr_array((values, (rows, columns)), (len(is_single), size))
+
+
+def _masked(apply: Callable[[Tensor], Tensor], mask: Tensor, vector: Tensor) -> Tensor:
+    return apply(vector * mask)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Treatment
-from .._linalg.vectors import dot, norm
+from .._linalg.precision import ULPS_OF_OPERATION, ULPS_OF_SUM
+from .._linalg.vectors import dot, norm, total_of
 from .autodiff import leaf, pull, value_and_pull, within_domain
 from .calls import Frame, UserFunction, offered
 from .convex import ConvexFunction
@@ -43,7 +44,7 @@ class ProxFunction(UserFunction):
         """The e for which a subgradient at `point` is an e-subgradient at x."""
         potential = offered(self.function, "potential")
         if potential is None:
-            same = norm(x - point) <= 64 * torch.finfo(x.dtype).eps * norm(x)
+            same = norm(x - point) <= ULPS_OF_SUM * torch.finfo(x.dtype).eps * norm(x)
             return torch.where(same, x.new_zeros(()), torch.inf)
 
         def value(z: Tensor) -> Tensor:
@@ -146,7 +147,7 @@ class Operator:
                 value_and_pull(part.pieces, x) if is_recorded else _subgradient(part, x, None)
             )
             values.append(within_domain(slope, value))
-        return sum(values[1:], values[0]) if values else torch.zeros_like(x)
+        return total_of(values) if values else torch.zeros_like(x)
 
     def element(self, y: Tensor, treatment: Treatment | None = None) -> Element:
         with torch.no_grad():
@@ -160,7 +161,7 @@ class Operator:
                     point = treatment.resolved[part.name]
                     error = error + part.error(y, point, chosen)
                     step = treatment.selection.widths[part.name][..., None]
-                    rounding = 4 * torch.finfo(y.dtype).eps * (step * chosen).abs()
+                    rounding = ULPS_OF_OPERATION * torch.finfo(y.dtype).eps * (step * chosen).abs()
                     drift = ((y - point).abs() - rounding).clamp(min=0) + (
                         0 if drift is None else drift
                     )
@@ -169,6 +170,6 @@ class Operator:
             value = value + slope
             if treatment is not None and treatment.selection:
                 exact = potential(y).detach()
-                rounding = 4 * torch.finfo(y.dtype).eps * exact.abs()
+                rounding = ULPS_OF_OPERATION * torch.finfo(y.dtype).eps * exact.abs()
                 gap = gap + ((exact - minorant).abs() - rounding).clamp(min=0)[..., 0]
         return Element(value, smooth, error + gap if self.potentials else error, gap, drift)

@@ -8,8 +8,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._linalg.precision import Precision, precision_of, widest_dtype
-from .._linalg.vectors import all_finite, choose, finite_or, for_each, largest, norm, probes
+from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of, widest_dtype
+from .._linalg.probing import nearby
+from .._linalg.vectors import all_finite, choose, finite_or, for_each, largest, norm
 from .autodiff import leaf, pull
 from .calls import Frame
 from .constraint import Constraint
@@ -198,10 +199,10 @@ class Problem:
         # A large offset would swallow a short step, so the step grows until every piece shows it.
         slopes = torch.zeros_like(here)
         for growth in (1, self.precision.difference**-1, self.precision.difference**-2):
-            moves = growth * step * probes(3, y.shape[-1], y)
-            changes = torch.stack([self.pieces(y + move) - here for move in moves])
+            points = (nearby(y, growth * step, draw) for draw in range(3))
+            changes = torch.stack([self.pieces(point) - here for point in points])
             found = finite_or(changes.square().mean(0).sqrt())
-            found = found * (found > 64 * self.eps * here.abs()) / (growth * step)
+            found = found * (found > ULPS_OF_SUM * self.eps * here.abs()) / (growth * step)
             slopes = torch.where(slopes > 0, slopes, found)
             if (slopes > 0).all():
                 break

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._kinks.treatments import Treatment
 from .._kkt_systems.linear import Linear
 from .._linalg.forms import Dense
-from .._linalg.vectors import concatenate, finite_or
+from .._linalg.vectors import concatenate, finite_or, total_of
 from .autodiff import dense_jacobian, leaf, pull
 from .jacobians import products, weighted_gradient
 from .structure import Structure
@@ -35,7 +35,7 @@ class TrueProducts:
                     value, gradient = weighted_gradient(part, self.x, share.clamp(min=0), treatment)
                     rows.append(value)
                     terms.append(gradient)
-            self.force, self.rows = sum(terms[1:], terms[0]), concatenate(rows, x)
+            self.force, self.rows = total_of(terms), concatenate(rows, x)
 
     def pull(self, step: Tensor, dual: Tensor) -> Tensor:
         """H' step + J' dual."""

@@ -16,6 +16,8 @@ from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.forms import Matrix
 from .._linalg.precision import precision_of
+from .._linalg.probing import nearby
+from .._linalg.vectors import total_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,15 @@ class Bounds:
         if not self:
             return x
         return x.clamp(*(side.limit if side else None for side in (self.lower, self.upper)))
+
+    def nearby(self, x: Tensor, reach: Tensor | float, draw: int = 0) -> Tensor:
+        """A point in no special position. Each coordinate moves the way that has room for it."""
+        if not self:
+            return nearby(x, reach, draw)
+        move = nearby(x, reach, draw) - x
+        forward, backward = self.clip(x + move) - x, self.clip(x - move) - x
+        # It stops short of a bound, on which the operator may not be finite.
+        return x + 0.7 * torch.where(forward.abs() >= backward.abs(), forward, backward)
 
     def limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = (
@@ -225,7 +236,7 @@ class Structure:
             first += part.count
         for sign, side in self.bounds.sides:
             terms.append(sign * weights[:, side.span])
-        return sum(terms[1:], terms[0])
+        return total_of(terms)
 
     def by_row(self, of_pieces: Tensor, of_equalities: Tensor) -> Tensor:
         rows = of_pieces if self.general is None else of_pieces[:, self.general]

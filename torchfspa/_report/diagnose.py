@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .._fspa.record import Record
-from .._linalg.vectors import dot, finite_or, norm, probes, ratio
+from .._linalg.probing import probes
+from .._linalg.vectors import dot, finite_or, norm, ratio
 from .._problem.autodiff import leaf, pull
 from .._problem.problem import Problem
 from .._result import Status

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.vectors import choose, dot, finite_or, norm, ratio
 from .._problem.autodiff import gradients, leaf
 from .._problem.calls import Frame, UserFunction
@@ -97,7 +98,9 @@ def search(
 def _slope(operator: Map, a: Tensor, b: Tensor) -> Tensor:
     left, right = operator(a), operator(b)
     rounding = (
-        1e3 * torch.finfo(a.dtype).eps * dot(left.abs() + right.abs(), (a - b).abs()).detach()
+        ULPS_OF_FUNCTION
+        * torch.finfo(a.dtype).eps
+        * dot(left.abs() + right.abs(), (a - b).abs()).detach()
     )
     slope = (dot(left - right, a - b) + rounding) / dot(a - b, a - b)
     return finite_or(slope, torch.inf)

@@ -19,14 +19,13 @@ from .._blocks.set_valued import Subdifferential
 from .._kinks.nodes import Sites, sites_of
 from .._kinks.sets import DualSet
 from .._kinks.trace import Trace
-from .._linalg.vectors import probes
+from .._linalg.precision import ULPS_OF_SUM
+from .._linalg.probing import probes
 from .._prepare.declared import is_exactly
 from .._prepare.setup import Statement
 from .._problem.calls import arguments_for
 from .._problem.operator import summands
 from .._result import Result
-
-_ROUNDING = 64  # ulps of a cost by which two computations of it may differ
 
 
 @dataclass
@@ -72,7 +71,7 @@ class _Cost:
                 for factor, level, x in ((2, 1, here), (-2, 0, here), (-1, 2, there), (1, 0, there))
             ]
         )
-        rounding = _ROUNDING * torch.finfo(here.dtype).eps * terms.abs().sum(0)
+        rounding = ULPS_OF_SUM * torch.finfo(here.dtype).eps * terms.abs().sum(0)
         return bool((terms.sum(0).abs() <= rounding).all())
 
 

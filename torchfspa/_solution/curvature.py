@@ -16,7 +16,9 @@ from torch import Tensor
 from .._kkt_systems.linear import has_definite_part
 from .._linalg.dense import add_diagonal
 from .._linalg.forms import Diagonal, Implicit, Matrix
-from .._linalg.vectors import choose, dot, finite_or, first_positive, norm, probes, ratio
+from .._linalg.limits import STEPS_PER_READ
+from .._linalg.probing import nearby, probes
+from .._linalg.vectors import choose, dot, finite_or, first_positive, norm, ratio
 from .._problem.equality import Projector
 from .._problem.problem import Problem
 
@@ -26,7 +28,6 @@ Restriction = Callable[[Tensor], Tensor]  # an orthogonal projection
 _UNCERTAIN = 1e-4
 CHANCE = 1e-3  # that a random vector has too little along a given direction to be noticed
 FEW_STEPS = 8  # enough to show a negative slope that stands apart from the rest
-_STEPS_PER_READ = 4
 
 
 @dataclass
@@ -60,11 +61,10 @@ def curvature(
     Instances that share the Jacobian each try another vector, so each needs far fewer steps.
     """
     batch, n = len(todo), jacobian.shape[0]
-    if is_shared and batch > 1:
-        todo, enough = torch.ones_like(todo), CHANCE ** (2 / max(batch, 2))
-        residual = restrict(probes(1, batch * n, floor).view(batch, n))
-    else:
-        enough, residual = CHANCE, restrict(probes(1, n, floor)[0].expand(batch, n))
+    is_pooled = is_shared and batch > 1
+    count, enough = (batch, CHANCE ** (2 / batch)) if is_pooled else (1, CHANCE)
+    todo = torch.ones_like(todo) if is_pooled else todo
+    residual = restrict(probes(1, count * n, floor).view(count, n).expand(batch, n))
     direction, square, steepest = residual, dot(residual, residual), floor
     live, is_negative, lanczos = todo & (square > enough**2), torch.zeros_like(todo), []
     for count in range(1, most_steps + 1):
@@ -82,7 +82,7 @@ def curvature(
         square, before = dot(residual, residual), square
         lanczos.append((ratio(energy, before), ratio(square, before), took_part))
         live = live & (square > enough**2)
-        if (live.is_cpu or count % _STEPS_PER_READ == 0) and not live.any():
+        if (live.is_cpu or count % STEPS_PER_READ == 0) and not live.any():
             break
         direction = choose(live, residual.addcmul(lanczos[-1][1][:, None], direction), 0)
     is_definite = todo & (square <= enough**2)
@@ -156,12 +156,7 @@ def least_slope(problem: Problem, x: Tensor) -> Tensor | None:
     if not structure.single_valued:
         return None
     if not all(part.order() == 2 for part in structure.single_valued):
-        move = (
-            problem.correct(
-                x + 1e-2 * first_positive(norm(x))[:, None] * probes(1, x.shape[-1], x)[0]
-            )
-            - x
-        )
+        move = problem.correct(nearby(x, 1e-2 * first_positive(norm(x))[:, None])) - x
         return dot(problem.parts.smooth(x + move) - problem.parts.smooth(x), move) / dot(move, move)
     jacobian, todo = problem.products_at(x).linear.hessian, problem.start_force.isfinite()
     return curvature(

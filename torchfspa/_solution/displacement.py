@@ -7,7 +7,8 @@ from functools import partial
 
 from torch import Tensor
 
-from .._linalg.vectors import first_positive, norm, probes, ratio
+from .._linalg.probing import nearby
+from .._linalg.vectors import first_positive, norm, ratio
 from .._methods.forward_backward import ForwardBackward, Run
 from .._methods.subproblem import Point
 from .._problem.problem import Problem
@@ -28,7 +29,7 @@ def comes_back(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor)
     y, duals = run.y, run.state[:, n:]
     towards, root = problem.anchor - y, n**0.5
     size = first_positive(norm(y), norm(towards))[:, None]
-    direction = ratio(towards, norm(towards)[:, None]) + probes(2, n, y)[1] / root
+    direction = nearby(ratio(towards, norm(towards)[:, None]), 1 / root, draw=1)
     for sign, returned in zip((1, -1), _RETURNED, strict=True):
         moved = problem.structure.bounds.clip(y + sign * _DISPLACEMENT * size * direction)
         near = max(returned * _DISPLACEMENT / root, 100 * problem.eps) * size[:, 0]

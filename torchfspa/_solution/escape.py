@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import choose, dot, finite_or, first_positive, largest, norm, probes, ratio
+from .._linalg.probing import nearby
+from .._linalg.vectors import choose, dot, finite_or, first_positive, largest, norm, ratio
 from .._methods.engine import Engine
 from .._methods.smooth import SmoothSolver
 from .._problem.problem import Problem
@@ -51,8 +52,8 @@ def follow_ray(problem: Problem, base: Tensor, move: Tensor, slack: float = EXAC
         return torch.cat([problem.pieces(y), excess, -excess], -1)
 
     excess, outward = rows(far), far - start
-    nearby = far * (1 + slack * probes(3, far.shape[-1], far))
-    is_feasible = (excess <= sum((rows(y) - excess).abs() for y in nearby)).all(-1)
+    around = [nearby(far, slack * far, draw) for draw in range(3)]
+    is_feasible = (excess <= sum((rows(y) - excess).abs() for y in around)).all(-1)
     is_far = norm(outward) > distance[:, 0] / _BEYOND
     escapes = is_feasible & is_far & _pushes(problem, value, outward)
     falls = dot(value, outward) < -2 * norm(problem.operator(start)) * norm(outward)

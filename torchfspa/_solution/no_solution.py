@@ -8,21 +8,20 @@ are the slower searches made, for a feasible point and along the Tikhonov path.
 import torch
 from torch import Tensor
 
+from .._linalg.limits import FAR
 from .._linalg.precision import widest_dtype
-from .._linalg.vectors import dot, finite_or, largest, norm, probes, ratio
+from .._linalg.vectors import dot, finite_or, largest, norm, ratio
 from .._methods.attempt import Attempt, Outcome
 from .._methods.engine import Engine
 from .._methods.subproblem import Point
 from .._problem.autodiff import leaf, pull
-from .._problem.conflicts import check_equalities, note_conflict
+from .._problem.conflicts import MOST_LISTED, check_equalities, note_conflict
+from .._problem.jacobians import products
 from .._problem.problem import Problem
 from .._problem.structure import Structure
 from .._result import Status
 from .curvature import FEW_STEPS, falls_somewhere
 from .escape import EXACT, Ray, follow_ray, rays_of_tikhonov_path
-
-_FAR = 1e4  # times the size of the start
-_MOST_LISTED = 6
 
 
 class NoSolution:
@@ -48,7 +47,7 @@ class NoSolution:
         suspect = todo & ~outcome.solved
         if trusts_rays:
             size = norm(problem.start).clamp(min=1)
-            suspect = suspect | (todo & ~(norm(outcome.point.x) < _FAR * size))
+            suspect = suspect | (todo & ~(norm(outcome.point.x) < FAR * size))
         if not suspect.any():
             return outcome
         if not problem.structure.is_affine or (suspect & ~outcome.solved).any():
@@ -127,7 +126,7 @@ class NoSolution:
         instance = int(escapes.nonzero()[0])
         problem.failing(escapes, Status.DIVERGED)
         way = ray.direction[instance]
-        index = way.abs().topk(min(_MOST_LISTED, len(way))).indices.sort().values.tolist()
+        index = way.abs().topk(min(MOST_LISTED, len(way))).indices.sort().values.tolist()
         entries = ", ".join(f"x[{i}] {float(way[i]):+.2g}" for i in index if abs(way[i]) > 1e-3)
         problem.notes.append(
             f"In instance {instance}, the direction of escape is mainly: {entries}."
@@ -156,8 +155,7 @@ def _contradiction(problem: Problem, point: Point, tol: float) -> tuple[Tensor, 
 
     weights = weighted(pull([values], x, [weighted(None)]))  # bounds take what slope they can
     slope = pull([values], x, [weights])
-    signs = probes(2, weights.shape[-1], weights)
-    terms = torch.stack([pull([values], x, [weights * sign]) for sign in signs]).abs().sum(0)
+    terms = products(values, x).sizes(weights, transpose=True)
     total, size = dot(weights, values.detach()), dot(weights.abs(), values.detach().abs())
     is_flat = (slope.abs() <= EXACT * terms).all(-1)
     return is_flat & (total > tol * (size + dot(terms, x.detach().abs()))), weights[:, :count]

@@ -18,6 +18,8 @@ import torch
 from torch import Tensor
 
 from .._fspa.oracle import Path, merge_paths
+from .._linalg.limits import FAR, MOST_STEPS
+from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import largest, norm
 from .._methods.active_set import ActiveSet
 from .._methods.attempt import Attempt, Outcome, Progress
@@ -40,9 +42,7 @@ from .nearest import find_nearest, path_to
 from .pulled_problem import PulledProblem
 from .uniqueness import Solution, evaluations_around, forcing, points_around
 
-_FAR = 1e3  # times the nearest solution's size; an interior point runs out along an unbounded set
 _SMALL_FORCES = 1e-2  # of the terms that balance them
-_MOST_STEPS = 100  # of conjugate gradients, which is enough for a condition number of about 400
 
 
 @dataclass
@@ -118,7 +118,7 @@ class SolutionStage:
     def _is_start(self, x: Tensor) -> Tensor:
         """No solution is nearer to x0 than x0, whatever the operator."""
         anchor = self._problem.anchor
-        return norm(x - anchor) <= 4 * self._problem.eps * norm(anchor)
+        return norm(x - anchor) <= ULPS_OF_OPERATION * self._problem.eps * norm(anchor)
 
     # After forward-backward steps
 
@@ -149,7 +149,7 @@ class SolutionStage:
         unique, accused = solved & bool(fields), torch.zeros_like(solved)
         is_shared = all(part.is_shared for part in fields)
         is_symmetric = all(part.is_symmetric for part in fields)
-        steps = _MOST_STEPS if self._wants_nearest else 1
+        steps = MOST_STEPS if self._wants_nearest else 1
         sides = [x]
         if not all(part.is_smooth for part in fields):
             sides = points_around(structure, x, problem.anchor, problem.precision.difference)
@@ -167,7 +167,7 @@ class SolutionStage:
                 continue
             if (suspect := solved & whole.is_negative).any():
                 exact = problem.products_at(side).linear.hessian
-                accused = problem.accuse(falls_somewhere(problem, exact, x, suspect, _MOST_STEPS))
+                accused = problem.accuse(falls_somewhere(problem, exact, x, suspect, MOST_STEPS))
             # Every solution keeps the bounds that press on this one by more than its error.
             weak = self._attempt.state.tol**0.5 * largest(x.abs())[:, None] / length
             free = point.force.abs() <= weak
@@ -275,7 +275,7 @@ class SolutionStage:
             pulled = PulledProblem(solution, engine.solver, anchor, engine.metric)
             nearest = find_nearest(pulled, several)
             size = norm(nearest.point.x) + norm(anchor) + 1
-            was_far = nearest.is_found & (norm(solution.point.x) > _FAR * size)
+            was_far = nearest.is_found & (norm(solution.point.x) > FAR * size)
             if engine.sub.model.structure.is_affine or not was_far.any():
                 break
             # The pull was sized by the derivatives out there, which say nothing of those here.

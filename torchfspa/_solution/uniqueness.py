@@ -14,8 +14,9 @@ from .._kkt_systems.system import Terms, Units
 from .._linalg.combine import add
 from .._linalg.forms import Diagonal
 from .._linalg.precision import LEAST_LENGTH, ULPS_OF_SUM
+from .._linalg.probing import nearby, probes
 from .._linalg.sparse import Sparse
-from .._linalg.vectors import finite_or, norm, probes
+from .._linalg.vectors import finite_or, norm
 from .._methods.cones.product import Rotation
 from .._methods.sizes import Sizes, relative
 from .._methods.subproblem import Point, Subproblem
@@ -149,8 +150,7 @@ def points_around(structure: Structure, x: Tensor, anchor: Tensor, share: float)
     lower, upper = structure.bounds.limits(x)
     room = torch.minimum(x - lower, upper - x)
     reach = torch.minimum(structure.bounds.extent(x.abs() + LEAST_LENGTH * span), room)
-    move = share * reach * probes(1, x.shape[-1], x)[0]
-    return [x + move, x - move]
+    return [nearby(x, sign * share * reach) for sign in (1, -1)]
 
 
 def evaluations_around(sub: Subproblem, point: Point, anchor: Tensor) -> list[Evaluation]:
