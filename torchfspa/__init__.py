@@ -1,21 +1,13 @@
 """A differentiable, batched solver for monotone variational inequalities."""
 
 from . import baselines, certificates, problems, sources
-from ._blocks.constraints import (
-    Ball,
-    Box,
-    L1Ball,
-    LinfBall,
-    MixedNorm,
-    Polyhedron,
-    Quadratics,
-    SecondOrderCone,
-    Simplex,
-)
 from ._blocks.game import Game
 from ._blocks.learned import ConvexGradient, LearnedConstraint, MonotoneLinear, MonotoneNetwork
+from ._blocks.norms import L1Ball, LinfBall, MixedNorm, SecondOrderCone
 from ._blocks.operators import Affine, Sum, Tikhonov
-from ._blocks.semidefinite import PSDCone
+from ._blocks.polyhedra import Box, Polyhedron, Simplex
+from ._blocks.psd_cone import PSDCone
+from ._blocks.quadratics import Ball, Quadratics
 from ._blocks.set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
 from ._fspa.monitor import State
 from ._fspa.oracle import Iterate, Oracle, Proposal

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._blocks.constraints import Box, MixedNorm, Polyhedron, Quadratics
+from ._blocks.norms import MixedNorm
 from ._blocks.operators import Sum
+from ._blocks.polyhedra import Box, Polyhedron
+from ._blocks.quadratics import Quadratics
 from ._blocks.set_valued import L1
 
 __all__ = ["Instance", "cournot", "max_quadratics", "mixed_norm", "optimal_control", "point_to_set"]

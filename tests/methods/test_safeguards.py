@@ -228,9 +228,7 @@ def test_a_degenerate_sparse_answer_costs_no_search_for_a_slater_point():
     assert error(result.x, z.mean().expand(n)) < 1e-7 and "slater" not in result._warm
 
 
-@pytest.mark.parametrize("seed", [2, 8, 10, 26, 78])
-def test_a_degenerate_sparse_programme_ends_at_its_nearest_solution(seed):
-    """Its factors are poor without pivoting, and its active set needs less regularisation."""
+def degenerate_sparse_programme(seed):
     torch.manual_seed(seed)
     n, random = 300, np.random.default_rng(seed)
 
@@ -242,9 +240,21 @@ def test_a_degenerate_sparse_programme_ends_at_its_nearest_solution(seed):
     cost = torch.randn(n // 2).double() @ rows + (solution == 0) * torch.rand(n)
     x0 = solution + 0.1 * torch.randn(n // 2).double() @ rows
     operator = fspa.Affine(sp.csr_array((n, n)), cost)
-    result = fspa.solve(operator, fspa.Box(0.0), x0, equality=(A, rows @ solution))
+    return fspa.solve(operator, fspa.Box(0.0), x0, equality=(A, rows @ solution)), solution
+
+
+@pytest.mark.parametrize("seed", [2, 8, 10, 26, 78])
+def test_a_degenerate_sparse_programme_ends_at_its_nearest_solution(seed):
+    """Its factors are poor without pivoting, and its active set needs less regularisation."""
+    result, solution = degenerate_sparse_programme(seed)
     assert result.nearest and error(result.x, solution) < 1e-4
     assert sum(result.steps.values()) < 50
+
+
+@pytest.mark.parametrize("seed", [1, 32])
+def test_a_multiplier_of_rounding_size_does_not_hold_its_bound(seed):
+    result, solution = degenerate_sparse_programme(seed)
+    assert result.nearest and error(result.x, solution) < 1e-4
 
 
 def test_far_from_the_tikhonov_path_newton_steps_get_a_line_search():
@@ -272,3 +282,11 @@ def test_newton_steps_go_on_at_a_multiple_root(power):
     root = torch.randn(32, 3).double()
     result = fspa.solve(lambda x: (x - root) ** power, None, 0 * root, nearest=False)
     assert error(result.x, root) < 1e-3
+
+
+def test_one_large_norm_is_not_made_a_dense_cone():
+    z = torch.randn(1000).double()
+    result = fspa.solve(
+        lambda x: x + x.tanh() - z - (z / z.norm()).tanh(), lambda x: x.norm() - 1, 0 * z
+    )
+    assert error(result.x, z / z.norm()) < 1e-7 and "dense LU" not in str(result.steps)

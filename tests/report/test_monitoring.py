@@ -131,7 +131,8 @@ def test_each_call_logs_the_steps_of_all_its_methods(tmp_path):
 def charts(directory):
     """For each group of the latest layout, and each chart in it, the tags that it draws."""
     events = read(directory)
-    latest = events.Tensors("custom_scalars__config__")[-1]
+    # Files of one second are read in the order of their names, in which 10 comes before 9.
+    latest = max(events.Tensors("custom_scalars__config__"), key=lambda event: event.wall_time)
     return [
         [
             [tag for tag in events.Tags()["scalars"] if re.match(chart.multiline.tag[0], tag)]

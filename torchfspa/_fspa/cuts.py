@@ -74,20 +74,19 @@ def minty_cuts(
         normal = normal + equality_force
         offset = offset + dot(equality_weights, problem.equality(y)).abs()
     normal = normal if pinned is None else normal.masked_fill(pinned, 0)
-    drift, gap = element.drift, element.gap
     return Cut(
-        y,
-        value,
-        smooth,
-        None,
-        drift,
-        gap,
-        pieces,
-        weights,
-        normal,
-        offset,
-        equality_weights,
-        equality_force,
+        y=y,
+        value=value,
+        smooth=smooth,
+        spread=None,
+        drift=element.drift,
+        gap=element.gap,
+        pieces=pieces,
+        weights=weights,
+        normal=normal,
+        offset=offset,
+        equality_weights=equality_weights,
+        equality_force=equality_force,
     )
 
 

@@ -4,13 +4,13 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from torch import Tensor
 
 from .._kinks.treatments import Selection
-from .._linalg.vectors import choose
+from .._linalg.vectors import choose_fields
 from .._problem.problem import Problem
 
 
@@ -26,9 +26,7 @@ class KKTPoint:
     selection: Selection
 
     def where(self, mask: Tensor, other: "KKTPoint") -> "KKTPoint":
-        names = [item.name for item in fields(self)][:-1]
-        parts = [choose(mask, getattr(self, name), getattr(other, name)) for name in names]
-        return KKTPoint(*parts, self.selection.where(mask, other.selection))  # type: ignore[call-arg,arg-type]
+        return choose_fields(mask, self, other)
 
 
 # Points on the way to the nearest solution, for the instances with a pull above zero.

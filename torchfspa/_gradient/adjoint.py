@@ -1,8 +1,9 @@
 """The linearised KKT conditions on the active set, and the solvers to try on them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,37 +33,37 @@ _PULL = 1e-7  # the weight that makes a singular system regular, as a share of T
 _AIM = 3e-2  # of the tolerance
 
 
+class Magnitudes(NamedTuple):
+    """At the solution. They set the units where the matrices cannot, as in a linear program."""
+
+    x: Tensor
+    weights: Tensor
+    force: Tensor
+
+
+@dataclass(eq=False, kw_only=True)
 class Adjoint:
     """Built in the forward pass, and factored when it is first used."""
 
-    def __init__(
-        self,
-        linear: Linear,
-        smooth: Linear,
-        fixed: Tensor,
-        compliance: Tensor,
-        metric: Tensor,
-        ok: Tensor,
-        several: Tensor | None,
-        tol: float,
-        point: tuple[Tensor, Tensor, Tensor],
-        data_eps: float,
-    ) -> None:
-        """`smooth` lacks the kinks' stiffness. `several` marks solutions that are not unique.
+    linear: Linear
+    smooth: Linear  # without the kinks' stiffness
+    mending: Linear | None  # takes the place of matrices that fail their check
+    basis: Eigenbasis | None  # in which all three are given
+    fixed: Tensor
+    compliance: Tensor
+    metric: Tensor
+    ok: Tensor  # the instances that converged
+    several: Tensor | None  # those whose solution is the nearest of many
+    least_curvature: Tensor | None  # that counts, where uniqueness is not known
+    magnitudes: Magnitudes
+    tol: float
+    data_eps: float
 
-        `point` holds the sizes of x, of the multipliers and of T.
-        """
-        self._linear = linear
+    def __post_init__(self) -> None:
         self._shifted: Linear | None = None
-        self._smooth, self._fixed, self._compliance = smooth, fixed, compliance
-        self._metric, self._ok, self._several, self.tol = metric, ok, several, tol
-        self._point, self._data_eps = point, data_eps
-        self._eps = torch.finfo(compliance.dtype).eps
-        self._zeros = compliance.new_zeros(fixed.shape)
-        self._diagonal = self._zeros.masked_fill(fixed, torch.inf)
-        self.basis: Eigenbasis | None = None  # in which the matrices are given
-        self.mending: Linear | None = None  # takes the place of matrices that fail their check
-        self.least_curvature: Tensor | None = None  # that counts, where uniqueness is not known
+        self._eps = torch.finfo(self.compliance.dtype).eps
+        self._zeros = self.compliance.new_zeros(self.fixed.shape)
+        self._diagonal = self._zeros.masked_fill(self.fixed, torch.inf)
 
     def cast(self, vector: Tensor) -> Tensor:
         return vector.to(self._zeros.dtype)
@@ -81,7 +82,7 @@ class Adjoint:
         vars(self).pop("_split", None)
 
     def _use(self, linear: Linear) -> None:
-        self._linear = linear
+        self.linear = linear
         for name in ("_equations", "_shortcut", "_plain", "_split"):
             vars(self).pop(name, None)
 
@@ -94,26 +95,26 @@ class Adjoint:
     @cached_property
     def _equations(self) -> Equations:
         """With factors, a pass is cheap enough to go on to the last digits."""
-        aim = self._aim if self._linear.is_implicit else min(self._aim, 500 * self._eps)
-        return Equations(self._linear, self._fixed, self._compliance, aim, self.tol)
+        aim = self._aim if self.linear.is_implicit else min(self._aim, 500 * self._eps)
+        return Equations(self.linear, self.fixed, self.compliance, aim, self.tol)
 
     @cached_property
     def _scales(self) -> Scales:
-        hessian, start = self._smooth.hessian, (~self._fixed).to(self._zeros.dtype)
+        hessian, start = self.smooth.hessian, (~self.fixed).to(self._zeros.dtype)
         if isinstance(hessian, Diagonal):  # under an entropy, its entries span many decades
             least = hessian.values.masked_fill(hessian.values <= 0, torch.inf).amin(-1, True)
             start = start * first_positive(least / hessian.values).sqrt()
         # Held variables are no part of the system, so they must not set its units.
-        scales = Scales.of(self._smooth, start)
+        scales = Scales.of(self.smooth, start)
         return replace(scales, units=Units(first_positive(scales.units.columns), scales.units.rows))
 
     @cached_property
     def _force_and_length(self) -> tuple[Tensor, Tensor]:
         """Their ratio stands in for a curvature of zero. The multipliers alone may be noise."""
-        scales, (x, weights, force) = self._scales, self._point
-        terms = (force.abs() + self._smooth.hessian.sizes(x)) * scales.units.columns
+        scales, (x, weights, force) = self._scales, self.magnitudes
+        terms = (force.abs() + self.smooth.hessian.sizes(x)) * scales.units.columns
         force = torch.fmax(scales.pressure(weights), geometric_mean(terms))
-        return force * (scales.stiffness == 0), scales.length(x * ~self._fixed)
+        return force * (scales.stiffness == 0), scales.length(x * ~self.fixed)
 
     @cached_property
     def _units(self) -> Units:
@@ -121,33 +122,33 @@ class Adjoint:
 
     @cached_property
     def _pull_scale(self) -> Tensor:
-        return pull_scale(self._smooth, self._scales, self._metric, *self._force_and_length)
+        return pull_scale(self.smooth, self._scales, self.metric, *self._force_and_length)
 
     @property
     def pull(self) -> Tensor:
         """(batch, 1): the weight e."""
-        return max(_PULL, ULPS_OF_FUNCTION * self._data_eps) * self._pull_scale
+        return max(_PULL, ULPS_OF_FUNCTION * self.data_eps) * self._pull_scale
 
     def _terms(self, shift: Tensor | None) -> Terms:
         units, softness = self._units, max(SOFTNESS[Form.DENSE], self._eps)
         shift = softness / units.columns.square() if shift is None else shift
-        compliance = self._compliance + softness / units.rows.square()
-        return Terms(self._diagonal + shift, compliance, units, self._ok)
+        compliance = self.compliance + softness / units.rows.square()
+        return Terms(self._diagonal + shift, compliance, units, self.ok)
 
     @cached_property
     def _shortcut(self) -> System | None:
-        units = Units(self._metric, self._metric)
-        linear = self._linear
-        terms = Terms(self._diagonal, self._compliance, units, self._ok)
+        units = Units(self.metric, self.metric)
+        linear = self.linear
+        terms = Terms(self._diagonal, self.compliance, units, self.ok)
         return None if linear.shortcut is None else linear.shortcut(terms)
 
     @cached_property
     def _plain(self) -> System:
-        return self._linear.factor(self._terms(None))
+        return self.linear.factor(self._terms(None))
 
     @cached_property
     def _split(self) -> Split:
-        pull, metric, equations = self.pull, self._metric, self._equations
+        pull, metric, equations = self.pull, self.metric, self._equations
         shifted = equations if self._shifted is None else replace(equations, linear=self._shifted)
         system = shifted.linear.factor(replace(self._terms(pull * metric), metric=metric))
         scale, units = self._pull_scale, self._units
@@ -160,13 +161,13 @@ class Adjoint:
 
         def lone() -> Tensor:
             unsolved = best.error > self.tol
-            return unsolved if self._several is None else unsolved & ~self._several
+            return unsolved if self.several is None else unsolved & ~self.several
 
         if self._shortcut is not None:
             equations = replace(self._equations, aim=self._aim)
             yield equations.solve(self._shortcut, top, bottom, transpose, lone(), None)
         while True:
-            if self._several is None or lone().any():
+            if self.several is None or lone().any():
                 yield self._regular(top, bottom, transpose, lone())
             if not self._made_dense():
                 break
@@ -185,9 +186,9 @@ class Adjoint:
     def solve(self, top: Tensor, bottom: Tensor, transpose: bool) -> Solved:
         top = top if self.basis is None else self.basis.into(top)
         finite = all_finite(top) & all_finite(bottom)
-        todo = self._ok & finite
-        top = choose(todo, top, 0).masked_fill(self._fixed, 0)
-        bottom = choose(todo, bottom, 0).masked_fill(self._compliance == torch.inf, 0)
+        todo = self.ok & finite
+        top = choose(todo, top, 0).masked_fill(self.fixed, 0)
+        bottom = choose(todo, bottom, 0).masked_fill(self.compliance == torch.inf, 0)
         unsolved = self._zeros[:, 0].masked_fill(todo, torch.inf)
         best = Solved(self._zeros, torch.zeros_like(bottom), top, unsolved)
         best.is_accurate = todo.is_cpu and not todo.any()
@@ -199,14 +200,14 @@ class Adjoint:
         best.step = best.step if self.basis is None else self.basis.back(best.step)
         # An incoming NaN is passed on, as any layer would: loss scalers look for it.
         if not finite.is_cpu or not finite.all():
-            poison = torch.where(self._ok & ~finite, torch.nan, 0)[:, None].to(top)
+            poison = torch.where(self.ok & ~finite, torch.nan, 0)[:, None].to(top)
             best.step, best.dual = best.step + poison, best.dual + poison
         return best
 
     def _made_dense(self) -> bool:
         """For what GMRES has left, form the matrices from their products if they fit."""
-        (batch, n), count = self._fixed.shape, self._compliance.shape[-1]
-        is_implicit = (self._shifted or self._linear).is_implicit
+        (batch, n), count = self.fixed.shape, self.compliance.shape[-1]
+        is_implicit = (self._shifted or self.linear).is_implicit
         if not is_implicit or batch * n * (n + count) > MOST_ENTRIES / 4:
             return False
 
@@ -218,5 +219,5 @@ class Adjoint:
 
         if self._shifted is not None:
             self._shifted = Linear(dense(self._shifted.hessian), dense(self._shifted.rows))
-        self._use(Linear(dense(self._linear.hessian), dense(self._linear.rows)))
+        self._use(Linear(dense(self.linear.hessian), dense(self.linear.rows)))
         return True

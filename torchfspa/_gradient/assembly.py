@@ -24,7 +24,7 @@ from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
 from .._problem.products import TrueProducts
 from .._solution.uniqueness import for_units, least_curvature
-from .adjoint import Adjoint
+from .adjoint import Adjoint, Magnitudes
 from .check import Check, StoredMatrices
 from .inverse import Inverse
 from .kink_multipliers import KinkEquations
@@ -185,41 +185,43 @@ class _Assembly:
         metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(x.dtype)
         tol = self._options.backward_tolerance(problem.anchor.dtype)
         force = point.record.best.cut.value.to(x.dtype)
-        adjoint = Adjoint(
-            self._as_solved(used),
-            self._as_solved(self._without_ties(used)),
-            point.fixed,
-            compliance,
-            metric,
-            point.ok,
-            point.several,
-            tol,
-            (self._structure.bounds.extent(x), weights, force),
-            problem.eps,
-        )
-        adjoint.basis = self._basis
-        adjoint.mending = None if true is None else self._as_solved(true.linear)
+        least = None
         if point.may_hide_flatness is not None:
-            least = least_curvature(self._model, self._at)
-            adjoint.least_curvature = least * point.may_hide_flatness
+            least = least_curvature(self._model, self._at) * point.may_hide_flatness
+        adjoint = Adjoint(
+            linear=self._as_solved(used),
+            smooth=self._as_solved(self._without_ties(used)),
+            mending=None if true is None else self._as_solved(true.linear),
+            basis=self._basis,
+            fixed=point.fixed,
+            compliance=compliance,
+            metric=metric,
+            ok=point.ok,
+            several=point.several,
+            least_curvature=least,
+            magnitudes=Magnitudes(self._structure.bounds.extent(x), weights, force),
+            tol=tol,
+            data_eps=problem.eps,
+        )
         several = point.several
         length = (norm(x) + norm(problem.start)).clamp(min=LEAST_LENGTH)
         give = first_positive(length / (norm(force) + problem.start_force))
         parts = (*self._structure.fields, *self._structure.rows)
         stored = StoredMatrices([tensor for part in parts for tensor in part.stored or ()])
+        check = Check(
+            true=truth,
+            stored=stored,
+            fixed=point.fixed,
+            rigid=compliance == 0,
+            give=give,
+            compares_hessian=true is not None,
+            eps=problem.eps,
+            tol=tol,
+        )
         return Inverse(
             adjoint=adjoint,
             used=used,
-            check=Check(
-                truth,
-                stored,
-                point.fixed,
-                compliance == 0,
-                give,
-                true is not None,
-                problem.eps,
-                tol,
-            ),
+            check=check,
             ok=point.ok,
             nearest=several,
             path_error=None if several is None else self._follow_path(adjoint, metric, several),

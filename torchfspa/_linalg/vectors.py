@@ -1,12 +1,18 @@
 """Small operations on batches of vectors, which lie along the last dimension."""
 
 from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._torch.modes import quiet_vmap
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Fields = TypeVar("Fields", bound="DataclassInstance")
 _ELEMENTS_PER_CHUNK = 2**21
 
 
@@ -42,6 +48,16 @@ def choose(mask: Tensor, a: Tensor, b: Tensor | float) -> Tensor:
     if mask.is_cpu and mask.dim() == 1 and all(mask.tolist()):  # a GPU would rather not be asked
         return a
     return torch.where(mask.reshape(*mask.shape, *[1] * (a.dim() - mask.dim())), a, b)
+
+
+def choose_fields(mask: Tensor, a: Fields, b: Fields) -> Fields:
+    """`choose` for two instances of a dataclass. A field that is no tensor has a `where`."""
+    pairs = {item.name: (getattr(a, item.name), getattr(b, item.name)) for item in fields(a)}
+    chosen = {
+        name: choose(mask, new, old) if isinstance(new, Tensor) else new.where(mask, old)
+        for name, (new, old) in pairs.items()
+    }
+    return replace(a, **chosen)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -38,27 +38,29 @@ class Outcome:
         return self.progress == Progress.SOLVED
 
 
-@dataclass
 class Attempt:
-    problem: Problem
-    state: Iterate
-    dense: bool | None = None
+    """The problem and the settings of one solve. `dense` is that of `NewtonOracle`."""
+
+    def __init__(self, problem: Problem, state: Iterate, dense: bool | None = None) -> None:
+        self.problem, self.dense = problem, dense
+        self.tol, self.wants_nearest = state.tol, state.nearest
+        self.steps, self._warm = state.steps, state.warm
 
     def out_of_time(self) -> bool:
-        return self.state.out_of_time()
+        return self.problem.out_of_time()
 
     def took(
         self, method: str, current: Callable[[], Point] | None, **more: Tensor | float
     ) -> None:
         def proposal() -> Proposal:
             assert current is not None
-            unknown = torch.zeros_like(self.state.running)
+            unknown = torch.zeros_like(self.problem.status, dtype=torch.bool)
             return self.proposal(current(), unknown, unknown)
 
-        self.state.steps.took(method, current and proposal, **more)
+        self.steps.took(method, current and proposal, **more)
 
     def warm_point(self) -> Point | None:
-        warm, structure = self.state.warm, self.problem.structure
+        warm, structure = self._warm, self.problem.structure
         if warm is None:
             return None
         weights = structure.by_row(warm.weights, warm.equality_weights)

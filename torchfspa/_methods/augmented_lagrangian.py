@@ -1,6 +1,11 @@
-"""The proximal method of multipliers with semismooth Newton steps: the general method.
+"""The proximal method of multipliers (Rockafellar), with semismooth Newton steps.
 
-Bounds, rows, kinks and proxes are all smoothed around their current multipliers, with one penalty.
+It is the general method. Bounds, rows, kinks and proxes are all smoothed around their current
+multipliers, with one penalty. Each round solves the strongly monotone equation
+
+    T(x) + J' y(x) + damping (x - last x) = 0,      y(x) = max(0, last y + penalty rows(x)),
+
+and takes y(x) for the next multipliers. Bounds and kinks have updates of the same form.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +16,12 @@ from torch import Tensor
 from .._kinks.treatments import Selection, Smoothed, Treatment
 from .._kkt_systems.linear import Linear
 from .._kkt_systems.system import Units
-from .._linalg.probing import probes
+from .._linalg.combine import add
+from .._linalg.forms import Diagonal
+from .._linalg.limits import MOST_STEPS
+from .._linalg.precision import ULPS_OF_SUM
+from .._linalg.probing import nearby
+from .._linalg.refinement import FALLING
 from .._linalg.vectors import (
     choose,
     dot,
@@ -23,68 +33,67 @@ from .._linalg.vectors import (
     ratio,
 )
 from .._problem.model import Evaluation
+from .interior_start import LEAST_SCALE
 from .line_search import find_root
 from .subproblem import Known, Point, Subproblem
 
 _FIRST_PENALTY = 2.0
 _MOST_PENALTY = 1e9  # rounding errors grow with it
-_MOST_STEPS = 100
-_MOST_ROUNDS = 40
 _SETTLING_ROUNDS = 3
 _MOST_STEPS_IN_A_ROUND = 20
 _ROUNDING_LEVEL = 4e-10  # an error below this that has stopped falling is as good as it gets
 
 
 class _Gauge:
-    """The sizes that make the penalty independent of units, measured near one point."""
+    """The sizes that make the penalty independent of units, measured near one point.
+
+    They are Euclidean norms, with each variable in its `unit`. An earlier gauge lends its units,
+    so that the penalty keeps its meaning from round to round.
+    """
 
     unit: Tensor
-    span: Tensor
+    reach: Tensor  # how far the solution may be, while x is too near the origin to tell
+    span: Tensor  # the larger of that and x's own length
 
     def __init__(
         self, sub: Subproblem, x: Tensor, sites: list[str], earlier: "_Gauge | None"
     ) -> None:
-        model, root = sub.model, x.shape[-1] ** 0.5
-        self.x, size = (
-            x,
-            first_positive(norm(x)) if earlier is None else earlier.span * earlier.unit.amin(-1),
-        )
-        # Off the kinks, where slopes and subgradients have their full size.
-        move = 1e-2 * size[:, None] / root * probes(1, x.shape[-1], x)[0]
-        nearby = (x + move).clamp(sub.lower, sub.upper)
-        at = model.evaluate(nearby)
-        if (is_flat := ~at.force.any(-1)).any():  # perhaps only on this side
-            nearby = choose(is_flat, (x - move).clamp(sub.lower, sub.upper), nearby)
-            at = model.evaluate(nearby)
+        model, root, self.x = sub.model, x.shape[-1] ** 0.5, x
+        size = first_positive(norm(x)) if earlier is None else earlier.span * earlier.unit.amin(-1)
+        at = _off_the_kinks(sub, x, 1e-2 * size[:, None] / root)
         linear = Linear(model.smooth_jacobian(at), model.row_jacobian(at))
-        self.unit = sub.scales(linear, nearby).units.columns if earlier is None else earlier.unit
-        unit, probe = self.unit, probes(1, x.shape[-1], x)[0]
-        image = linear.hessian.pull(unit * probe) + (
-            0 if sub.shift is None else sub.shift * unit * probe
+        self.unit = unit = (
+            sub.scales(linear, at.x).units.columns if earlier is None else earlier.unit
         )
-        slope = finite_or(norm(unit * image) / root)
-        self.length = norm(x / unit)
-        self.push = torch.maximum(finite_or(norm(unit * sub.own_force(at))), slope * self.length)
+        hessian = (
+            linear.hessian if sub.shift is None else add([linear.hessian, Diagonal(sub.shift)])
+        )
+        slope, length = finite_or(hessian.typical_slope(unit)), norm(x / unit)
         slopes = linear.rows.sizes(unit)
-        if earlier is None:  # how far the solution may be, while x is too near the origin to tell
+        self.push = torch.maximum(finite_or(norm(unit * sub.own_force(at))), slope * length)
+        if earlier is None:
             rooms = torch.cat([(at.rows / slopes).abs(), (sub.upper - sub.lower) / unit], -1)
             room = geometric_mean(rooms) * root
-            self.reach: Tensor = first_positive(
-                torch.fmin(self.push / slope, room), room, self.length
-            )
+            self.reach = first_positive(torch.fmin(self.push / slope, room), room, length)
         else:
             self.reach = earlier.reach
-        self.span = torch.maximum(self.length, self.reach)
-        self.length = torch.maximum(self.length, 1e-6 * self.reach)
+        self.span = torch.maximum(length, self.reach)
+        self.length = torch.maximum(length, LEAST_SCALE * self.reach)
         self.stiffness = first_positive(torch.maximum(slope, self.push / self.span))
         # A piece that is flat here, as a ball is at its centre, still has to reach zero somewhere.
-        self.slopes = first_positive(
-            torch.maximum(slopes, at.rows.abs() / (1e3 * self.span[:, None]))
-        )
-        step = geometric_mean(unit).square() / self.stiffness
-        self.widths = model.widths(x, unit * self.span[:, None] / root) | dict.fromkeys(sites, step)
+        self.slopes = first_positive(slopes.maximum(at.rows.abs() / (1e3 * self.span[:, None])))
+        of_proxes = dict.fromkeys(sites, geometric_mean(unit).square() / self.stiffness)
+        self.widths = model.widths(x, unit * self.span[:, None] / root) | of_proxes
         scale = self.stiffness.sqrt()[:, None]
         self.units = Units(unit / scale, scale / self.slopes)
+
+
+def _off_the_kinks(sub: Subproblem, x: Tensor, reach: Tensor) -> Evaluation:
+    """There slopes and subgradients have their full size. T may be flat on one side of x."""
+    at = sub.model.evaluate(nearby(x, reach).clamp(sub.lower, sub.upper))
+    if not (is_flat := ~at.force.any(-1)).any():
+        return at
+    return sub.model.evaluate(choose(is_flat, nearby(x, -reach).clamp(sub.lower, sub.upper), at.x))
 
 
 @dataclass
@@ -143,7 +152,8 @@ class _Round:
             trial.at.x, trial.weights, held, -force.sign(), force, error, trial.at.selection
         )
 
-    def newton_step(self, trial: _Trial, live: Tensor, tolerance: Tensor) -> _Trial:
+    def newton_step(self, trial: _Trial, live: Tensor) -> _Trial:
+        """Damped as by Levenberg and Marquardt, and followed to where the residual is across it."""
         sub, x, unit, size = self.sub, trial.at.x, self.gauge.unit, norm(trial.residual)
         compliance = torch.where(sub.is_equality | (trial.weights > 0), self.compliance, torch.inf)
         # Where the equation is flat, an undamped step would be all overshoot.
@@ -191,11 +201,10 @@ class _Round:
             live = live & (size > tolerance) & ~noisy
             if not live.any() or sub.watch.out_of_time():
                 break
-            trial, steps = self.newton_step(trial, live, tolerance), steps + live
+            trial, steps = self.newton_step(trial, live), steps + live
             size, before = norm(trial.residual), size
-            noisy = noisy | (
-                live & (size < 30 * sub.model.eps * self.terms) & (size > 0.5 * before)
-            )
+            is_rounding = size < ULPS_OF_SUM * sub.model.eps * self.terms
+            noisy = noisy | (live & is_rounding & (size > 0.5 * before))
         return trial, steps, noisy
 
 
@@ -212,6 +221,7 @@ class Multipliers:
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
     ) -> Point:
+        """A few proximal solves, each centred on the last. Where T vanishes, none is needed."""
         chosen = Treatment(start.selection) if start.selection else None
         flat = ~sub.model.evaluate(start.x, chosen).force.any(-1)
         # An anchor keeps x from drifting with the rounding, but would set the width of a kink.
@@ -231,34 +241,32 @@ class Multipliers:
         target = max(sub.aim, 16 * sub.model.eps)
         last_violation = lowest = torch.full_like(penalty, torch.inf)
         idle = torch.zeros_like(todo, dtype=torch.long)
-        for _ in range(_MOST_ROUNDS):
+        while True:
             round_ = _Round(sub, gauge, point, penalty)
             trial, steps, noisy = round_.finish(live, target)
             if (live & (norm((trial.at.x - gauge.x) / gauge.unit) > 0.5 * gauge.length)).any():
                 gauge = round_.gauge = _Gauge(sub, trial.at.x, self._sites, gauge)
             violation = round_.violation(trial)
-            error = torch.maximum(
-                ratio(norm(gauge.unit * (trial.force - trial.held_back)), gauge.push), violation
-            )
+            unbalanced = ratio(norm(gauge.unit * (trial.force - trial.held_back)), gauge.push)
+            error = torch.maximum(unbalanced, violation)
             live = live & error.isfinite()
             # Multipliers from an unfinished round would be the penalty times an error.
             unfinished = steps >= _MOST_STEPS_IN_A_ROUND
             moved = replace(point, x=trial.at.x, error=error)
             point = moved.where(unfinished, round_.point(trial, error)).where(live, point)
-
-            idle, lowest = (
-                torch.where(error < 0.7 * lowest, 0, idle + 1),
-                torch.minimum(lowest, error),
-            )
+            idle = torch.where(error < FALLING * lowest, 0, idle + 1)
+            lowest, spent = torch.minimum(lowest, error), spent + max(1, int(steps.max()))
             at_rounding_level = (idle >= 3) & (error < max(_ROUNDING_LEVEL, 1e2 * sub.model.eps))
-            live, spent = live & (error > target) & ~at_rounding_level, spent + int(steps.max())
-            if not live.any() or spent >= _MOST_STEPS or sub.watch.out_of_time():
+            live = live & (error > target) & ~at_rounding_level
+            if not live.any() or spent >= MOST_STEPS or sub.watch.out_of_time():
                 break
-            # A larger penalty means fewer rounds, but harder ones, and more rounding error.
+            # A larger penalty means fewer rounds, but harder ones, and more rounding error. So it
+            # grows where the round was easy, unless the violation already falls fast.
             factor = (8 / (steps + 1)).clamp(0.4, 5)
-            if not gauge.widths:
+            if not gauge.widths:  # without kinks, a harder round is hardly longer
                 factor = torch.where(unfinished, factor, 5 * factor.clamp(min=1).sqrt())
             factor = torch.where(violation > 0.05 * last_violation, factor, factor.clamp(max=1))
+            # Where rounding ended the round it stays, and falls if rounding is the whole error.
             factor = factor.masked_fill(noisy, 1).masked_fill(
                 noisy & (violation < 0.3 * error), 0.1
             )
@@ -266,4 +274,7 @@ class Multipliers:
             last_violation = violation
         self._penalty = penalty if sub.shift is None else self._penalty
         x = torch.where(point.side < 0, sub.lower, torch.where(point.side > 0, sub.upper, point.x))
-        return replace(point, x=x.clamp(sub.lower, sub.upper))
+        # A bound that the point merely touches must not be left with a multiplier of pure rounding.
+        noise = ULPS_OF_SUM * sub.model.eps * gauge.push[:, None] / gauge.unit
+        force = point.force * (point.force.abs() > noise)
+        return replace(point, x=x.clamp(sub.lower, sub.upper), force=force)

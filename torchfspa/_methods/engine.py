@@ -26,6 +26,8 @@ from .smooth import SmoothSolver
 from .subproblem import Point, Solver, Subproblem
 
 _FEW_ROWS = 0.05  # of the variables; a sparse problem with more starts from an interior point
+_SMALL_FORCES = 1e-2  # of the terms that balance them
+_ACCEPTABLE = 0.3  # of tol; the verdict measures the terms a little differently
 
 
 @dataclass(frozen=True)
@@ -148,9 +150,26 @@ class Engine:
             self.has_another_turn = solver.last is not None and not solver.last.linear.is_implicit
         else:
             point, self.has_another_turn = solver.by_interior_point(self.sub, start, todo), False
-        self.point = point
-        solved = todo & (point.error <= self.sub.acceptable)
+        self.point, solved = point, todo & (point.error <= self.sub.acceptable)
         return Outcome.of(self.finished(point, solved), solved, near=point.error <= 1)
+
+    def sharpened(self, outcome: Outcome) -> Outcome:
+        """Where the forces are far below the terms, float32's tolerance would hide them.
+
+        So would it for a point that has run away, which the plan therefore rules out first.
+        """
+        sub, point = self.sub, self.point
+        is_plain = self.view.lifting is None and not self.smooths and self.form is not Form.IMPLICIT
+        if point is None or not (sub.model.is_widened and is_plain):
+            return outcome
+        todo = outcome.solved & (sub.model.forcing(sub.evaluate(point.x)) < _SMALL_FORCES)
+        if not todo.any():
+            return outcome
+        model = sub.model.taken_as_exact()
+        strict = replace(sub, model=model, acceptable=_ACCEPTABLE * model.data.tol)
+        found = self.solver.solve(strict, point, todo, True)
+        self.point = found.where(todo & (found.error <= strict.acceptable), point)
+        return Outcome(self.finished(self.point, outcome.solved), outcome.progress)
 
     def finished(self, point: Point, solved: Tensor) -> Point:
         """A point of the model as one of the problem, feasible as computed where it is solved."""
@@ -166,7 +185,7 @@ def _bound(
     attempt: Attempt, whole: Model, lifting: Lifting | None, smooths: bool
 ) -> tuple[View, Subproblem]:
     """The problem, or its lifting, as a solver takes it."""
-    model, x, tol = whole, whole.start, attempt.state.tol
+    model, x, tol = whole, whole.start, attempt.tol
     if lifting is not None:
         model = Model(lifting.structure(x), lifting.point(x), attempt.problem.precision, whole.form)
     has_widths = bool(model.structure.kinks) and not smooths
@@ -178,7 +197,7 @@ def _bound(
     cones = Cones() if lifting is None else lifting.cones
     systems = ConeSystems(cones, NullSpace.of(model) if cones else None)
     is_equality, aim = model.is_equality[None], max(aim, ULPS_OF_OPERATION * model.eps)
-    sub = Subproblem(model, lower, upper, is_equality, systems, view, 0.3 * tol, aim)
+    sub = Subproblem(model, lower, upper, is_equality, systems, view, _ACCEPTABLE * tol, aim)
     if not whole.structure.is_affine and whole.structure.bounds:
         sub = with_open_bounds(sub)
     if view.has_widths:

@@ -1,8 +1,11 @@
 """The Newton engines that suit a structure, from the fastest to the most general."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
+from .._kinks.arguments import Function
 from .._kinks.sets import NORM
 from .._kkt_systems.sparse_lu import TooMuchFill
 from .._linalg.precision import widest_dtype
@@ -23,14 +26,21 @@ _SMOOTHING = 2  # the method of multipliers takes about this many times as long 
 _SMALL_CONE = 32  # rows; they all get each other's entries, which a larger one would make dense
 
 
-@dataclass(frozen=True)
-class Choice:
-    """A Newton method: the form of its matrices, and what it does about kinks."""
+class Handling(Enum):
+    """What a Newton method does about kinks."""
 
+    CONES = auto()  # 2-norms and largest eigenvalues become cones, and polyhedral kinks rows
+    ROWS = auto()  # any polyhedral kinks become rows; a 2-norm stays, as it is smooth off its tip
+    SMOOTHED = auto()  # by the method of multipliers, along with the constraints
+
+
+class Choice(NamedTuple):
     form: Form
-    lifts: bool = False  # they become rows
-    smooths: bool = False  # the method of multipliers smooths them, and the constraints too
-    has_cones: bool = False  # norms and largest eigenvalues become cones, and the others rows
+    handling: Handling
+
+    @property
+    def smooths(self) -> bool:
+        return self.handling is Handling.SMOOTHED
 
     @property
     def is_exact(self) -> bool:
@@ -39,65 +49,91 @@ class Choice:
 
 
 class Engines:
+    """It builds each engine when the plan first asks for it."""
+
     def __init__(self, attempt: Attempt, structure: Structure) -> None:
         self._attempt, self._structure = attempt, structure
         self._costs = Costs.of(structure, attempt.problem.start)
         self._built: dict[Choice, Engine] = {}
         self._unfit: set[Choice] = set()
-        self._liftings: dict[bool, Lifting | None] = {}  # by whether it has cones
+        self._liftings: dict[Handling, Lifting] = {}
 
     @cached_property
     def choices(self) -> list[Choice]:
         """In the order to try them."""
-        structure, dense = self._structure, self._attempt.dense
-        forms = self._costs.forms(dense)
-        if not structure.is_differentiable:  # finite differences give only dense Jacobians
-            forms = [] if Form.IMPLICIT in forms else [Form.DENSE]
-        smoothing = [Choice(form, smooths=True) for form in forms]
-        if structure.kinks <= {NORM} and not structure.has_prox:
-            return [*self._factorising(has_cones=True), *map(Choice, forms), *smoothing]
-        lifted = [*self._factorising(has_cones=True), *self._factorising(lifts=True)]
+        every = [Choice(form, handling) for handling in Handling for form in self._forms(handling)]
         # Where smoothing is the quicker way to a solution, lifting still is to the nearest of many.
         slow = [
             choice
-            for choice in lifted
-            if choice.form is Form.DENSE and self.seconds(choice) > self.seconds(smoothing[-1])
+            for choice in every
+            if choice.form is Form.DENSE
+            and choice.handling in self._liftings
+            and self.seconds(choice) > self.seconds(every[-1])
         ]
-        return [*(choice for choice in lifted if choice not in slow), *smoothing, *slow]
+        return [*(choice for choice in every if choice not in slow), *slow]
 
-    def _factorising(self, lifts: bool = False, has_cones: bool = False) -> list[Choice]:
-        """The lifted methods of one kind, in each form that applies."""
-        choice = Choice(Form.DENSE, lifts, has_cones=has_cones)
-        if self._attempt.dense is False or not self._structure.is_differentiable:
+    def _forms(self, handling: Handling) -> list[Form]:
+        """Those in which the handling applies. It lifts the kinks, if that is needed."""
+        structure, dense = self._structure, self._attempt.dense
+        curved = {kind for kind in structure.kinks if not kind.epigraph}
+        has_polyhedral = structure.has_prox or curved != structure.kinks
+        if handling is Handling.CONES and not (curved and curved <= CONES.keys()):
             return []
-        if (lifting := self._lifting(choice)) is None:
+        if handling is Handling.ROWS and not curved <= {NORM}:
             return []
-        forms = [form for form in self._costs_of(choice).forms() if form is not Form.IMPLICIT]
-        if any(block.cone.size > _SMALL_CONE for block in lifting.cones.blocks):
-            forms = [form for form in forms if form is not Form.SPARSE]
-        return [replace(choice, form=form) for form in forms]
+        if handling is Handling.SMOOTHED or (handling is Handling.ROWS and not has_polyhedral):
+            forms = self._costs.forms(dense)
+            if structure.is_differentiable:
+                return forms
+            return [] if Form.IMPLICIT in forms else [Form.DENSE]  # differences fill a matrix
 
-    def _costs_of(self, choice: Choice) -> Costs:
-        if (lifting := self._lifting(choice)) is None:
+        if dense is False or not structure.is_differentiable or self._prox_potentials is None:
+            return []
+        problem = self._attempt.problem
+        potentials = [function.pieces for function in problem.parts.potentials]
+        x, with_cones = (
+            problem.start.to(widest_dtype(problem.start.device)),
+            handling is Handling.CONES,
+        )
+        lifting = Lifting(structure, potentials, self._prox_potentials, x, with_cones)
+        self._liftings[handling] = lifting
+        is_full = any(block.cone.size > _SMALL_CONE for block in lifting.cones.blocks)
+        allowed = (Form.DENSE,) if is_full else (Form.DENSE, Form.SPARSE)
+        return [form for form in self._costs_of(handling).forms() if form in allowed]
+
+    @cached_property
+    def _prox_potentials(self) -> dict[str, Function] | None:
+        """The function behind each prox, or None unless all are known and polyhedral."""
+        problem, found = self._attempt.problem, dict[str, Function]()
+        for part in problem.parts.proxes:
+            if (potential := offered(part.function, "potential")) is None:
+                return None
+            name = f"{part.name} potential"
+            function = ConvexFunction(
+                potential, part.args, problem.frame, name, problem.start, False
+            )
+            if not function.kinks or not all(kind.epigraph for kind in function.kinks.values()):
+                return None
+            found[part.name] = function.pieces
+        return found
+
+    def _costs_of(self, handling: Handling) -> Costs:
+        if (lifting := self._liftings.get(handling)) is None:
             return self._costs
         n, rows = lifting.size, lifting.kink_rows.stop
         equalities = self._structure.row_count - self._structure.inequalities
-        if choice.has_cones and (free := free_variables(n, equalities)) < n:
+        if lifting.cones and (free := free_variables(n, equalities)) < n:
             return replace(self._costs, n=free, rows=rows)
         return replace(self._costs, n=n, rows=rows + equalities)
 
     def seconds(self, choice: Choice) -> float:
-        return self._costs_of(choice).newton(choice.form) * _SMOOTHING**choice.smooths
+        return self._costs_of(choice.handling).newton(choice.form) * _SMOOTHING**choice.smooths
 
     def is_useful(self, choice: Choice) -> bool:
         """The forms after the sparse one stand in for it only where it does not fit."""
-        if replace(choice, smooths=False) in self._unfit:
-            return False
-        sparse = replace(choice, form=Form.SPARSE)
-        has_sparse_twin = (
-            sparse in self.choices and replace(sparse, smooths=False) not in self._unfit
-        )
-        return choice == sparse or not has_sparse_twin
+        sparse = Choice(Form.SPARSE, choice.handling)
+        has_sparse_twin = sparse in self.choices and sparse not in self._unfit
+        return choice not in self._unfit and (choice == sparse or not has_sparse_twin)
 
     def has_exact_after(self, choice: Choice) -> bool:
         later = self.choices[self.choices.index(choice) + 1 :]
@@ -112,45 +148,20 @@ class Engines:
     def engine(self, choice: Choice) -> Engine:
         if choice not in self._built:
             if choice.form is Form.DENSE:
-                require_time(self._costs_of(choice).dense_step)
+                require_time(self._costs_of(choice.handling).dense_step)
+            lifting = self._liftings.get(choice.handling)
             self._built[choice] = Engine(
-                self._attempt, self._structure, choice.form, self._lifting(choice), choice.smooths
+                self._attempt, self._structure, choice.form, lifting, choice.smooths
             )
         return self._built[choice]
 
     def discard(self, choice: Choice, error: Exception) -> None:
-        problem = self._attempt.problem
-        self._unfit.add(replace(choice, smooths=False))
+        """The choice did not fit, and neither will any other with the same matrices."""
+        problem, lifting = self._attempt.problem, self._liftings.get(choice.handling)
+        alike = (one for one in Handling if self._liftings.get(one) is lifting)
+        self._unfit.update(Choice(choice.form, handling) for handling in alike)
         problem.models = {
             key: model for key, model in problem.models.items() if key[0] is not choice.form
         }
         if not isinstance(error, NotSparse):
             problem.notes.append(f"{error} Iterative linear solves were used instead.")
-
-    def _lifting(self, choice: Choice) -> Lifting | None:
-        if not (choice.lifts or choice.has_cones):
-            return None
-        if choice.has_cones not in self._liftings:
-            self._liftings[choice.has_cones] = self._lift(choice.has_cones)
-        return self._liftings[choice.has_cones]
-
-    def _lift(self, with_cones: bool) -> Lifting | None:
-        """Without cones a 2-norm may stay as it is, since it is smooth off its tip."""
-        problem, structure = self._attempt.problem, self._structure
-        curved = {kind for kind in structure.kinks if not kind.epigraph}
-        if not curved <= (CONES.keys() if with_cones else {NORM}) or (with_cones and not curved):
-            return None
-        proxes = {}
-        for part in problem.parts.proxes:
-            if (potential := offered(part.function, "potential")) is None:
-                return None
-            name = f"{part.name} potential"
-            function = ConvexFunction(
-                potential, part.args, problem.frame, name, problem.start, False
-            )
-            if not function.kinks or not all(kind.epigraph for kind in function.kinks.values()):
-                return None
-            proxes[part.name] = function.pieces
-        potentials = [function.pieces for function in problem.parts.potentials]
-        x = problem.start.to(widest_dtype(problem.start.device))
-        return Lifting(structure, potentials, proxes, x, with_cones)

@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._linalg.anderson import DEPTH, Anderson
-from .._linalg.precision import widest_dtype
-from .._linalg.probing import probes
+from .._linalg.anderson import DEPTH, Anderson, steps_per_read
+from .._linalg.limits import FAR
+from .._linalg.precision import LEAST_LENGTH, ULPS_OF_OPERATION, ULPS_OF_SUM, widest_dtype
+from .._linalg.probing import nearby
 from .._linalg.vectors import choose, finite_or, first_positive, norm, ratio, typical_norm
-from .._problem.costs import CALL, Costs
 from .attempt import Attempt, Outcome
 from .resolvents import ClosedFormResolvent, NewtonResolvent, Resolvent, has_closed_form
 from .subproblem import Point
@@ -28,13 +28,8 @@ from .subproblem import Point
 Field = Callable[[Tensor], Tensor]
 _AIM = 0.02  # of tol, since the verdict compares some coordinates with less than a typical entry
 _NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
-_SPREAD = 1e-4  # tiny entries tighten the aim by no more than this
-_RUNAWAY = 1e4  # times the first point and step; out there any residual looks small
 _SETBACK = 30  # growth of the residual at which the steps start again from the best point
-_FIRST_REFIT = 8  # the step at which the length is first fitted again, and then at each doubling
 _WORTH_REFIT = 1.5  # a smaller change does not pay for the loss of Anderson's history
-_ULPS = 16
-_STEPS_PER_CHECK = 4
 
 
 @dataclass
@@ -48,6 +43,34 @@ class Run:
     fall: Tensor  # the last residual over the first, or infinity if the steps ran away
 
 
+class _Trend:
+    """How the residual's norm has gone in one run."""
+
+    def __init__(self, state: Tensor, y: Tensor, size: Tensor) -> None:
+        self.first = self.lowest = self._earlier = size
+        self.best = state
+        self.farthest = FAR * (norm(y) + norm(state))  # out there, any residual looks small
+
+    def note(self, state: Tensor, size: Tensor) -> None:
+        self.best = choose(size <= self.lowest, state, self.best)
+        self.lowest = torch.minimum(size, self.lowest)
+
+    def is_at_rounding(self, state: Tensor, size: Tensor, eps: float) -> Tensor:
+        """Whether it is that small, and has hardly fallen since this was last asked."""
+        is_rounding = size <= ULPS_OF_SUM / 2 * eps * torch.maximum(norm(state), self.first)
+        has_stopped, self._earlier = self.lowest > 0.9 * self._earlier, self.lowest
+        return is_rounding & has_stopped
+
+    def is_on_schedule(self, goal: Tensor, spent: float) -> Tensor:
+        """Against an even fall that reaches the goal when the share `spent` of the steps is one.
+
+        Acceleration takes a while to set in, so the first fifth of the steps are not judged.
+        """
+        if (share := (spent - 0.2) / 0.8) <= 0:
+            return self.lowest < torch.inf
+        return self.lowest < self.first * ratio(goal, self.first).clamp(max=0.5) ** share
+
+
 class ForwardBackward:
     def __init__(self, attempt: Attempt, most_steps: float) -> None:
         """The steps end early once their rate promises no answer within `most_steps`."""
@@ -56,14 +79,10 @@ class ForwardBackward:
         self.resolvent: Resolvent = (
             ClosedFormResolvent(problem) if has_closed_form(problem) else NewtonResolvent(attempt)
         )
-        step = Costs.of(problem.structure, problem.start).first_order_step
         self._most_steps = most_steps
-        # On the CPU a check waits for nothing, and costs less than a large step too many.
-        is_large = problem.start.is_cpu and step > 100 * CALL
-        self._steps_per_check = 1 if is_large else _STEPS_PER_CHECK
         is_plain = problem.structure.is_differentiable and not problem.structure.inequalities
         self._depth = DEPTH if is_plain else 4 * DEPTH
-        self.aim = max(_AIM * attempt.state.tol, 2 * problem.eps)
+        self.aim = max(_AIM * attempt.tol, 2 * problem.eps)
         self.length = self._usual_length = problem.start.new_ones(1, 1)
         self.last: Run | None = None
 
@@ -74,7 +93,7 @@ class ForwardBackward:
     def _first_length(self, y: Tensor, value: Tensor) -> Tensor:
         """About the inverse of T's typical slope, from one secant."""
         problem, size = self._problem, first_positive(y.abs().mean(-1, True))
-        other = problem.structure.bounds.clip(y + 0.1 * size * probes(1, y.shape[-1], y)[0])
+        other = problem.structure.bounds.clip(nearby(y, 0.1 * size))
         rise = problem.dual_norm(finite_or(self.field(other) - value))
         if_constant = norm(size.expand_as(y)) / problem.dual_norm(value)
         return first_positive(problem.distance(other - y) / rise, if_constant)[:, None]
@@ -108,12 +127,13 @@ class ForwardBackward:
         has_arrived: Callable[[Tensor], Tensor] | None = None,
     ) -> Run:
         """Step until no entry of the residual is above `aim` times a typical one of y."""
-        resolvent, eps, n = self.resolvent, self._problem.eps, self._problem.start.shape[-1]
+        resolvent, n, stride = self.resolvent, self._problem.start.shape[-1], steps_per_read(state)
         mixer, live, solved = Anderson(state, self._depth), todo, torch.zeros_like(todo)
-        best, count, patience = state, 0, 4 * _STEPS_PER_CHECK
-        # Dual steps are stable only with the length that they began with.
-        refit_at = _FIRST_REFIT if state.shape[-1] == n and has_arrived is None else math.inf
+        # The length is fitted again at this step, and then at each doubling. Dual steps are stable
+        # only with the length that they began with.
+        refit_at = DEPTH if state.shape[-1] == n and has_arrived is None else math.inf
         recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=3)
+        count = 0
         while True:
             y = resolvent.backward(state, self.length, todo)
             value = field(y)
@@ -121,38 +141,44 @@ class ForwardBackward:
             image = resolvent.forward(y, value, self.length, state[:, n:])
             residual, count = image - state, count + 1
             self._attempt.took("Anderson steps", None if has_arrived else resolvent.point)
-            if count == 1 or count % self._steps_per_check == 0:
-                size = finite_or(norm(residual), torch.inf)
-                if count == 1:
-                    first = lowest = earlier = size
-                    farthest = _RUNAWAY * (norm(y) + norm(state))
-                ran_away = norm(y) > farthest
-                live = live & ~ran_away
-                done = self._is_small(residual, size, state, y, aim, live)
-                if count % patience == 0:  # in a narrow type, rounding may stop the residual first
-                    is_rounding = size <= _ULPS * eps * torch.maximum(norm(state), first)
-                    done, earlier = done | (is_rounding & (lowest > 0.9 * earlier)), lowest
-                done = done if has_arrived is None else done | has_arrived(y)
-                solved = solved | (live & done)
-                best, lowest = choose(size <= lowest, state, best), torch.minimum(size, lowest)
-                live = live & ~done & (lowest < self._schedule(first, aim * norm(y), count))
-                lost = live & (size > _SETBACK * lowest)
-                any_live, any_lost = torch.stack([live, lost]).any(-1).tolist()
-                if not any_live or self._attempt.out_of_time():
-                    fall = ratio(size, first).masked_fill(ran_away, torch.inf)
-                    return Run(state, y, value, solved, fall)
-                factor = None
-                if any_lost:
-                    factor, state = 1 - lost[:, None].to(y.dtype) / 2, choose(lost, best, state)
-                elif count >= refit_at:
-                    factor, refit_at = self._refit(field, recent, live), 2 * count
-                    if factor is not None:  # a residual is a force times the length
-                        first, lowest = first * factor[:, 0], size * factor[:, 0]
-                if factor is not None:
-                    best = state = self._with_length_times(factor, state, todo)
-                    mixer = Anderson(state, self._depth)
-                    continue
-            state = choose(live, mixer.next_point(image, residual), state)
+            if count > 1 and count % stride:
+                state = choose(live, mixer.next_point(image, residual), state)
+                continue
+
+            # Which instances are done, and which are not worth more steps.
+            size, extent = finite_or(norm(residual), torch.inf), norm(y)
+            if count == 1:
+                trend = _Trend(state, y, size)
+            ran_away = extent > trend.farthest
+            live = live & ~ran_away
+            done = self._is_small(residual, size, state, y, aim, live)
+            if count % (2 * DEPTH) == 0:  # in a narrow type, rounding may stop the residual first
+                done = done | trend.is_at_rounding(state, size, self._problem.eps)
+            if has_arrived is not None:
+                done = done | has_arrived(y)
+            solved = solved | (live & done)
+            trend.note(state, size)
+            live = live & ~done & trend.is_on_schedule(aim * extent, count / self._most_steps)
+            is_lost = live & (size > _SETBACK * trend.lowest)
+            any_live, any_lost = torch.stack([live, is_lost]).any(-1).tolist()
+            if not any_live or self._attempt.out_of_time():
+                fall = ratio(size, trend.first).masked_fill(ran_away, torch.inf)
+                return Run(state, y, value, solved, fall)
+
+            # Whether to go on with another length.
+            factor = None
+            if any_lost:
+                factor = 1 - is_lost[:, None].to(y.dtype) / 2
+                state = choose(is_lost, trend.best, state)
+            elif count >= refit_at:
+                factor, refit_at = self._refit(field, recent, live), 2 * count
+                if factor is not None:  # a residual is a force times the length
+                    trend.first, trend.lowest = trend.first * factor[:, 0], size * factor[:, 0]
+            if factor is None:
+                state = choose(live, mixer.next_point(image, residual), state)
+            else:
+                trend.best = state = self._with_length_times(factor, state, todo)
+                mixer = Anderson(state, self._depth)
 
     def _refit(
         self, field: Field, recent: deque[tuple[Tensor, Tensor]], live: Tensor
@@ -164,7 +190,7 @@ class ForwardBackward:
         """
         problem, (y, value) = self._problem, recent[-1]
         is_free, size = y != recent[-2][0], problem.precision.difference * y.abs().mean(-1, True)
-        other = problem.structure.bounds.clip(y + size * is_free * probes(1, y.shape[-1], y)[0])
+        other = problem.structure.bounds.clip(nearby(y, size * is_free))
         points = [*recent, (other, field(other).where(is_free, value))]
         secants = [
             problem.distance(later - earlier) / problem.dual_norm(new - old)
@@ -194,16 +220,10 @@ class ForwardBackward:
         is_small = size <= aim * torch.maximum(scale, norm(state))
         if size.is_cpu and not (live & is_small).any():
             return is_small
-        typical = typical_norm(self._problem.structure.bounds.extent(y)).maximum(_SPREAD * scale)
-        beyond_rounding = residual.abs().sub_(state.abs(), alpha=4 * torch.finfo(y.dtype).eps)
+        typical = typical_norm(self._problem.structure.bounds.extent(y))
+        typical = typical.maximum(LEAST_LENGTH * scale)
+        rounding = ULPS_OF_OPERATION * torch.finfo(y.dtype).eps
+        beyond_rounding = residual.abs().sub_(state.abs(), alpha=rounding)
         # The residual is a force times the length, so a halved length must not excuse more force.
         aim = aim * (self.length / self._usual_length)[:, 0]
         return is_small & (beyond_rounding.amax(-1) <= aim * typical / y.shape[-1] ** 0.5)
-
-    def _schedule(self, first: Tensor, goal: Tensor, count: int) -> Tensor | float:
-        """The residual of steps that fall at an even rate, and reach the goal as they run out.
-
-        Acceleration takes a while to set in, so the first fifth of the steps are not judged.
-        """
-        share = (count / self._most_steps - 0.2) / 0.8
-        return math.inf if share <= 0 else first * ratio(goal, first).clamp(max=0.5) ** share

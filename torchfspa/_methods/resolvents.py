@@ -15,6 +15,7 @@ from .._problem.problem import Problem
 from .._problem.structure import Map
 from .attempt import Attempt
 from .direct import projected_point
+from .engine import Engine
 from .engine_choice import DOES_NOT_FIT, Engines
 from .subproblem import Point
 
@@ -61,12 +62,11 @@ class ClosedFormResolvent:
         if self._equality is not None:
             matrix, x = self._equality.matrix, problem.start
             self._norms = first_positive(matrix.sizes(torch.ones_like(x)))
+            # The dual step must stay below 1 / |A|^2, which a few power iterations estimate.
             vector = probes(1, self._equality.count, x)[0].abs().expand_as(self._norms)
             for _ in range(4):
-                vector = (
-                    matrix.apply(matrix.pull(vector / norm(vector)[:, None] / self._norms))
-                    / self._norms
-                )
+                pulled = matrix.pull(vector / norm(vector)[:, None] / self._norms)
+                vector = matrix.apply(pulled) / self._norms
             self._rate = 1 / first_positive(norm(vector))[:, None]
 
     def duals(self, start: Point | None, length: Tensor) -> Tensor:
@@ -129,31 +129,31 @@ class NewtonResolvent:
         return y - _by_coordinate(self._problem, length) * value
 
     def backward(self, state: Tensor, length: Tensor, live: Tensor) -> Tensor:
-        rate = 1 / _by_coordinate(self._problem, length).expand_as(state)
+        """An engine that fails is not asked again. The last one's answer stands in any case."""
         while True:
             choice, is_last = self._choices[0], len(self._choices) == 1
             try:
                 if is_last or self._engines.is_useful(choice):
-                    self._engine = engine = self._engines.engine(choice)
-                    shift, centre = map(engine.widened, (rate, state))
-                    sub = replace(
-                        engine.sub,
-                        shift=shift,
-                        centre=centre,
-                        aim=min(engine.sub.aim, 1e-12),
-                    )
-                    start, is_near = (self._last, True) if self._last else engine.first_point(None)
-                    point = engine.solver.solve(sub, start, live, is_near or not choice.lifts)
-                    self._live = live & (point.error <= sub.acceptable)
-                    if is_last or choice.smooths or not (live & ~self._live).any():
-                        self._last = point.where(live, start)
-                        return self._last.x[:, : state.shape[-1]].to(state.dtype)
+                    point = self._project(self._engines.engine(choice), state, length, live)
+                    if is_last or choice.smooths or not (live & ~self._solved).any():
+                        return point.x[:, : state.shape[-1]].to(state.dtype)
             except DOES_NOT_FIT as error:
                 if is_last:
                     raise
                 self._engines.discard(choice, error)
             self._choices, self._last = self._choices[1:], None
 
+    def _project(self, engine: Engine, z: Tensor, length: Tensor, live: Tensor) -> Point:
+        """Solves for the operator (x - z) / length, from the last projection."""
+        rate = 1 / _by_coordinate(self._problem, length).expand_as(z)
+        shift, centre = engine.widened(rate), engine.widened(z)
+        sub = replace(engine.sub, shift=shift, centre=centre, aim=min(engine.sub.aim, 1e-12))
+        start, is_near = (self._last, True) if self._last else engine.first_point(None)
+        point = engine.solver.solve(sub, start, live, is_near or engine.view.lifting is None)
+        self._engine, self._solved = engine, live & (point.error <= sub.acceptable)
+        self._last = point.where(live, start)
+        return self._last
+
     def point(self) -> Point:
         assert self._last is not None
-        return self._engine.finished(self._last, self._live)
+        return self._engine.finished(self._last, self._solved)

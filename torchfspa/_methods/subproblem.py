@@ -1,7 +1,7 @@
 """What the Newton methods solve, and the points that they exchange."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import torch
@@ -11,7 +11,7 @@ from .._kinks.treatments import Selection, Smoothed
 from .._kkt_systems.linear import Linear
 from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import Terms, Units
-from .._linalg.vectors import choose, first_positive, geometric_mean, ratio
+from .._linalg.vectors import choose_fields, first_positive, geometric_mean, ratio
 from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation, Model
 from .cones.product import Cones
@@ -36,9 +36,7 @@ class Point:
         return Point(x, weights, weights > 0, zeros, zeros, zeros[:, 0] + torch.inf, Selection())
 
     def where(self, mask: Tensor, other: "Point") -> "Point":
-        names = [item.name for item in fields(self)][:-1]
-        parts = (choose(mask, getattr(self, name), getattr(other, name)) for name in names)
-        return Point(*parts, self.selection.where(mask, other.selection))  # type: ignore[call-arg,arg-type]
+        return choose_fields(mask, self, other)
 
     def or_better(self, other: "Point", among: Tensor) -> "Point":
         return other.where(among & (other.error < self.error), self)

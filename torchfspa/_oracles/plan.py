@@ -113,7 +113,7 @@ class Plan:
         """Returns whether the row's method applied."""
         started, old = time.monotonic(), self._answer
         try:
-            with self._attempt.state.steps.timing(row.name):
+            with self._attempt.steps.timing(row.name):
                 new = self._answer_by(row, todo)
         except DOES_NOT_FIT as error:
             if row.choice is not None:
@@ -146,6 +146,7 @@ class Plan:
         problem.suits_first_order = is_first_order and (old is None or problem.suits_first_order)
         engine = method if isinstance(method, Engine) else None
         outcome = self._no_solution.inspect(outcome, todo, engine, row.trusts_rays)
+        outcome = outcome if engine is None else engine.sharpened(outcome)
         return self._stage.examine(outcome, method, row.defers_uniqueness, old)
 
     def _start_for(self, row: Row, todo: Tensor) -> Point | None:

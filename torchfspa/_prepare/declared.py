@@ -7,19 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .._blocks.constraints import (
-    Ball,
-    Box,
-    L1Ball,
-    LinfBall,
-    MixedNorm,
-    Polyhedron,
-    SecondOrderCone,
-    Simplex,
-)
 from .._blocks.learned import ConvexGradient, MonotoneLinear, MonotoneNetwork
+from .._blocks.norms import L1Ball, LinfBall, MixedNorm, SecondOrderCone
 from .._blocks.operators import Affine
-from .._blocks.semidefinite import PSDCone
+from .._blocks.polyhedra import Box, Polyhedron, Simplex
+from .._blocks.psd_cone import PSDCone
+from .._blocks.quadratics import Ball
 from .._blocks.set_valued import L1, GroupLasso, Prox, Subdifferential
 from .._linalg.forms import Dense, Matrix
 from .._linalg.sparse import Sparse

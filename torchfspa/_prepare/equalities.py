@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._blocks.constraints import Simplex
+from .._blocks.polyhedra import Simplex
 from .._linalg.forms import Dense, Matrix
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.probing import nearby

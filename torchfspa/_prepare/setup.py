@@ -72,18 +72,18 @@ def build_problem(
     operator = Operator(given.operator, given.context, frame, start, weigh)
     status = torch.zeros(len(x0), dtype=torch.long, device=x0.device)
     problem = Problem(
-        frame,
-        operator,
-        constraint,
-        equality,
-        structure,
-        x0,
-        start,
-        start,
-        metric,
-        status,
-        deadline,
-        search,
+        frame=frame,
+        parts=operator,
+        constraint=constraint,
+        equality=equality,
+        structure=structure,
+        anchor=x0,
+        start=start,
+        start_force=start,  # until `enter_domain` has evaluated the operator
+        metric=metric,
+        status=status,
+        deadline=deadline,
+        search=search,
     )
     for is_random in rows.random:
         problem.failing(is_random, Status.NOT_DETERMINISTIC)

@@ -12,8 +12,9 @@ from .._kinks.treatments import Selection, Treatment
 from .._kkt_systems.linear import Linear, is_definite
 from .._linalg.combine import add, stack
 from .._linalg.forms import Dense, Diagonal, Matrix
-from .._linalg.precision import Precision, precision_of
-from .._linalg.vectors import concatenate, finite_or, total_of
+from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of
+from .._linalg.sparse import Sparse
+from .._linalg.vectors import concatenate, finite_or, norm, total_of
 from .autodiff import differences, leaf, pull, random_pull
 from .jacobians import (
     Form,
@@ -180,6 +181,24 @@ class Model:
             verdict = is_definite(matrix, max(self.data.singular, _DEFINITE))
             self._definite = matrix, verdict if verdict is None else verdict.to(at.x.device)
         return self._definite[1]
+
+    def forcing(self, at: Evaluation) -> Tensor:
+        """The operator's offset as a share of its terms, or infinity if it has none.
+
+        Where that is small, as on a fine mesh, the solution is made of the weakest modes. They are
+        then the user's intent, and not the rounding of a singular matrix. So are those of a
+        diagonally dominant one.
+        """
+        if not self.structure.is_differentiable:  # the error of differences looks like an offset
+            return torch.full_like(at.x[:, 0], torch.inf)
+        hessian = self.smooth_jacobian(at)
+        terms = norm(hessian.sizes(at.x))
+        offset = norm(at.force - hessian.apply(at.x))
+        share = (offset / terms).masked_fill(~(offset > ULPS_OF_SUM * self.eps * terms), torch.inf)
+        if isinstance(hessian, Sparse) and not hessian.hidden:
+            is_dominant = hessian.is_dominant(-ULPS_OF_SUM * self.eps)
+            share = share.masked_fill(torch.from_numpy(is_dominant).to(share.device), 0)
+        return share
 
     def row_jacobian(self, at: Evaluation) -> Matrix:
         if self._rows is not None:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._blocks.constraints import L1Ball, LinfBall, MixedNorm
 from .._blocks.game import Game
+from .._blocks.norms import L1Ball, LinfBall, MixedNorm
 from .._blocks.operators import Affine
-from .._blocks.semidefinite import PSDCone
+from .._blocks.psd_cone import PSDCone
 from .._blocks.set_valued import GroupLasso
 from .._linalg.user_data import as_tensor
 from .._prepare.declared import is_exactly

@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._blocks.constraints import Ball, Box
 from .._blocks.game import Game
 from .._blocks.operators import Sum, _Pull
-from .._blocks.semidefinite import PSDCone
+from .._blocks.polyhedra import Box
+from .._blocks.psd_cone import PSDCone
+from .._blocks.quadratics import Ball
 from .._blocks.set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
 from .._prepare.declared import is_exactly
 from .._prepare.setup import Statement

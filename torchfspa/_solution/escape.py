@@ -81,9 +81,8 @@ def rays_of_tikhonov_path(
     at = sub.evaluate(start.x)
     linear = sub.model.linearise(at, start.weights)
     scales = sub.scales(linear, start.x)
-    to_rows = scales.pressure(at.rows * scales.units.rows.square())
-    length = first_positive(torch.maximum(scales.length(start.x), to_rows))
-    force = (at.force * scales.units.columns).abs().amax(-1)
+    length = first_positive(torch.maximum(scales.length(start.x), scales.distance(at.rows)))
+    force = scales.push(at.force)
     pull = pull_scale(linear, scales, engine.metric, force, length) * engine.metric
     levels = falling(1, max(_WEAKEST_PULL, sub.model.data.singular))
     stride = torch.zeros_like(force)

@@ -26,7 +26,7 @@ from .escape import EXACT, Ray, follow_ray, rays_of_tikhonov_path
 
 class NoSolution:
     def __init__(self, attempt: Attempt) -> None:
-        self._problem, self._tol = attempt.problem, attempt.state.tol
+        self._problem, self._tol = attempt.problem, attempt.tol
         self._has_checked_equalities = False
         self.reconciled: Structure | None = None  # the methods should start again with this one
 

@@ -21,7 +21,6 @@ from .uniqueness import Solution, for_units
 
 _FELT = 1e-3  # of the pull; a larger error could hide a part of it
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
-_VANISHING = 1e-60  # far below any force, and far above underflow
 
 
 class PulledProblem:
@@ -40,16 +39,15 @@ class PulledProblem:
     def _curvature(self) -> Tensor:
         """The pull at level one."""
         sub, given, scales = self.solution.sub, self.solution.point, self.solution.scales
-        unit = scales.units.columns
-        force = torch.maximum(scales.pressure(given.weights), (given.force * unit).abs().amax(-1))
+        force = torch.maximum(scales.pressure(given.weights), scales.push(given.force))
         # In an unbounded solution set, the given one may lie far beyond the problem's own lengths.
         at_x0 = sub.evaluate(self._x0.clamp(sub.lower, sub.upper))
-        to_rows = scales.pressure(at_x0.rows * scales.units.rows.square())
+        to_rows = scales.distance(at_x0.rows)
         own_length = 10 * first_positive(to_rows + scales.length(at_x0.x))
         distance = scales.length(at_x0.x - given.x)
         length = scales.length(given.x).minimum(own_length).maximum(LEAST_LENGTH * distance)
         if self.is_bent:  # where T is flat at the solution, only its value elsewhere has a size
-            change = finite_or((at_x0.force - self.solution.at.force) * unit).abs().amax(-1)
+            change = scales.push(finite_or(at_x0.force - self.solution.at.force))
             is_flat = (scales.stiffness == 0) & (change * length > force * distance)
             force, length = change.where(is_flat, force), distance.where(is_flat, length)
         linear = for_units(self.solution.linear, sub.model.structure, given.x)
@@ -125,9 +123,7 @@ class PulledProblem:
         point = self._solver.settle(solution.sub, self.whole(pulled), todo, damping, known)
         may_vanish = ~known.mask[:, None] | (known.weights == 0)
         weak = point.weights.abs() <= _WEAK * pulled.weights.abs() * may_vanish
-        # Lifted kinks' subgradients are ratios of multipliers, so those are scaled and not zeroed.
-        weights = torch.where(weak, pulled.weights * _VANISHING * self._is_lifted, point.weights)
-        return replace(point, weights=weights, held=point.held | pulled.held)
+        return replace(point, weights=point.weights * ~weak, held=point.held | pulled.held)
 
     def still_moves(
         self, end: Point, pulled: Point, pull: Tensor, curvature: Tensor, todo: Tensor

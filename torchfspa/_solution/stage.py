@@ -25,10 +25,8 @@ from .._methods.active_set import ActiveSet
 from .._methods.attempt import Attempt, Outcome, Progress
 from .._methods.engine import Engine
 from .._methods.forward_backward import ForwardBackward
-from .._methods.smooth import SmoothSolver
 from .._methods.subproblem import Point
 from .._problem.costs import Costs
-from .._problem.jacobians import Form
 from .curvature import (
     FEW_STEPS,
     curvature,
@@ -40,9 +38,7 @@ from .curvature import (
 from .displacement import along_tikhonov_path, comes_back
 from .nearest import find_nearest, path_to
 from .pulled_problem import PulledProblem
-from .uniqueness import Solution, evaluations_around, forcing, points_around
-
-_SMALL_FORCES = 1e-2  # of the terms that balance them
+from .uniqueness import Solution, evaluations_around, points_around
 
 
 @dataclass
@@ -89,7 +85,7 @@ class Answer:
 class SolutionStage:
     def __init__(self, attempt: Attempt) -> None:
         self._attempt, self._problem = attempt, attempt.problem
-        self._wants_nearest = attempt.state.nearest
+        self._wants_nearest = attempt.wants_nearest
 
     def examine(
         self, outcome: Outcome, method: object, may_defer: bool, earlier: Answer | None
@@ -97,8 +93,6 @@ class SolutionStage:
         """With `may_defer`, an instance without a proof is left to the next method."""
         solved, none = outcome.solved, torch.zeros_like(outcome.solved)
         answer = Answer(outcome.point, outcome.progress, solved, solved, none)
-        if isinstance(method, Engine):
-            answer = self._sharpened(answer, method)
         if self._problem.structure.is_strictly_monotone or self._is_proved(answer, earlier):
             return answer
         if isinstance(method, Engine):
@@ -169,7 +163,7 @@ class SolutionStage:
                 exact = problem.products_at(side).linear.hessian
                 accused = problem.accuse(falls_somewhere(problem, exact, x, suspect, MOST_STEPS))
             # Every solution keeps the bounds that press on this one by more than its error.
-            weak = self._attempt.state.tol**0.5 * largest(x.abs())[:, None] / length
+            weak = self._attempt.tol**0.5 * largest(x.abs())[:, None] / length
             free = point.force.abs() <= weak
             if self._wants_nearest and structure.bounds:
                 restricted = curvature(jacobian, free.mul, left & ~accused, floor, steps)
@@ -178,21 +172,6 @@ class SolutionStage:
         return unique, accused
 
     # After a Newton method
-
-    def _sharpened(self, answer: Answer, engine: Engine) -> Answer:
-        """Where the forces are far below the terms, float32's tolerance would hide them."""
-        sub, point, solver = engine.sub, engine.point, engine.solver
-        is_plain = engine.form is not Form.IMPLICIT and engine.view.lifting is None
-        if not (sub.model.is_widened and is_plain and isinstance(solver, SmoothSolver) and point):
-            return answer
-        todo = answer.solved & (forcing(sub.model, sub.evaluate(point.x)) < _SMALL_FORCES)
-        if not todo.any():
-            return answer
-        model = sub.model.taken_as_exact()
-        strict = replace(sub, model=model, acceptable=0.3 * model.data.tol)
-        found = solver.solve(strict, point, todo, True)
-        engine.point = found.where(todo & (found.error <= strict.acceptable), point)
-        return replace(answer, point=engine.finished(engine.point, answer.solved))
 
     def _by_matrices(self, answer: Answer, engine: Engine, may_defer: bool) -> Answer:
         problem, solved, point = self._problem, answer.solved, engine.point

@@ -13,12 +13,11 @@ from .._kkt_systems.linear import Linear
 from .._kkt_systems.system import Terms, Units
 from .._linalg.combine import add
 from .._linalg.forms import Diagonal
-from .._linalg.precision import LEAST_LENGTH, ULPS_OF_SUM
+from .._linalg.precision import LEAST_LENGTH, ULPS_OF_FUNCTION
 from .._linalg.probing import nearby, probes
-from .._linalg.sparse import Sparse
-from .._linalg.vectors import finite_or, norm
+from .._linalg.vectors import finite_or
 from .._methods.cones.product import Rotation
-from .._methods.sizes import Sizes, relative
+from .._methods.sizes import Sizes
 from .._methods.subproblem import Point, Subproblem
 from .._problem.jacobians import SOFTNESS, agree
 from .._problem.model import Evaluation, Model
@@ -32,30 +31,45 @@ _NORM_FLOOR = 1e-3  # of the largest curvature; rounding then stays below the le
 
 
 class Solution:
-    """A solution with its derivatives, and the constraints that press on it."""
+    """A solution with its derivatives, and the constraints that press on it.
+
+    A bound is `pressed`, and a row `strong`, if the verdict could not do without its multiplier.
+    A weaker one holds nothing in place, nor bends H. The rows of cones are never marked.
+    """
 
     def __init__(self, sub: Subproblem, point: Point, at: Evaluation) -> None:
         """`at` may lie a little beside the point."""
         self.sub, self.point, self.at = sub, point, at
-        self.linear = linear = sub.model.linearise(at, point.weights)
-        self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
-        sizes, is_fixed = Sizes.at(sub, linear, at, point.weights), sub.lower >= sub.upper
-        # A multiplier that the verdict could do without holds nothing in place, nor bends H.
-        noise = max(sub.acceptable / 10, _NOISY_MULTIPLIER * sub.model.data.singular)
-        self.pressed = is_fixed | (
-            (point.side != 0) & (relative(point.force, sizes.force).abs() > noise)
+        self._linearise(point.weights)
+        least_force, self._least_weight = self._least_multipliers()
+        self.pressed = (sub.lower >= sub.upper) | (
+            point.side.abs() * point.force.abs() > least_force
         )
-        self.strong = sub.is_equality.expand_as(point.held)
-        if point.weights.shape[-1]:
-            effect = sizes.pressure(linear, torch.ones_like(point.weights), ~is_fixed)
-            self._least_weight = noise / sub.cones.pooled(effect)
-            self.strong = sub.cones.filled(
-                self.strong | (point.weights > self._least_weight), False
-            )
-            kept = point.weights * sub.cones.filled(self.strong, True)
-            if not sub.model.structure.has_flat_rows and (point.weights != kept).any():
-                self.linear = linear = sub.model.linearise(at, kept)
-                self.scales = sub.scales(for_units(linear, sub.model.structure, at.x), point.x)
+        is_strong = sub.is_equality | (point.weights > self._least_weight)
+        self.strong = sub.cones.filled(is_strong, False)
+        kept = point.weights * sub.cones.filled(is_strong, True)
+        if not sub.model.structure.has_flat_rows and (kept != point.weights).any():
+            self._linearise(kept)
+
+    def _linearise(self, weights: Tensor) -> None:
+        model, x = self.sub.model, self.point.x
+        self.linear = model.linearise(self.at, weights)
+        self.scales = self.sub.scales(for_units(self.linear, model.structure, x), x)
+
+    def _least_multipliers(self) -> tuple[Tensor, Tensor]:
+        """That count, for the bounds and for the rows."""
+        sub, weights, units = self.sub, self.point.weights, self.scales.units
+        sizes = Sizes.at(sub, self.linear, self.at, weights)
+        share = max(sub.acceptable / 10, _NOISY_MULTIPLIER * sub.model.data.singular)
+        if not weights.shape[-1]:
+            return share * sizes.force, weights
+        # One solve gave them all, so each has some of the rounding of the largest.
+        noise = ULPS_OF_FUNCTION * sub.model.eps * self.scales.pressure(weights)[:, None]
+        effect = sizes.pressure(self.linear, torch.ones_like(weights), sub.lower < sub.upper)
+        return (
+            torch.maximum(share * sizes.force, noise / units.columns),
+            torch.maximum(share / sub.cones.pooled(effect), noise * units.rows),
+        )
 
     def is_unique(self, todo: Tensor, counted: int) -> Tensor:
         """Whether the linearised KKT conditions can balance a random force.
@@ -121,25 +135,7 @@ def for_units(linear: Linear, structure: Structure, x: Tensor) -> Linear:
 def least_curvature(model: Model, at: Evaluation) -> Tensor:
     """The share of the largest curvature below which a direction counts as flat."""
     usual = max(model.data.singular, 10 * SOFTNESS[model.form])
-    return (usual * _WEAK_MODES * forcing(model, at)).clamp(_LEAST_CURVATURE, usual)
-
-
-def forcing(model: Model, at: Evaluation) -> Tensor:
-    """The operator's offset as a share of its terms, or infinity if it has none.
-
-    Where that is small, as on a fine mesh, the solution is made of the weakest modes. They are then
-    the user's intent, and not the rounding of a singular matrix. So are those of a dominant one.
-    """
-    if not model.structure.is_differentiable:  # the error of differences looks like an offset
-        return torch.full_like(at.x[:, 0], torch.inf)
-    hessian = model.smooth_jacobian(at)
-    terms = norm(hessian.sizes(at.x))
-    offset = norm(at.force - hessian.apply(at.x))
-    share = (offset / terms).masked_fill(~(offset > ULPS_OF_SUM * model.eps * terms), torch.inf)
-    if isinstance(hessian, Sparse) and not hessian.hidden:
-        is_dominant = hessian.is_dominant(-ULPS_OF_SUM * model.eps)
-        share = share.masked_fill(torch.from_numpy(is_dominant).to(share.device), 0)
-    return share
+    return (usual * _WEAK_MODES * model.forcing(at)).clamp(_LEAST_CURVATURE, usual)
 
 
 def points_around(structure: Structure, x: Tensor, anchor: Tensor, share: float) -> list[Tensor]:
