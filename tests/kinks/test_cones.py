@@ -272,3 +272,15 @@ def test_a_ray_of_solutions_whose_nearest_point_is_the_tip(seed):
     assert x0 @ ray < 0
     x = fspa.minimize(lambda x: x[3] - ray[:3] @ x[:3], fspa.SecondOrderCone(), x0).x
     assert x.abs().max() < 1e-7
+
+
+@pytest.mark.parametrize(("dtype", "error"), DTYPES)
+@pytest.mark.parametrize("seed", [0, 1, 2, 10, 19])
+def test_without_an_operator_the_nearest_point_of_a_cone_is_its_projection(seed, dtype, error):
+    torch.manual_seed(seed)
+    x0 = 2 * torch.randn(4).to(dtype)
+    radius, height = x0[:3].norm(), x0[3]
+    upper, lower = (height + radius).relu(), (height - radius).relu()
+    projection = torch.cat([(upper - lower) * x0[:3] / radius, (upper + lower)[None]]) / 2
+    result = fspa.solve(lambda x: 0 * x, fspa.SecondOrderCone(), x0)
+    assert result.nearest and torch.allclose(result.x, projection, atol=10 * error)

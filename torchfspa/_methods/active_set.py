@@ -71,11 +71,13 @@ class ActiveSet:
         self._start, self._is_fixed = start, sub.lower >= sub.upper
         self._is_always_held = sub.cones.filled(sub.is_equality, True)
         self.side = start.side.masked_fill(self._is_fixed, -1)
-        self.held = start.held | self._is_always_held
-        self.weights = start.weights * self.held
         x = start.x.clamp(sub.lower, sub.upper)
         x = torch.where(self.side < 0, sub.lower, torch.where(self.side > 0, sub.upper, x))
         self.at = sub.evaluate(x)
+        # Where T vanishes, an interior point's multipliers and active set are mere noise.
+        is_needed = self._pushes(self.at) | (anchor is not None)
+        self.held = (start.held & is_needed) | self._is_always_held
+        self.weights = start.weights * (self.held & is_needed)
         self._linearise()
         self._rate = self._units().rows.square() if sub.cones else 1.0
         self._measured_at: Tensor | None = None
@@ -89,12 +91,15 @@ class ActiveSet:
     def _linearise(self) -> None:
         self.linear, self._linearised_at = self._model.linearise(self.at, self.weights), self.at
 
+    def _pushes(self, at: Evaluation) -> Tensor:
+        return self._sub.own_force(at).any(-1, keepdim=True)
+
     def _face(self, at: Evaluation, weights: Tensor) -> Face:
         face = self._sub.cones.face(weights, at.rows, self._rate)
         if not self._sub.cones:
             return face
         # Where T vanishes there is nothing to balance, and a projection would leave only noise.
-        return face._replace(weights=face.weights * self._sub.own_force(at).any(-1, keepdim=True))
+        return face._replace(weights=face.weights * self._pushes(at))
 
     def run(self, todo: Tensor, patience: int) -> Point:
         """The best point found. It is a solution where its error is acceptable."""
@@ -202,7 +207,7 @@ class ActiveSet:
         least = LEAST_LENGTH**2 * scales.length(model.start)
         return length.maximum(scales.distance(self.at.rows)).maximum(least)
 
-    def _damping(self) -> Tensor:
+    def _damping(self, units: Units) -> Tensor:
         """On a cone, in proportion to the residual, as by Levenberg and Marquardt.
 
         The steps then converge also where the solution or its multipliers are not unique.
@@ -218,6 +223,8 @@ class ActiveSet:
             ratio(scales.push(self._unbalanced()), push),
             ratio(scales.distance(self.face.misses * self.held), length),
         )
+        if (most := self._sub.most_softness(units)) is not None:
+            residual = residual.minimum(most.amax(-1))
         return residual.clamp(SOFTNESS[self._model.form], 1)[:, None]
 
     def _factor(self, side: Tensor, held: Tensor, live: Tensor) -> _Factored:
@@ -225,7 +232,7 @@ class ActiveSet:
         diagonal = torch.zeros_like(side) if anchor is None else anchor
         diagonal = diagonal.masked_fill(side != 0, torch.inf)
         compliance = self.face.compliance.masked_fill(~held, torch.inf)
-        terms = sub.terms(diagonal, compliance, units, self._damping(), live)
+        terms = sub.terms(diagonal, compliance, units, self._damping(units), live)
         if anchor is not None or sub.is_weakly_pulled:
             terms = replace(terms, metric=sub.shift if anchor is None else anchor)
         system = sub.systems.factor(self.linear, self.face.rotation, terms)

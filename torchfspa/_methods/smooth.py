@@ -46,9 +46,7 @@ class SmoothSolver:
         """
         method = InteriorPoint(sub, self._cold_start(), todo, most_spared)
         best, left = Point.cold(start.x, start.weights.shape[-1]), todo
-        # A multiplier as weak as the pull does not show on a cone at the first level.
-        levels = _LEVELS[1:] if sub.is_weakly_pulled and sub.cones else _LEVELS
-        for level in levels:
+        for level in _LEVELS:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():

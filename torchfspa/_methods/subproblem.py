@@ -133,6 +133,14 @@ class Subproblem:
     def force(self, at: Evaluation, weights: Tensor) -> Tensor:
         return self.own_force(at) + self.model.pushback(at, weights)
 
+    def most_softness(self, units: Units) -> Tensor | None:
+        """For each variable, a regularisation that does not outweigh a weak pull."""
+        if not self.is_weakly_pulled or self.shift is None:
+            return None
+        return (_BELOW_PULL * self.shift * units.columns.square()).clamp(
+            min=SOFTNESS[self.model.form]
+        )
+
     def terms(
         self,
         diagonal: Tensor,
@@ -142,12 +150,9 @@ class Subproblem:
         live: Tensor,
     ) -> Terms:
         """With the shift, and with the regularisation `softness` in balanced units."""
-        added = softness / units.columns.square()
-        if self.is_weakly_pulled and self.shift is not None:  # it must not outweigh the pull
-            most = (_BELOW_PULL * self.shift).maximum(
-                SOFTNESS[self.model.form] / units.columns.square()
-            )
-            added = torch.where(self.shift > 0, added.minimum(most), added)
-        diagonal = diagonal + added
+        of_columns = softness
+        if (most := self.most_softness(units)) is not None and self.shift is not None:
+            of_columns = most.masked_fill(self.shift == 0, torch.inf).clamp(max=softness)
+        diagonal = diagonal + of_columns / units.columns.square()
         diagonal = diagonal if self.shift is None else diagonal + self.shift
         return Terms(diagonal, compliance + softness / units.rows.square(), units, live)

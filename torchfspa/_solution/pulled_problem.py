@@ -55,10 +55,7 @@ class PulledProblem:
 
     def pull_at(self, level: float, x: Tensor) -> Tensor:
         """From far away x0 pulls hard. Weakening the pull fully would let rounding take over."""
-        size = norm(x)
-        if self.has_cones:  # at a tip on the origin, a weakened pull would be lost in their error
-            size = size.maximum(norm(self.solution.point.x))
-        nearness = ratio(size, norm((x - self._x0) * (self._metric > 0)))
+        nearness = ratio(norm(x), norm((x - self._x0) * (self._metric > 0)))
         return level * self._scale * nearness.clamp(LEAST_LENGTH, 1).sqrt()[:, None]
 
     def distance(self, x: Tensor) -> Tensor:
