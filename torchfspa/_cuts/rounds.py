@@ -39,20 +39,42 @@ _ROUNDS_PER_VARIABLE = 10
 _BESIDE = 3e-5  # of the solution's size; a cut made this near has an error of its square
 _NUDGE = 1e-4  # of a step or a force: enough to leave a tie, too little to cross another
 _SLIGHT = 1e-3  # of that force: so little that the active cuts stay the same
-_AGREEMENT = 1e-2
-_NEARER = 0.1
+_AGREEMENT = 1e-2  # of a derivative with its finite difference
+_NEARER = 0.1  # of its distance, to which a curved cut comes in at a time
 _PUSHES = 5
-_TRIES = 12
+_TRIES = 12  # further rounds, in which to finish
 
 
 @dataclass
 class Round:
     result: Result
-    terms: dict[
-        ConvexFunction, Tensor
-    ]  # what the gap between a function and its cuts is compared with
+    # What the gap between each function and its cuts is compared with.
+    terms: dict[ConvexFunction, Tensor]
     energy: Tensor  # the gaps, weighted by their multipliers
     error: Tensor  # the largest gap over its terms, among the outputs that count
+
+
+@dataclass
+class _Proximal:
+    """The term pull (x - centre), which keeps the rounds from jumping between far corners."""
+
+    pull: Tensor
+    centre: Tensor
+
+    def term(self) -> Callable[[Tensor], Tensor]:
+        pull, centre = self.pull[:, None], self.centre
+        return lambda x: pull * (x - centre)
+
+    def follow(self, x: Tensor, energy: Tensor, is_exact: Tensor, near: Tensor) -> None:
+        """Where the cuts' error is small against the move, it weakens and moves to x.
+
+        Once they are exact and x has come to rest, it ends.
+        """
+        distance = norm(x - self.centre)
+        is_serious = (energy <= self.pull * distance.square() / 2) | is_exact
+        has_ended = is_exact & (distance <= near)
+        self.pull = torch.where(is_serious, self.pull / 5, self.pull) * ~has_ended
+        self.centre = choose(is_serious, x, self.centre)
 
 
 class Rounds:
@@ -106,13 +128,8 @@ class Rounds:
         start = problem.anchor.to(self.x) if nearest else self.x
         result = self._solve(self.statement(self.cuts, extra), start, nearest)
         x, members = result.x, problem.constraint.members
-        shares = dict(
-            zip(
-                members,
-                result.multipliers.split([m.outputs for m in members] or 1, -1),
-                strict=False,
-            )
-        )
+        parts = result.multipliers.split([member.outputs for member in members] or 1, -1)
+        shares = dict(zip(members, parts, strict=False))
         found = Round(result, {}, x.new_zeros(len(x)), x.new_zeros(len(x)))
         for function, cuts in self.cuts.items():
             value, highest = function(x), cuts.heights(x).amax(-1)
@@ -173,51 +190,44 @@ class Rounds:
 
     def settle(self, todo: Tensor) -> Round:
         """Rounds until the cuts are exact at the solution, for as many as they can be."""
-        problem, centre = self._problem, self.x
-        pull = first_positive(problem.start_force.to(centre) / self._size) * (
-            not problem.structure.is_strictly_monotone
+        problem, is_strict = self._problem, self._problem.structure.is_strictly_monotone
+        pull = first_positive(problem.start_force.to(self.x) / self._size) * (not is_strict)
+        proximal, most_rounds = (
+            _Proximal(pull, self.x),
+            _ROUNDS_PER_VARIABLE * (self.x.shape[-1] + 10),
         )
-        is_beside, home, radius = False, centre, torch.full_like(pull, torch.inf)
-        most_rounds = _ROUNDS_PER_VARIABLE * (centre.shape[-1] + 10)
+        # The cuts were last drawn in to within `radius` of `home`.
+        are_beside, home, radius = False, self.x, torch.full_like(pull, torch.inf)
         while True:
-            is_pulled = bool((todo & (pull > 0)).any())
-            extra = partial(_towards, pull[:, None], centre) if is_pulled else None
-            last = self._round(
-                extra,
-                self._nearest and not is_pulled and not problem.structure.is_strictly_monotone,
-            )
+            is_pulled = bool((todo & (proximal.pull > 0)).any())
+            wants_nearest = self._nearest and not is_pulled and not is_strict
+            last = self._round(proximal.term() if is_pulled else None, wants_nearest)
             step = norm(last.result.x - self.x)
             # Cuts that nearly meet in one point are hard to solve over, until they are drawn in.
             is_usable = last.result.residual < _SLIGHT
             self.x, todo = choose(is_usable, last.result.x, self.x), todo & is_usable
             is_rough = todo & (last.error > self._exact) & last.result.converged
             if self.count == most_rounds:  # the others then finish without the slow instances
-                todo, is_rough = todo & ~is_rough, is_rough & False
-            is_exact, has_stayed = not is_rough.any(), (step <= _BESIDE * self._size) & is_beside
+                todo, is_rough = todo & ~is_rough, torch.zeros_like(is_rough)
+            are_exact, has_stayed = not is_rough.any(), (step <= _BESIDE * self._size) & are_beside
             is_over = self.count > most_rounds + _TRIES or problem.out_of_time() or not todo.any()
-            if is_over or (is_exact and not (todo & ~has_stayed).any()):
+            if is_over or (are_exact and not (todo & ~has_stayed).any()):
                 last.error = last.error.where(todo & has_stayed, last.error.clamp(min=1))
                 return last
-            distance = norm(self.x - centre)
-            is_serious = (last.energy <= pull * distance.square() / 2) | (last.error <= self._exact)
-            pull = torch.where(is_serious, pull / 5, pull) * ~(
-                (last.error <= self._exact) & (distance <= _NUDGE * self._size)
-            )
-            centre, is_beside = choose(is_serious, self.x, centre), False
-            if is_exact and not is_pulled:
-                is_beside, home = self._draw_cuts_in(last), self.x
-                reaches = [
-                    norm(one.points - home[:, None, None]).amax((1, 2))
-                    for one in self.cuts.values()
-                ]
-                radius = torch.stack(reaches).amax(0).maximum(_BESIDE * self._size)
-            elif not is_exact:
+
+            proximal.follow(self.x, last.energy, last.error <= self._exact, _NUDGE * self._size)
+            are_beside = False
+            if not are_exact:
                 # A cut that was lost in drawing in is found again as near as the others are.
                 radius = torch.where(step < _SLIGHT * radius, 4 * radius, radius)
                 share = ratio(radius, norm(self.x - home)).clamp(max=1)
-                self._add_cuts(
-                    torch.lerp(home, self.x, share[:, None]), share * step.clamp(max=self._size)
-                )
+                point = torch.lerp(home, self.x, share[:, None])
+                self._add_cuts(point, share * step.clamp(max=self._size))
+            elif not is_pulled:
+                are_beside, home = self._draw_cuts_in(last), self.x
+                away = (cuts.points - home[:, None, None] for cuts in self.cuts.values())
+                radius = torch.stack([norm(one).amax((1, 2)) for one in away]).amax(0)
+                radius = radius.maximum(_BESIDE * self._size)
 
     def carry_derivatives(self, todo: Tensor) -> Tensor:
         """Where the cuts' derivative along a random force agrees with a finite difference.
@@ -265,10 +275,6 @@ class Rounds:
             for function, old in self.cuts.items()
         }
         return self.statement(cuts, partial(_constant, self._offset))
-
-
-def _towards(pull: Tensor, centre: Tensor, x: Tensor) -> Tensor:
-    return pull * (x - centre)
 
 
 def _constant(force: Tensor, x: Tensor) -> Tensor:

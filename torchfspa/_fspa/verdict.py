@@ -74,37 +74,45 @@ def _judge(
     finish: Finish | None,
 ) -> Verdict:
     terms = MeasuredTerms(problem, cut, selection, is_exact=finish is not None)
-    (move, *later), is_thorough = MOVES, False
+    (first, *later), is_thorough = MOVES, False
     redraws = [one for one in later if one.way is Way.RANDOM] if finish else []
     # Among very many coordinates, one random move leaves some with almost no terms by chance.
     for _ in range(min(len(redraws), int(math.log(cut.y.numel(), _LUCKLESS)))):
         terms.measure(redraws.pop(), is_thorough)
+    terms.measure(first, is_thorough)
+    terms.look_for_walls(tol)
+
+    # These two ride along, so that one question to the device answers everything.
+    unproven = among if finish is None else among & ~finish.is_nearest
+    several = torch.zeros_like(among) if finish is None else finish.is_nearest & ~finish.is_unique
     while True:
-        terms.measure(move, is_thorough)
-        if move == MOVES[0]:
-            terms.look_for_walls(tol)
-        held = cut.weights > 0
-        residual = terms.residual(cut.normal, held)
-        may_drop = is_thorough and problem.constraint.count
-        if may_drop and (not among.is_cpu or (among & (residual > tol)).any()):
-            # A multiplier on a slack piece is an error. Count the smaller: the slack, or what the
-            # stationarity loses without the multiplier.
-            normal, kept = terms.without_slack(tol)
-            other = terms.residual(normal, kept)
-            residual, held = torch.minimum(residual, other), choose(other < residual, kept, held)
-        missed = among & ~(residual <= tol)
-        is_near = residual < _NEAR_MISS * tol
-        unproven = among if finish is None else among & ~finish.is_nearest
-        several = unproven if finish is None else finish.is_nearest & ~finish.is_unique
+        may_drop = is_thorough and bool(problem.constraint.count)
+        residual, held = _least_residual(terms, cut, tol, among, may_drop)
+        missed, is_near = among & ~(residual <= tol), residual < _NEAR_MISS * tol
         flags = torch.stack([missed & is_near, missed & ~is_near, unproven, several])
-        has_near, has_far, has_unproven, has_several = flags.any(-1).tolist()
-        if not (later and (has_near or (has_far and not is_thorough))):
+        has_near_miss, has_wide_miss, has_unproven, has_several = flags.any(-1).tolist()
+        if not (later and (has_near_miss or (has_wide_miss and not is_thorough))):
             break
-        is_thorough = is_thorough or has_far or not redraws
-        move = (later if is_thorough else redraws).pop(0)
-    if finish is not None and has_several:
+        is_thorough = is_thorough or has_wide_miss or not redraws
+        terms.measure((later if is_thorough else redraws).pop(0), is_thorough)
+    if finish is not None and has_several:  # a piece may hold the nearest solution without a weight
         held = held | (finish.held() & several[:, None])
-    passes = not (has_near or has_far)
-    return Verdict(
-        residual, held, passes, passes and not has_unproven, finish is not None and has_several
-    )
+    passes = not (has_near_miss or has_wide_miss)
+    return Verdict(residual, held, passes, passes and not has_unproven, has_several)
+
+
+def _least_residual(
+    terms: MeasuredTerms, cut: Cut, tol: float, among: Tensor, may_drop: bool
+) -> tuple[Tensor, Tensor]:
+    """With the pieces that it counts on.
+
+    A multiplier on a slack piece is an error. With `may_drop` the smaller one counts: the slack, or
+    what the stationarity loses without the multiplier.
+    """
+    held = cut.weights > 0
+    residual = terms.residual(cut.normal, held)
+    if not may_drop or (among.is_cpu and not (among & (residual > tol)).any()):
+        return residual, held
+    normal, kept = terms.without_slack(tol)
+    other = terms.residual(normal, kept)
+    return torch.minimum(residual, other), choose(other < residual, kept, held)

@@ -76,7 +76,7 @@ def _attach(
     points = [Linearised(record, options, ok, pulled) for pulled in path or [None]]
     anchor, is_wanted = problem.anchor, False
     with modes.differentiating():
-        systems = [_Equations(point, modes.has_tangents) for point in points]
+        systems = [_Conditions(point, modes.has_tangents) for point in points]
         if isinstance(x0, Tensor) and points[0].has_several:
             anchor, is_wanted = x0.reshape(anchor.shape).to(anchor.dtype), x0.requires_grad
         if not (systems[0].depend_on_data or is_wanted):
@@ -117,7 +117,7 @@ def _without_nan(tensor: Tensor) -> Tensor:
     return tensor.nan_to_num(1) if is_plain else tensor
 
 
-class _Equations:
+class _Conditions:
     """The KKT equations as functions of the user's tensors."""
 
     def __init__(self, point: Linearised, has_tangents: bool) -> None:

@@ -13,7 +13,7 @@ from .._torch.internals import (
 from .inverse import Inverse, Triple
 
 
-class _Linear(torch.autograd.Function):
+class _ApplyInverse(torch.autograd.Function):
     """`Inverse` or its transpose. Being linear, it is its own derivative of every order."""
 
     @staticmethod
@@ -28,11 +28,11 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        return *_Linear.apply(*gradients, ctx.inverse, not ctx.transpose), None, None
+        return *_ApplyInverse.apply(*gradients, ctx.inverse, not ctx.transpose), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        return _Linear.apply(*tangents[:3], ctx.inverse, ctx.transpose)
+        return _ApplyInverse.apply(*tangents[:3], ctx.inverse, ctx.transpose)
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> Any:
@@ -42,13 +42,13 @@ class _Linear(torch.autograd.Function):
                 part if dim is None else part.select(dim, index)
                 for part, dim in zip(inputs, dims, strict=True)
             )
-            answers.append(_Linear.apply(*one))
+            answers.append(_ApplyInverse.apply(*one))
         return tuple(map(torch.stack, zip(*answers, strict=True))), (0, 0, 0)
 
 
-def _apply_linear(parts: Any, inverse: Inverse, transpose: bool) -> Any:
+def _apply_inverse(parts: Any, inverse: Inverse, transpose: bool) -> Any:
     if torch.is_grad_enabled() or under_transform() or inverse.is_nested:
-        return _Linear.apply(*parts, inverse, transpose)
+        return _ApplyInverse.apply(*parts, inverse, transpose)
     return inverse(parts[0], parts[1], parts[2], transpose)
 
 
@@ -82,11 +82,11 @@ class NewtonStep(torch.autograd.Function):
         inverse.is_nested |= torch.is_grad_enabled()
         if not (ctx.is_last or inverse.is_nested):
             return (None,) * 5
-        return *_apply_linear(gradients, inverse, True), None, None
+        return *_apply_inverse(gradients, inverse, True), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        return _Linear.apply(*tangents[:3], ctx.inverse, False)
+        return _ApplyInverse.apply(*tangents[:3], ctx.inverse, False)
 
 
 class _PlainNewtonStep(torch.autograd.Function):

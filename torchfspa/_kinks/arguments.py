@@ -8,14 +8,14 @@ from .._linalg.probing import nearby
 from .._linalg.vectors import finite_or, first_positive
 from .treatments import Treatment
 
-Function = Callable[[Tensor, Treatment | None], Tensor]
+Treatable = Callable[[Tensor, Treatment | None], Tensor]  # a function whose kinks can be treated
 _STEP = 1e-2  # of the span; long enough to outweigh rounding
 
 
 class KinkArguments:
     """Of some functions, at the point x."""
 
-    def __init__(self, functions: Sequence[Function], x: Tensor) -> None:
+    def __init__(self, functions: Sequence[Treatable], x: Tensor) -> None:
         self._functions, self._x = functions, x
         seen = self._seen(x)
         self.values, self.kinds = seen.arguments, seen.kinds

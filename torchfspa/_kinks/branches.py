@@ -19,7 +19,7 @@ _COMPARISONS = {"gt": 1, "ge": 1, "greater": 1, "lt": -1, "le": -1, "less": -1}
 _ROUNDING = ULPS_OF_OPERATION * torch.finfo(torch.float32).eps
 
 # A sum of tensors that depend on x, each with a constant factor. None stands for the number one.
-Terms = list[tuple[Tensor | None, Any]]
+Expansion = list[tuple[Tensor | None, Any]]
 
 
 def rewrite_branch(kinks: Kinks, call: Node) -> Tensor | None:
@@ -71,7 +71,7 @@ def _choice(kinks: Kinks, call: Node) -> tuple[Any, Any, Any] | None:
     return None
 
 
-def _expand(kinks: Kinks, value: Any, factor: Any, depth: int = 8) -> Terms:
+def _expand(kinks: Kinks, value: Any, factor: Any, depth: int = 8) -> Expansion:
     """`depth` bounds the work, since a graph that reuses its nodes has exponentially many paths."""
     if kinks.node(value) is None:
         return [(None, factor * value)]
@@ -93,7 +93,7 @@ class _Factors:
     margin: list[Tensor]
 
 
-def _sign_of_ratio(kinks: Kinks, gain: Terms, margin: Terms, like: Tensor) -> int | None:
+def _sign_of_ratio(kinks: Kinks, gain: Expansion, margin: Expansion, like: Tensor) -> int | None:
     """The sign of c, if gain = c * margin with one sign for all entries."""
     zero, table = like.new_zeros(()), list[_Factors]()
     for terms in (margin, gain):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._linalg.norm_ball import onto_norm_ball, size_to_power
 from .._linalg.projections import (
-    Face,
+    PolytopeFace,
     eigh,
     kth_largest,
     onto_capped_l1_ball,
@@ -141,7 +141,7 @@ def sums_of_eigenvalues(counts: tuple[int, ...], of_sizes: bool) -> DualSet:
         slope = (vectors * weights[..., None, :]) @ vectors.mT
         return dot(weights, values) + dot(slope.flatten(-2), z - z.detach())
 
-    def of_values(values: Tensor) -> Face:
+    def of_values(values: Tensor) -> PolytopeFace:
         onto = onto_capped_l1_ball if of_sizes else onto_capped_simplex
         return onto(values, _by_group(counts, values))
 

@@ -1,14 +1,12 @@
 """Batched GMRES."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from .forms import LinearMap
 from .limits import STEPS_PER_READ
 from .vectors import choose, finite_or, matvec, norm, ratio
 
-LinearMap = Callable[[Tensor], Tensor]
 _RESTART = 48
 
 

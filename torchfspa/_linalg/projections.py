@@ -54,7 +54,7 @@ def kth_largest(z: Tensor, k: Tensor) -> Tensor:
 
 
 @dataclass
-class Face:
+class PolytopeFace:
     """The projection of a point onto a polytope, and the face on which it lands."""
 
     point: Tensor
@@ -67,19 +67,19 @@ class Face:
         return change * self.is_free - self.normal * (self.normal * change).sum(-1, True) / length
 
 
-def onto_capped_simplex(z: Tensor, total: Tensor) -> Face:
+def onto_capped_simplex(z: Tensor, total: Tensor) -> PolytopeFace:
     """The set 0 <= p <= 1, sum(p) = total, for a whole number `total`."""
     z = (z - kth_largest(z, total)).clamp(-2, 2)
     point = (z - _capped_simplex_level(z, total)).clamp(0, 1)
     is_free = (point > 0) & (point < 1)
-    return Face(point, is_free, is_free.to(z.dtype))
+    return PolytopeFace(point, is_free, is_free.to(z.dtype))
 
 
-def onto_capped_l1_ball(z: Tensor, total: Tensor) -> Face:
+def onto_capped_l1_ball(z: Tensor, total: Tensor) -> PolytopeFace:
     """The set |p| <= 1, sum(|p|) <= total, for a whole number `total`."""
     is_tight = z.abs().clamp(max=1).sum(-1, True) > total
     sizes = onto_capped_simplex(z.abs(), total)
-    return Face(
+    return PolytopeFace(
         torch.where(is_tight, sizes.point * z.sign(), z.clamp(-1, 1)),
         torch.where(is_tight, sizes.is_free, z.abs() < 1),
         sizes.normal * z.sign() * is_tight,
@@ -93,7 +93,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values + poison[..., None], vectors
 
 
-def project_eigenvalues(matrix: Tensor, project: Callable[[Tensor], Face]) -> Tensor:
+def project_eigenvalues(matrix: Tensor, project: Callable[[Tensor], PolytopeFace]) -> Tensor:
     """The nearest symmetric matrix with its eigenvalues in a set. Autograd gets one derivative."""
     values, vectors = eigh(matrix.detach())
     face = project(values)

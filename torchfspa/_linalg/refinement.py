@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .vectors import choose, finite_or
 
-Answer = tuple[Tensor, ...]
-Passes = Iterator[tuple[Answer, Tensor]]  # each pass's answer, and its error for each instance
+Passes = Iterator[tuple[tuple[Tensor, ...], Tensor]]  # each pass's answer, and its error
 
 MOST_PASSES = 20
 FALLING = 0.7  # a pass that leaves more of the error than this has made no progress
@@ -19,7 +18,7 @@ _SCATTER = 4
 
 def refine(
     passes: Passes, live: Tensor, aim: Tensor | float, patience: int = 1, acceptable: float = 0.0
-) -> tuple[Answer, Tensor]:
+) -> tuple[tuple[Tensor, ...], Tensor]:
     """Each instance's answer and its error, once that is within `aim` or has stopped falling.
 
     An accelerated iteration does not fall at every pass. It may go `patience` passes without

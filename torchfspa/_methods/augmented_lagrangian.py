@@ -105,7 +105,7 @@ class _Trial:
     residual: Tensor  # with the round's proximal term, in balanced units
 
 
-class _Round:
+class _RoundEquation:
     """The smooth, strongly monotone equation that is solved between two multiplier updates."""
 
     def __init__(self, sub: Subproblem, gauge: _Gauge, centre: Point, penalty: Tensor) -> None:
@@ -242,18 +242,18 @@ class Multipliers:
         last_violation = lowest = torch.full_like(penalty, torch.inf)
         idle = torch.zeros_like(todo, dtype=torch.long)
         while True:
-            round_ = _Round(sub, gauge, point, penalty)
-            trial, steps, noisy = round_.finish(live, target)
+            equation = _RoundEquation(sub, gauge, point, penalty)
+            trial, steps, noisy = equation.finish(live, target)
             if (live & (norm((trial.at.x - gauge.x) / gauge.unit) > 0.5 * gauge.length)).any():
-                gauge = round_.gauge = _Gauge(sub, trial.at.x, self._sites, gauge)
-            violation = round_.violation(trial)
+                gauge = equation.gauge = _Gauge(sub, trial.at.x, self._sites, gauge)
+            violation = equation.violation(trial)
             unbalanced = ratio(norm(gauge.unit * (trial.force - trial.held_back)), gauge.push)
             error = torch.maximum(unbalanced, violation)
             live = live & error.isfinite()
             # Multipliers from an unfinished round would be the penalty times an error.
             unfinished = steps >= _MOST_STEPS_IN_A_ROUND
             moved = replace(point, x=trial.at.x, error=error)
-            point = moved.where(unfinished, round_.point(trial, error)).where(live, point)
+            point = moved.where(unfinished, equation.point(trial, error)).where(live, point)
             idle = torch.where(error < FALLING * lowest, 0, idle + 1)
             lowest, spent = torch.minimum(lowest, error), spent + max(1, int(steps.max()))
             at_rounding_level = (idle >= 3) & (error < max(_ROUNDING_LEVEL, 1e2 * sub.model.eps))

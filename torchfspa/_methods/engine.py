@@ -88,10 +88,11 @@ class Engine:
     ) -> None:
         problem = self._problem = attempt.problem
         self.form, self.smooths = form, smooths
+        self.is_plain = lifting is None and not smooths  # it takes the functions as they are
         x = problem.start.to(widest_dtype(problem.start.device))
         is_whole = structure is problem.structure and lifting is None
         whole = problem.model(form) if is_whole else Model(structure, x, problem.precision, form)
-        self.view, self.sub = _bound(attempt, whole, lifting, smooths)
+        self.view, self.sub = _as_subproblem(attempt, whole, lifting, smooths)
         self._cold_start = cache(partial(_cold_start, problem, whole, lifting))
         self.solver: Solver = SmoothSolver(self._cold_start)
         if smooths:
@@ -159,8 +160,8 @@ class Engine:
         So would it for a point that has run away, which the plan therefore rules out first.
         """
         sub, point = self.sub, self.point
-        is_plain = self.view.lifting is None and not self.smooths and self.form is not Form.IMPLICIT
-        if point is None or not (sub.model.is_widened and is_plain):
+        is_factored = self.is_plain and self.form is not Form.IMPLICIT
+        if point is None or not (sub.model.is_widened and is_factored):
             return outcome
         todo = outcome.solved & (sub.model.forcing(sub.evaluate(point.x)) < _SMALL_FORCES)
         if not todo.any():
@@ -181,7 +182,7 @@ class Engine:
         return self.view.lowered(replace(point, force=point.force * is_held_back))
 
 
-def _bound(
+def _as_subproblem(
     attempt: Attempt, whole: Model, lifting: Lifting | None, smooths: bool
 ) -> tuple[View, Subproblem]:
     """The problem, or its lifting, as a solver takes it."""

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
-from .._kinks.arguments import Function
+from .._kinks.arguments import Treatable
 from .._kinks.sets import NORM
 from .._kkt_systems.sparse_lu import TooMuchFill
 from .._linalg.precision import widest_dtype
@@ -102,9 +102,9 @@ class Engines:
         return [form for form in self._costs_of(handling).forms() if form in allowed]
 
     @cached_property
-    def _prox_potentials(self) -> dict[str, Function] | None:
+    def _prox_potentials(self) -> dict[str, Treatable] | None:
         """The function behind each prox, or None unless all are known and polyhedral."""
-        problem, found = self._attempt.problem, dict[str, Function]()
+        problem, found = self._attempt.problem, dict[str, Treatable]()
         for part in problem.parts.proxes:
             if (potential := offered(part.function, "potential")) is None:
                 return None

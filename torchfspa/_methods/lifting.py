@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kinks.arguments import Function, KinkArguments, widths_of
+from .._kinks.arguments import KinkArguments, Treatable, widths_of
 from .._kinks.sets import EIGENVALUE, NORM, DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.probing import nearby
@@ -24,7 +24,7 @@ from .._problem.autodiff import leaf, pull, value_and_pull
 from .._problem.graph import read_graph
 from .._problem.structure import Bounds, Map, Side, Structure
 from .cones.cone import Cone
-from .cones.product import Block, Cones
+from .cones.product import ConeBlock, Cones
 from .cones.second_order import SecondOrder
 from .cones.semidefinite import Semidefinite
 from .subproblem import Point
@@ -101,8 +101,8 @@ class Lifting:
     def __init__(
         self,
         structure: Structure,
-        potentials: Sequence[Function],
-        proxes: Mapping[str, Function],
+        potentials: Sequence[Treatable],
+        proxes: Mapping[str, Treatable],
         x: Tensor,
         with_cones: bool,
     ) -> None:
@@ -153,7 +153,7 @@ class Lifting:
         for cone, run in groupby(self._kinks.values(), lambda kink: kink.cone):
             kinks = list(run)
             if cone is not None:
-                blocks.append(Block(cone, sum(kink.groups for kink in kinks), left))
+                blocks.append(ConeBlock(cone, sum(kink.groups for kink in kinks), left))
             left -= sum(kink.groups * kink.size for kink in kinks)
         return Cones(tuple(blocks))
 
@@ -183,7 +183,7 @@ class Lifting:
 
             return Map(call, part.count + columns, part.is_affine, order=part.order)
 
-        def examined(call: Function, count: int, is_symmetric: bool) -> Map:
+        def examined(call: Treatable, count: int, is_symmetric: bool) -> Map:
             with torch.enable_grad():
                 output = call(point := leaf(nearby(start, 0.1)), None)
             is_affine = read_graph(output, point).is_affine and not self._remaining
@@ -248,7 +248,7 @@ class Lifting:
         return Point(*parts, point.error, selection)
 
 
-def _slope(potential: Function, x: Tensor, treatment: Treatment | None) -> Tensor:
+def _slope(potential: Treatable, x: Tensor, treatment: Treatment | None) -> Tensor:
     with torch.enable_grad():
         value = potential(z := leaf(x), treatment)
     return pull([value], z, [torch.ones_like(value)])

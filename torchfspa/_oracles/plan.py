@@ -31,8 +31,9 @@ from .._methods.subproblem import Point
 from .._problem.jacobians import Form
 from .._problem.structure import Structure
 from .._result import Status
+from .._solution.answer import Answer
 from .._solution.no_solution import NoSolution
-from .._solution.stage import Answer, SolutionStage
+from .._solution.stage import SolutionStage
 from .table import Row, Takes, rows_for
 
 
@@ -190,7 +191,11 @@ class Plan:
         return None
 
     def _was_misread(self, answer: Answer, running: Tensor, exhausted: Tensor | None) -> bool:
-        """A branch on x's values can make a function look affine where it was examined."""
+        """A branch on x's values can make a function look affine where it was examined.
+
+        A wrong slope shows at once. A wrong bound shows when the verdict rejects a point within
+        it. Anything else, such as a wrong offset, shows when no method is left.
+        """
         if exhausted is not None and (exhausted & answer.solved).any():
             return True  # every method claims what the verdict denies
         problem, structure = self._problem, self._problem.structure

@@ -62,7 +62,7 @@ class Row:
     has_kernel: bool = False  # the `fast` extra speeds it up
 
 
-def _closed_form(problem: Problem, costs: Costs) -> float | None:
+def _closed_form_seconds(problem: Problem, costs: Costs) -> float | None:
     """A diagonal affine operator over a set whose projection has a closed form."""
     structure = problem.structure
     is_diagonal = all(part.is_affine and part.is_entrywise for part in structure.fields)
@@ -70,7 +70,7 @@ def _closed_form(problem: Problem, costs: Costs) -> float | None:
     return 0.0 if structure.simple_set and is_diagonal and not has_more_equalities else None
 
 
-def _splitting(problem: Problem, costs: Costs) -> float | None:
+def _splitting_seconds(problem: Problem, costs: Costs) -> float | None:
     """One matrix for the whole batch, over a box: an inverse, then a product for each step."""
     structure, n = problem.structure, costs.n
     is_box = structure.bounds and not structure.rows and not structure.kinks
@@ -80,7 +80,7 @@ def _splitting(problem: Problem, costs: Costs) -> float | None:
     return costs.jacobian + 4 * FLOP * n**3 + 1.5 * _USUAL_STEPS * step
 
 
-def _pivoting(problem: Problem, costs: Costs) -> float | None:
+def _pivoting_seconds(problem: Problem, costs: Costs) -> float | None:
     """An affine problem: a factorisation, then an update for each constraint that enters."""
     structure, n = problem.structure, costs.n
     m = costs.rows + n * bool(structure.bounds)
@@ -97,7 +97,7 @@ def _pivoting(problem: Problem, costs: Costs) -> float | None:
     return costs.jacobian + _KERNEL_FLOP * (costs.matrices * n**3 / 3 + updates)
 
 
-def _first_order(problem: Problem, costs: Costs) -> float | None:
+def _first_order_seconds(problem: Problem, costs: Costs) -> float | None:
     """Any operator, if the constraint and any prox have a closed form.
 
     A sparse matrix usually comes from a mesh, where a small residual still hides a large error.
@@ -115,10 +115,10 @@ class _Entry(NamedTuple):
 
 
 _TABLE = (
-    _Entry("closed form", _closed_form, closed_form),
-    _Entry("splitting", _splitting, peaceman_rachford),
-    _Entry("pivoting", _pivoting, pivoting),
-    _Entry("first order", _first_order, ForwardBackward),
+    _Entry("closed form", _closed_form_seconds, closed_form),
+    _Entry("splitting", _splitting_seconds, peaceman_rachford),
+    _Entry("pivoting", _pivoting_seconds, pivoting),
+    _Entry("first order", _first_order_seconds, ForwardBackward),
 )
 
 

@@ -39,7 +39,7 @@ def probe_point(start: Tensor, bounds: Bounds) -> Tensor:
     return bounds.nearby(start, 0.1 * torch.where(size > 0, size, 1), draw=1)
 
 
-def _has_true_gradient(
+def _gradient_holds(
     function: Function, start: Tensor, point: Tensor, recording: tuple[Tensor, Tensor] | None = None
 ) -> bool:
     """A step that is long for some variable can fail the test too, so shorter ones are tried.
@@ -85,7 +85,7 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
             is_shared = is_shared and (bool(seed.all()) or has_shared_jacobian(output, x))
             return Finding(reading, is_affine=True, is_shared=is_shared, recording=(output, x))
     is_random = _differ(output.detach(), function(point))
-    if is_random.all() or _has_true_gradient(function, start, point, (output, x)):
+    if is_random.all() or _gradient_holds(function, start, point, (output, x)):
         return Finding(reading, is_random=is_random)
     return _of_values(function, start, point, name)
 
@@ -108,7 +108,7 @@ def has_second_derivative(function: Function, start: Tensor, point: Tensor) -> b
     def gradient(x: Tensor) -> Tensor:
         return random_pull(function(x), x, graph=True)[1]
 
-    return _has_true_gradient(gradient, start, point)
+    return _gradient_holds(gradient, start, point)
 
 
 def _differ(first: Tensor, second: Tensor) -> Tensor:

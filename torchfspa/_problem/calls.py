@@ -92,6 +92,11 @@ def arguments_for(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return arguments
 
 
+def with_arguments(function: Any, arguments: tuple[Any, ...]) -> Any:
+    """As a function of x alone. Without arguments it is itself, and keeps what it offers."""
+    return (lambda x: function(x, *arguments)) if arguments else function
+
+
 def _is_like(value: Any, x: Tensor) -> bool:
     return isinstance(value, Tensor) and value.dtype == x.dtype
 

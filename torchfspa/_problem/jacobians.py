@@ -1,12 +1,12 @@
 """The matrix of one map at one point, in the form that the model asks for."""
 
-from collections.abc import Callable
 from enum import Enum
 from functools import cache
 
 import torch
 from torch import Tensor
 
+from .._kinks.arguments import Treatable
 from .._kinks.treatments import Treatment
 from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
 from .._linalg.precision import ULPS_OF_SUM, precision_of
@@ -135,7 +135,7 @@ def weighted_gradient(
     return value, gradient.detach() + (estimate - estimate.detach())
 
 
-def gradient_of(potential: Map) -> Callable[[Tensor, Treatment | None], Tensor]:
+def gradient_of(potential: Map) -> Treatable:
     def gradient(x: Tensor, treatment: Treatment | None) -> Tensor:
         value, slope = weighted_gradient(potential, x, None, treatment)
         return within_domain(slope, value)

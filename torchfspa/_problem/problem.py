@@ -90,7 +90,7 @@ class Problem:
     def failing(self, mask: Tensor, status: int) -> None:
         self.status = self.status.masked_fill(mask & (self.status == 0), status)
 
-    def accuse(self, found: Tensor) -> Tensor:
+    def note_not_monotone(self, found: Tensor) -> Tensor:
         """Records evidence against monotonicity, and returns the instances that have any."""
         if self.not_monotone is None and not found.any():
             return found

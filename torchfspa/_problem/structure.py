@@ -12,8 +12,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._kinks.arguments import Treatable
 from .._kinks.sets import DualSet
-from .._kinks.treatments import Selection, Treatment
+from .._kinks.treatments import Selection
 from .._linalg.forms import Matrix
 from .._linalg.precision import precision_of
 from .._linalg.probing import nearby
@@ -24,7 +25,7 @@ from .._linalg.vectors import total_of
 class Map:
     """A part of the operator, or some rows of the constraint: (batch, n) -> (batch, count)."""
 
-    call: Callable[[Tensor, Treatment | None], Tensor]
+    call: Treatable
     count: int
     is_affine: bool = False
     is_entrywise: bool = False

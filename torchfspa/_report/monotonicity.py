@@ -12,7 +12,7 @@ from .._problem.autodiff import gradients, leaf
 from .._problem.calls import Frame, UserFunction
 from .._problem.inputs import checked_start, working_copy
 
-Map = Callable[[Tensor], Tensor]
+Transform = Callable[[Tensor], Tensor]
 
 
 class Violation(NamedTuple):
@@ -73,10 +73,10 @@ def find_monotonicity_violation(
 
 
 def search(
-    operator: Map,
+    operator: Transform,
     centre: Tensor,
     spread: Tensor,
-    confine: Map,
+    confine: Transform,
     restarts: int,
     steps: int,
     seed: int = 0,
@@ -95,7 +95,7 @@ def search(
     return best
 
 
-def _slope(operator: Map, a: Tensor, b: Tensor) -> Tensor:
+def _slope(operator: Transform, a: Tensor, b: Tensor) -> Tensor:
     left, right = operator(a), operator(b)
     rounding = (
         ULPS_OF_FUNCTION
@@ -107,7 +107,7 @@ def _slope(operator: Map, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _descend(
-    operator: Map, a: Tensor, b: Tensor, confine: Map, steps: int
+    operator: Transform, a: Tensor, b: Tensor, confine: Transform, steps: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     slope, rate = _slope(operator, a, b), torch.full_like(a[:, 0], 0.3)
     for _ in range(steps):

@@ -21,7 +21,7 @@ from .._blocks.quadratics import Ball
 from .._blocks.set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
 from .._prepare.declared import is_exactly
 from .._prepare.setup import Statement
-from .._problem.calls import arguments_for, offered
+from .._problem.calls import arguments_for, offered, with_arguments
 from .._problem.constraint import arguments_by_member, members_of
 from .._problem.operator import summands
 from .._result import Result
@@ -120,7 +120,7 @@ class Shaped:
         elif self._complex and given.equality is not None:
             self._equality = self._complex.equality(given.equality)
         operator, context = (
-            parts[0] if len(parts) == 1 else (Sum(*(_bound(*part) for part in parts)), ())
+            parts[0] if len(parts) == 1 else (Sum(*(with_arguments(*part) for part in parts)), ())
         )
         statement = Statement(
             operator,
@@ -270,7 +270,3 @@ class Shaped:
         ):
             return flat.multipliers
         return shaped[0] if len(shaped) == 1 else shaped
-
-
-def _bound(part: Any, args: tuple[Any, ...]) -> Any:
-    return (lambda x: part(x, *args)) if args else part

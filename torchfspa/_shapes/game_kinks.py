@@ -23,7 +23,7 @@ from .._linalg.precision import ULPS_OF_SUM
 from .._linalg.probing import probes
 from .._prepare.declared import is_exactly
 from .._prepare.setup import Statement
-from .._problem.calls import arguments_for
+from .._problem.calls import arguments_for, with_arguments
 from .._problem.operator import summands
 from .._result import Result
 
@@ -114,16 +114,12 @@ def _split(game: Game, context: tuple[Any, ...], x0: Tensor) -> Sum | None:
     if not any(costs):
         return None
     smooth = [
-        cost.smooth if cost else _bound(function, arguments_for(function, context))
+        cost.smooth if cost else with_arguments(function, arguments_for(function, context))
         for cost, function in zip(costs, game.costs, strict=True)
     ]
     kinked = [cost for cost in costs if cost and cost.sites]
     potential = Subdifferential(lambda x: torch.stack([cost.kinks(x) for cost in kinked]).sum(0))
     return Sum(Game(smooth, game.sizes), *([potential] if kinked else []))
-
-
-def _bound(function: Callable[..., Tensor], args: tuple[Any, ...]) -> Callable[[Tensor], Tensor]:
-    return lambda x: function(x, *args)
 
 
 def _traced_costs(game: Game, context: tuple[Any, ...], x0: Tensor) -> list[_Cost | None]:

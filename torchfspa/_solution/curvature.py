@@ -116,7 +116,7 @@ def within_hull(problem: Problem) -> Restriction:
     """Onto the directions that keep the equalities and the fixed variables.
 
     The operator need be monotone only along those. Where there are both kinds, the two projections
-    do not make one, so no direction is taken: any other choice could accuse falsely.
+    do not make one, so no direction is taken: any other choice could show a false negative slope.
     """
     bounds, x = problem.structure.bounds, problem.start
     is_fixed = bounds.fixed

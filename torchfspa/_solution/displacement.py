@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._linalg.probing import nearby
 from .._linalg.vectors import first_positive, norm, ratio
-from .._methods.forward_backward import ForwardBackward, Run
+from .._methods.forward_backward import ForwardBackward
 from .._methods.subproblem import Point
 from .._problem.problem import Problem
 from .tikhonov import falling
@@ -20,12 +20,13 @@ _DISPLACEMENT = 0.1  # of the solution's size
 _RETURNED = (1e-3, 3e-2)
 
 
-def comes_back(problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor) -> Tensor:
+def comes_back(problem: Problem, steps: ForwardBackward, todo: Tensor) -> Tensor:
     """From a move at random and towards x0, and from its opposite.
 
     Near an edge of the set of solutions, one of the two may be pushed back by that edge.
     """
-    n = problem.start.shape[-1]
+    n, run = problem.start.shape[-1], steps.last
+    assert run is not None
     y, duals = run.y, run.state[:, n:]
     towards, root = problem.anchor - y, n**0.5
     size = first_positive(norm(y), norm(towards))[:, None]
@@ -46,9 +47,11 @@ def _is_within(centre: Tensor, distance: Tensor, x: Tensor) -> Tensor:
 
 
 def along_tikhonov_path(
-    problem: Problem, steps: ForwardBackward, run: Run, todo: Tensor
+    problem: Problem, steps: ForwardBackward, todo: Tensor
 ) -> tuple[Point, Tensor]:
     """Solve for T + e (x - x0) as e falls, and then without it. Also returns where that worked."""
+    run = steps.last
+    assert run is not None
     weight = (1 if problem.metric is None else problem.metric) / steps.length
 
     def pulled(pull: float, x: Tensor) -> Tensor:

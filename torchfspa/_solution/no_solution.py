@@ -72,7 +72,7 @@ class NoSolution:
                 note_conflict(problem, failed & conflicts, "pieces", weights)
             if not (failed := failed & ~conflicts).any():
                 return
-        is_suspect = self._accused(failed)
+        is_suspect = self._not_monotone(failed)
         if trusts_rays:  # what is not monotone still gets its one attempt from an interior point
             waits = is_suspect & (engine is not None and engine.has_another_turn)
             self._conclude(follow_ray(problem, point.x, point.x - problem.start), failed & ~waits)
@@ -81,7 +81,7 @@ class NoSolution:
             for ray in rays_of_tikhonov_path(problem, engine, failed, is_thorough=False):
                 self._conclude(ray, failed)
 
-    def _accused(self, todo: Tensor) -> Tensor:
+    def _not_monotone(self, todo: Tensor) -> Tensor:
         problem = self._problem
         fields = problem.structure.single_valued
         if problem.not_monotone is not None and not (todo & ~problem.not_monotone).any():
@@ -89,7 +89,9 @@ class NoSolution:
         if not fields or not all(part.order() == 2 for part in fields) or problem.unseen_kinks:
             return torch.zeros_like(todo)  # a matrix of differences across a jump shows nothing
         jacobian = problem.products_at(problem.start).linear.hessian
-        return problem.accuse(falls_somewhere(problem, jacobian, problem.start, todo, FEW_STEPS))
+        return problem.note_not_monotone(
+            falls_somewhere(problem, jacobian, problem.start, todo, FEW_STEPS)
+        )
 
     def worth_more_work(self, todo: Tensor) -> Tensor:
         """Of the last method. On a kink that tracing does not know, the cuts take over instead."""
@@ -118,9 +120,9 @@ class NoSolution:
         escapes = escapes & problem.interior.is_usable
         # Without monotonicity a ray proves nothing. One that T merely grazes is not even a hint:
         # every bimatrix game has such rays.
-        accused = problem.accuse(escapes & ray.falls)
-        problem.failing(escapes & accused & ray.is_head_on, Status.NOT_MONOTONE)
-        escapes = escapes & ~accused
+        falls = problem.note_not_monotone(escapes & ray.falls)
+        problem.failing(escapes & falls & ray.is_head_on, Status.NOT_MONOTONE)
+        escapes = escapes & ~falls
         if not (escapes := escapes & (problem.status == 0)).any():
             return
         instance = int(escapes.nonzero()[0])

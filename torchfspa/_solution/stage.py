@@ -12,96 +12,78 @@ With no proof the solution is one of many, and `nearest.py` finds the one neares
 assumes a monotone operator. Where the Jacobian shows otherwise, the solution stands as it is.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._fspa.oracle import Path, merge_paths
-from .._linalg.limits import FAR, MOST_STEPS
+from .._fspa.oracle import Path
+from .._linalg.limits import FAR
 from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import largest, norm
 from .._methods.active_set import ActiveSet
-from .._methods.attempt import Attempt, Outcome, Progress
+from .._methods.attempt import Attempt, Outcome
 from .._methods.engine import Engine
 from .._methods.forward_backward import ForwardBackward
 from .._methods.subproblem import Point
-from .._problem.costs import Costs
-from .curvature import (
-    FEW_STEPS,
-    curvature,
-    falls_somewhere,
-    is_clearly_definite,
-    jacobian_at,
-    slope_floor,
-)
-from .displacement import along_tikhonov_path, comes_back
+from .answer import Answer
+from .displacement import along_tikhonov_path
 from .nearest import find_nearest, path_to
+from .proofs import proof_by_matrices, proof_by_products
 from .pulled_problem import PulledProblem
-from .uniqueness import Solution, evaluations_around, points_around
-
-
-@dataclass
-class Answer:
-    """A method's outcome, with what is known of the other solutions."""
-
-    point: Point
-    progress: Tensor
-    is_unique: Tensor
-    is_nearest: Tensor
-    awaits_proof: Tensor  # solved, and left to a method with better matrices
-    as_found: Point | None = None  # before the move to the nearest solution
-    path: Path = ()
-
-    @staticmethod
-    def none(point: Point) -> "Answer":
-        no = torch.zeros_like(point.error, dtype=torch.bool)
-        return Answer(point, no.long(), no, no, no)
-
-    @property
-    def solved(self) -> Tensor:
-        return self.progress == Progress.SOLVED
-
-    def where(self, mask: Tensor, other: "Answer") -> "Answer":
-        dtype = torch.promote_types(self.point.x.dtype, other.point.x.dtype)
-        as_found = None
-        if self.as_found or other.as_found:
-            as_found = (
-                (self.as_found or self.point)
-                .to(dtype)
-                .where(mask, (other.as_found or other.point).to(dtype))
-            )
-        return Answer(
-            self.point.to(dtype).where(mask, other.point.to(dtype)),
-            torch.where(mask, self.progress, other.progress),
-            torch.where(mask, self.is_unique, other.is_unique),
-            torch.where(mask, self.is_nearest, other.is_nearest),
-            torch.where(mask, self.awaits_proof, other.awaits_proof),
-            as_found,
-            merge_paths(mask, self.path, other.path),
-        )
+from .uniqueness import Solution, evaluations_around
 
 
 class SolutionStage:
     def __init__(self, attempt: Attempt) -> None:
         self._attempt, self._problem = attempt, attempt.problem
-        self._wants_nearest = attempt.wants_nearest
 
     def examine(
         self, outcome: Outcome, method: object, may_defer: bool, earlier: Answer | None
     ) -> Answer:
         """With `may_defer`, an instance without a proof is left to the next method."""
-        solved, none = outcome.solved, torch.zeros_like(outcome.solved)
-        answer = Answer(outcome.point, outcome.progress, solved, solved, none)
-        if self._problem.structure.is_strictly_monotone or self._is_proved(answer, earlier):
+        attempt, solved = self._attempt, outcome.solved
+        answer = Answer(outcome.point, outcome.progress, solved, solved, torch.zeros_like(solved))
+        # Closed forms, pivoting and splitting work only where T is definite.
+        if not isinstance(method, Engine | ForwardBackward):
             return answer
-        if isinstance(method, Engine):
-            return self._by_matrices(answer, method, may_defer)
+        if self._problem.structure.is_strictly_monotone or self._refines(answer, earlier):
+            return answer
         if isinstance(method, ForwardBackward):
-            return self._by_steps(answer, method, may_defer)
-        return answer  # closed forms, pivoting and splitting first check that T is definite
+            proof = proof_by_products(attempt, method, answer.point, solved)
+        else:
+            proof = proof_by_matrices(attempt, method, solved)
 
-    def _is_proved(self, answer: Answer, earlier: Answer | None) -> bool:
+        unproven = solved & ~proof.is_unique
+        several = unproven & ~proof.is_not_monotone & attempt.wants_nearest
+        answer = replace(
+            answer,
+            is_unique=proof.is_unique,
+            is_nearest=proof.is_unique,
+            awaits_proof=several & may_defer,
+        )
+        if not unproven.any():
+            return answer
+        answer = self._with_start_kept(answer, method, unproven & ~several)
+        if may_defer or not several.any() or attempt.out_of_time():
+            return answer
+
+        path: Path = ()
+        if isinstance(method, ForwardBackward):
+            point, is_found = along_tikhonov_path(self._problem, method, several)
+            point = point.where(is_found, answer.point)
+        else:
+            assert proof.solution is not None
+            point, is_found, path = self._nearest(method, proof.solution, several)
+        return replace(
+            answer,
+            point=point.where(several, answer.point),
+            is_nearest=answer.is_nearest | is_found,
+            as_found=answer.point,
+            path=path,
+        )
+
+    def _refines(self, answer: Answer, earlier: Answer | None) -> bool:
         """Whether the solutions only refine earlier ones, which were shown to be unique."""
         if earlier is None or not earlier.is_unique.any():
             return False
@@ -109,141 +91,30 @@ class SolutionStage:
         is_beside = norm(x - earlier.point.x) <= self._problem.precision.difference * norm(x)
         return not (answer.solved & ~(earlier.is_unique & is_beside)).any()
 
-    def _is_start(self, x: Tensor) -> Tensor:
-        """No solution is nearer to x0 than x0, whatever the operator."""
-        anchor = self._problem.anchor
-        return norm(x - anchor) <= ULPS_OF_OPERATION * self._problem.eps * norm(anchor)
+    def _with_start_kept(self, answer: Answer, method: object, todo: Tensor) -> Answer:
+        """No solution is nearer to x0 than x0, whatever the operator.
 
-    # After forward-backward steps
-
-    def _by_steps(self, answer: Answer, steps: ForwardBackward, may_defer: bool) -> Answer:
-        problem, solved, run = self._problem, answer.solved, steps.last
-        assert run is not None
-        accused = unique = torch.zeros_like(solved)
-        if all(part.order() == 2 for part in problem.structure.single_valued):
-            unique, accused = self._by_products(answer.point, solved, steps.length)
-        elif self._wants_nearest:
-            unique = comes_back(problem, steps, run, solved)
-        several = solved & ~unique & ~accused & self._wants_nearest
-        nearest = unique | (solved & accused & self._is_start(answer.point.x))
-        answer = replace(
-            answer, is_unique=unique, is_nearest=nearest, awaits_proof=several & may_defer
-        )
-        if may_defer or not several.any():
+        A Newton method may have left it for another. One more step shows whether it is one too.
+        """
+        problem, anchor = self._problem, self._problem.anchor
+        if not todo.any():
             return answer
-        found, arrived = along_tikhonov_path(problem, steps, run, several)
-        return replace(
-            answer, point=found.where(arrived, answer.point), is_nearest=nearest | arrived
-        )
-
-    def _by_products(self, point: Point, solved: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
-        """Where the Jacobian is definite, and where it is shown not to be monotone."""
-        problem, x, structure = self._problem, point.x, self._problem.structure
-        fields, floor = structure.single_valued, slope_floor(problem, x)
-        unique, accused = solved & bool(fields), torch.zeros_like(solved)
-        is_shared = all(part.is_shared for part in fields)
-        is_symmetric = all(part.is_symmetric for part in fields)
-        steps = MOST_STEPS if self._wants_nearest else 1
-        sides = [x]
-        if not all(part.is_smooth for part in fields):
-            sides = points_around(structure, x, problem.anchor, problem.precision.difference)
-        elif (
-            fields and self._wants_nearest and Costs.of(structure, x).is_dense_cheaper
-        ):  # the backward pass needs it too
-            matrices = problem.products_at(x).dense.hessian.dense()
-            if not (solved & ~is_clearly_definite(matrices, floor)).any():
-                return unique, accused
-        for side in sides if fields else ():
-            jacobian = jacobian_at(problem, side)
-            whole = curvature(jacobian, lambda v: v, unique, floor, steps, is_shared, is_symmetric)
-            left = unique & ~whole.is_definite
-            if not left.any():
-                continue
-            if (suspect := solved & whole.is_negative).any():
-                exact = problem.products_at(side).linear.hessian
-                accused = problem.accuse(falls_somewhere(problem, exact, x, suspect, MOST_STEPS))
-            # Every solution keeps the bounds that press on this one by more than its error.
-            weak = self._attempt.tol**0.5 * largest(x.abs())[:, None] / length
-            free = point.force.abs() <= weak
-            if self._wants_nearest and structure.bounds:
-                restricted = curvature(jacobian, free.mul, left & ~accused, floor, steps)
-                left = left & ~restricted.is_definite
-            unique = unique & ~left
-        return unique, accused
-
-    # After a Newton method
-
-    def _by_matrices(self, answer: Answer, engine: Engine, may_defer: bool) -> Answer:
-        problem, solved, point = self._problem, answer.solved, engine.point
-        if point is None or not solved.any():
-            return answer
-        unique, accused, solution = self._uniqueness(engine, point, solved)
-        nearest, several = unique, solved & ~unique & ~accused & self._wants_nearest
-        if (idle := solved & ~unique & ~several).any():
-            answer, is_start = self._with_start_kept(answer, engine, idle)
-            nearest = nearest | is_start
-        answer = replace(
-            answer, is_unique=unique, is_nearest=nearest, awaits_proof=several & may_defer
-        )
-        if may_defer or solution is None or not several.any() or problem.out_of_time():
-            return answer
-        moved, found, path = self._nearest(engine, solution, several)
-        point = engine.finished(moved, solved).where(several, answer.point)
-        return replace(
-            answer, point=point, is_nearest=nearest | found, as_found=answer.point, path=path
-        )
-
-    def _uniqueness(
-        self, engine: Engine, point: Point, solved: Tensor
-    ) -> tuple[Tensor, Tensor, Solution | None]:
-        """Which solutions are unique, which are not monotone, and any derivatives that told."""
-        sub, problem, whole = engine.sub, self._problem, engine.view.whole
-        n, anchor = problem.start.shape[-1], engine.widened(problem.anchor)
-        unique, accused, solution = solved, torch.zeros_like(solved), None
-        for at in evaluations_around(sub, point, anchor)[: None if self._wants_nearest else 1]:
-            model, here = (
-                (sub.model, at)
-                if engine.view.lifting is None
-                else (whole, whole.evaluate(at.x[:, :n]))
-            )
-            definite = model.definite(here) if model.structure.single_valued else None
-            unknown = unique if definite is None else unique & ~definite
-            if not unknown.any():
-                continue
-            if model.structure.single_valued:
-                jacobian, steps = (
-                    model.smooth_jacobian(here),
-                    n if n <= 3 * FEW_STEPS else FEW_STEPS,
-                )
-                falls = falls_somewhere(problem, jacobian, here.x, unknown, steps)
-                if falls.any() and problem.unseen_kinks:  # a matrix from across one shows nothing
-                    falls = torch.zeros_like(falls)
-                accused = problem.accuse(falls)
-            is_tested = unknown & ~accused & self._wants_nearest
-            unique = unique & (~unknown | is_tested)
-            if is_tested.any():
-                solution = Solution(sub, point, at)
-                unique = unique & (~is_tested | solution.is_unique(is_tested, n))
-        return unique, accused, solution
-
-    def _with_start_kept(
-        self, answer: Answer, engine: Engine, todo: Tensor
-    ) -> tuple[Answer, Tensor]:
-        """x0 in place of the solution, where one Newton step shows that it is a solution too."""
-        problem, sub = self._problem, engine.sub
-        todo = todo & (largest(problem.constraint.outputs(problem.anchor)) <= 0)
-        if engine.smooths or engine.view.lifting is not None or not todo.any():
-            return answer, todo & self._is_start(answer.point.x)
-        x0 = engine.widened(problem.anchor)
-        start = Point.cold(x0, sub.model.structure.row_count)
+        todo = todo & (largest(problem.constraint.outputs(anchor)) <= 0)
+        if not (isinstance(method, Engine) and method.is_plain and todo.any()):
+            rounding = ULPS_OF_OPERATION * problem.eps * norm(anchor)
+            is_start = todo & (norm(answer.point.x - anchor) <= rounding)
+            return replace(answer, is_nearest=answer.is_nearest | is_start)
+        sub, x0 = method.sub, method.widened(anchor)
         side = (x0 >= sub.upper).to(x0.dtype) - (x0 <= sub.lower).to(x0.dtype)
+        start = Point.cold(x0, sub.model.structure.row_count)
         start = replace(start, side=side, held=sub.evaluate(x0).rows >= 0)
         found = ActiveSet(sub, start).run(todo, patience=1)
         has_stayed = norm(found.x - x0) <= sub.aim * norm(x0)  # as far as the step is exact
         is_start = todo & (found.error <= sub.acceptable) & has_stayed
         nothing_to_tighten = torch.zeros_like(is_start)  # x0 is feasible as it is
-        kept = engine.finished(replace(found, x=x0), nothing_to_tighten)
-        return replace(answer, point=kept.where(is_start, answer.point)), is_start
+        kept = method.finished(replace(found, x=x0), nothing_to_tighten)
+        point = kept.where(is_start, answer.point)
+        return replace(answer, point=point, is_nearest=answer.is_nearest | is_start)
 
     def _nearest(
         self, engine: Engine, solution: Solution, several: Tensor
@@ -253,6 +124,7 @@ class SolutionStage:
         while True:
             pulled = PulledProblem(solution, engine.solver, anchor, engine.metric)
             nearest = find_nearest(pulled, several)
+            # An interior point runs far out along an unbounded set of solutions.
             size = norm(nearest.point.x) + norm(anchor) + 1
             was_far = nearest.is_found & (norm(solution.point.x) > FAR * size)
             if engine.sub.model.structure.is_affine or not was_far.any():
@@ -263,4 +135,4 @@ class SolutionStage:
         needs_path = problem.frame.wants_derivatives and problem.structure.is_piecewise
         points = path_to(pulled, nearest) if needs_path and nearest.is_found.any() else []
         path = [self._attempt.kkt_point(engine.view.lowered(one), pull) for one, pull in points]
-        return nearest.point, nearest.is_found, tuple(path)
+        return engine.finished(nearest.point, several), nearest.is_found, tuple(path)

@@ -9,7 +9,7 @@ import torch
 
 from .internals import run_while_compiling
 
-Arguments = ParamSpec("Arguments")
+Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 _CANNOT_TRACE = (
     "torchfspa cannot be captured in one graph, because a solve chooses its steps from its data. "
@@ -34,11 +34,11 @@ def _hide_from_compiler() -> None:
         _call_uncompiled = torch.compiler.disable(_call, **reason)
 
 
-def outside_tracers(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+def outside_tracers(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
     """A decorator: the call is a graph break, or an error where there can be none."""
 
     @wraps(function)
-    def untraced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+    def untraced(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Returned:
         if torch.compiler.is_dynamo_compiling():
             _hide_from_compiler()
             return _call_uncompiled(function, args, kwargs)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 
-class Frame(Protocol):
+class ConeFrame(Protocol):
     """An orthogonal change of coordinates, for each instance and group."""
 
     def into(self, vector: Tensor) -> Tensor: ...
@@ -28,7 +28,7 @@ class Scaling(Protocol):
     and the last term comes from a predictor step. `changes` stacks ds and dy.
     """
 
-    frame: Frame
+    frame: ConeFrame
     compliance: Tensor  # the diagonal of W'W in the frame
 
     def aim(self, centre: Tensor, changes: Tensor) -> Tensor:
@@ -38,9 +38,9 @@ class Scaling(Protocol):
         """For s and for y, (2, batch, groups): one over the step that reaches the boundary."""
 
 
-class Projection(NamedTuple):
+class ConeProjection(NamedTuple):
     point: Tensor
-    frame: Frame
+    frame: ConeFrame
     slopes: Tensor  # the diagonal of the projection's derivative in the frame
 
 
@@ -60,4 +60,4 @@ class Cone(Protocol):
         """The kink's, from a multiplier whose product with the identity is one."""
 
     def scaling(self, slack: Tensor, dual: Tensor) -> Scaling: ...
-    def project(self, vector: Tensor) -> Projection: ...
+    def project(self, vector: Tensor) -> ConeProjection: ...

@@ -17,11 +17,11 @@ from ..._kkt_systems.system import Units
 from ..._linalg.forms import Implicit, Matrix
 from ..._linalg.sparse import Sparse, to_numpy
 from ..._linalg.vectors import largest, ratio
-from .cone import Cone, Frame
+from .cone import Cone, ConeFrame
 
 
 @dataclass(frozen=True)
-class Block:
+class ConeBlock:
     """Consecutive rows that fill several cones of one kind and size."""
 
     cone: Cone
@@ -38,7 +38,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Cones:
-    blocks: tuple[Block, ...] = ()
+    blocks: tuple[ConeBlock, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.blocks)
@@ -102,7 +102,7 @@ class Face(NamedTuple):
 class Rotation:
     """The cones' frames together, for vectors and matrices over the rows."""
 
-    def __init__(self, cones: Cones, frames: Sequence[Frame]) -> None:
+    def __init__(self, cones: Cones, frames: Sequence[ConeFrame]) -> None:
         self._cones, self._frames = cones, list(zip(cones.blocks, frames, strict=True))
 
     def into(self, rows: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg.vectors import ratio
-from .cone import Frame, Projection, Scaling
+from .cone import ConeFrame, ConeProjection, Scaling
 
 _ROOT_HALF = 0.5**0.5
 
@@ -29,18 +29,20 @@ class SecondOrder:
         return multiplier[..., 1:]
 
     def scaling(self, slack: Tensor, dual: Tensor) -> Scaling:
-        return _Scaling(torch.stack([slack, dual]))
+        return _HyperbolicScaling(torch.stack([slack, dual]))
 
-    def project(self, vector: Tensor) -> Projection:
+    def project(self, vector: Tensor) -> ConeProjection:
         t, z = _split(vector)
         radius = _length(z)
         upper, lower = (t + radius).relu(), (t - radius).relu()
         across = ratio(upper, 2 * radius).clamp(max=1)  # the eigenvalues' divided difference
         point = torch.cat([(upper + lower) / 2, across * z], -1)
-        return Projection(point, _Frame(z), _diagonal(upper.sign(), lower.sign(), across, vector))
+        return ConeProjection(
+            point, _AxisFrame(z), _diagonal(upper.sign(), lower.sign(), across, vector)
+        )
 
 
-class _Frame:
+class _AxisFrame:
     """With u along `axis`: (1, u) and (1, -u), normalised, and then the directions across u.
 
     Those come from Householder's reflection, which takes u to the first coordinate.
@@ -68,7 +70,7 @@ class _Frame:
         return torch.cat([upper + lower, self._reflected(z)], -1)
 
 
-class _Scaling:
+class _HyperbolicScaling:
     """W is a multiple of a hyperbolic rotation, which stretches (1, u) as it shrinks (1, -u)."""
 
     def __init__(self, pair: Tensor) -> None:
@@ -79,7 +81,7 @@ class _Scaling:
         radius = _length(axis)
         stretch, size = radius + (1 + radius.square()).sqrt(), (roots[0] / roots[1]).sqrt()
         diagonal = _diagonal(size * stretch, size / stretch, size, slack)
-        self.frame: Frame = _Frame(axis)
+        self.frame: ConeFrame = _AxisFrame(axis)
         self.compliance = diagonal.square()
         self._diagonal, self._scaled_determinant = diagonal, roots[0] * roots[1]
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._linalg.projections import eigh
 from ..._linalg.vectors import finite_or, ratio
-from .cone import Frame, Projection, Scaling
+from .cone import ConeFrame, ConeProjection, Scaling
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,16 @@ class Semidefinite:
         return self._packing(multiplier).matrix(multiplier).flatten(-2)
 
     def scaling(self, slack: Tensor, dual: Tensor) -> Scaling:
-        return _Scaling(self._packing(slack), torch.stack([slack, dual]))
+        return _CongruenceScaling(self._packing(slack), torch.stack([slack, dual]))
 
-    def project(self, vector: Tensor) -> Projection:
+    def project(self, vector: Tensor) -> ConeProjection:
         """The slopes are relu's divided differences at the eigenvalues (Daleckii and Krein)."""
         packing = self._packing(vector)
         values, vectors = eigh(packing.matrix(vector))
         kept = values.relu()
         point = packing.vector((vectors * kept[..., None, :]) @ vectors.mT)
         slopes = ratio(torch.add(*packing.pairs(kept)), torch.add(*packing.pairs(values.abs())))
-        return Projection(point, _Frame(packing, vectors), slopes)
+        return ConeProjection(point, _EigenFrame(packing, vectors), slopes)
 
 
 class _Packing:
@@ -79,7 +79,7 @@ def _packing(order: int, dtype: torch.dtype, device: torch.device) -> _Packing:
         return _Packing(order, dtype, device)
 
 
-class _Frame:
+class _EigenFrame:
     """M -> Q' M Q."""
 
     def __init__(self, packing: _Packing, vectors: Tensor) -> None:
@@ -92,7 +92,7 @@ class _Frame:
         return self._packing.vector(self._vectors @ self._packing.matrix(vector) @ self._vectors.mT)
 
 
-class _Scaling:
+class _CongruenceScaling:
     """W takes M to R' M R, where R' Y R = R^-1 S R^-T is a diagonal matrix, `middle`."""
 
     def __init__(self, packing: _Packing, pair: Tensor) -> None:
@@ -105,7 +105,7 @@ class _Scaling:
         self._packing, self._middle, self._roots = packing, middle, root * root.mT
         self._has_failed = (failures != 0).any(0)
         vectors, sizes, _ = torch.linalg.svd(self._scalers[1].mT)
-        self.frame: Frame = _Frame(packing, vectors)
+        self.frame: ConeFrame = _EigenFrame(packing, vectors)
         self.compliance = torch.mul(*packing.pairs(sizes.square()))
 
     def _scaled(self, changes: Tensor) -> Tensor:
