@@ -6,7 +6,7 @@ import torch._dynamo  # vmap imports it, which torch 2.6 cannot do under the met
 from planted import error, planted
 
 import torchfspa as fspa
-from torchfspa._linalg import halfspaces, vectors
+from torchfspa._linalg import halfspaces, probing
 
 SETTINGS = {
     "dense": {},
@@ -30,7 +30,7 @@ def solve_and_differentiate(case, name, kinks):
 @pytest.mark.parametrize("name", SETTINGS)
 def test_nothing_is_made_on_the_default_device(name, kinks):
     case = planted(6, 4, (2,), equalities=1)
-    vectors._probes.cache_clear()
+    probing._probes.cache_clear()
     halfspaces._subsets.cache_clear()
     with torch.device("meta"):
         solve_and_differentiate(case, name, kinks)

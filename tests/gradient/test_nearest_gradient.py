@@ -5,6 +5,7 @@ import torch
 from planted import f64
 
 import torchfspa as fspa
+from torchfspa._solution import stage
 
 
 def projection(x0, rows, b, weights):
@@ -57,3 +58,16 @@ def test_it_has_the_derivatives_of_the_projection_of_x0(solution, mode):
         change = sum(j.flatten(1) @ t.flatten() for j, t in zip(expected, tangents, strict=True))
         found = torch.func.jvp(solution, inputs, tangents)[1]
         torch.testing.assert_close(found, change, rtol=0, atol=1e-5)
+
+
+def test_a_gradient_that_could_not_be_extrapolated_warns(monkeypatch):
+    def without_further_points(problem, nearest, path_to=stage.path_to):
+        problem.on_path = lambda pull, start, todo: (start, todo & False)
+        return path_to(problem, nearest)
+
+    monkeypatch.setattr(stage, "path_to", without_further_points)
+    level = torch.ones((), dtype=torch.float64, requires_grad=True)
+    x0 = torch.tensor([3.0, 1.0], dtype=torch.float64)
+    x = fspa.solve(lambda x: (x.sum() - level).sinh().expand(2), None, x0).x
+    with pytest.warns(fspa.ConvergenceWarning, match="backward"):
+        x[0].backward()

@@ -52,7 +52,7 @@ def test_against_the_dense_jacobian(name, batch):
     assert len(matrix.rows) < 12 * N and read_graph(output, x).is_affine == (name in AFFINE)
     torch.testing.assert_close(matrix.dense().expand_as(dense), dense)
     torch.testing.assert_close(matrix.apply(x.detach()), (dense @ x[..., None])[..., 0])
-    torch.testing.assert_close(matrix.pull(seed), (seed[:, None] @ dense)[:, 0])
+    torch.testing.assert_close(matrix.vjp(seed), (seed[:, None] @ dense)[:, 0])
 
 
 def test_a_full_matrix_is_not_sparse():

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchfspa as fspa
+from torchfspa._solution.pulled_problem import PulledProblem
 
 pytestmark = pytest.mark.filterwarnings("error::torchfspa.ConvergenceWarning")
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
@@ -110,3 +111,27 @@ def test_a_corner_of_the_set_of_solutions_is_not_taken_for_the_only_one(values_o
     result = fspa.solve(lambda x: (x.detach() if values_only else x) @ M.T, fspa.Box(0.0), x0)
     assert result.nearest
     torch.testing.assert_close(result.x, ray * (x0 @ ray) / 14, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_pull_on_an_instance_does_not_depend_on_the_rest_of_its_batch(sign, monkeypatch):
+    """The first ends on the edge of a flat region. The second is unique, which takes more tests."""
+    pulls, pull_at = [], PulledProblem.pull_at
+
+    def recorded(problem, level, x):
+        pulls[-1].append(pull_at(problem, level, x)[0].item())
+        return pull_at(problem, level, x)
+
+    monkeypatch.setattr(PulledProblem, "pull_at", recorded)
+    for batch in (1, 2):
+        pulls.append([])
+        is_second = torch.arange(batch, dtype=torch.float64)[:, None]
+
+        def operator(x, is_second=is_second):
+            excess = (sign * x - 1).clamp(min=0)
+            return sign * (excess + excess**2) * (1 - is_second) + is_second
+
+        x0, oracle = 0 * is_second + 3 * sign, fspa.NewtonOracle(dense=True)
+        x = fspa.solve(operator, fspa.Box(-5.0, 5.0), x0, oracle=oracle).x
+        assert x[0].item() == pytest.approx(sign)
+    assert pulls[0][0] == pytest.approx(pulls[1][0])

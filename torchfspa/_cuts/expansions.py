@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.vectors import dot, finite_or, norm
-from .._problem.autodiff import dense_jacobian, leaf, value_and_pull
+from .._problem.autodiff import dense_jacobian, leaf, value_and_vjp
 from .._problem.convex import ConvexFunction
 
 _SAME = 1e-3  # Hessians within this share are one, as those of one smooth part at nearby points
@@ -150,7 +150,7 @@ def _expansion(
     def one(x: Tensor) -> Tensor:
         return function(x)[:, output]
 
-    value, slope = value_and_pull(one, y if with_graph else (y := leaf(y)))
+    value, slope = value_and_vjp(one, y if with_graph else (y := leaf(y)))
     if with_graph:
         return value, slope, None
     try:

@@ -10,7 +10,7 @@ from .._kinks.treatments import Selection, Treatment
 from .._linalg.complementarity import projection_weights
 from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import all_finite, choose, dot, finite_or, matvec, ratio
-from .._problem.autodiff import leaf, pull
+from .._problem.autodiff import leaf, vjp
 from .._problem.problem import Problem
 from .oracle import Proposal
 
@@ -23,14 +23,14 @@ class Cut:
     value: Tensor  # in T(y)
     smooth: Tensor  # its single-valued part
     spread: Tensor | None  # the mean size of the values, if several were averaged
-    drift: Tensor | None
-    gap: Tensor
-    pieces: Tensor
-    weights: Tensor
-    normal: Tensor
-    offset: Tensor
-    equality_weights: Tensor | None = None  # given ones are part of the normal
-    equality_force: Tensor | None = None  # that part
+    drift: Tensor | None  # from y to the point at which a prox found its subgradient
+    gap: Tensor  # the e for which the value is only an e-subgradient at y
+    pieces: Tensor  # c(y)
+    weights: Tensor  # their multipliers
+    normal: Tensor  # value + J' weights + A' equality_weights: the error of stationarity
+    offset: Tensor  # about -<weights, pieces>: the error of complementarity
+    equality_weights: Tensor | None = None  # None until they have been given or fitted
+    equality_force: Tensor | None = None  # A' equality_weights, if they were given
 
     def pick(self, index: Tensor) -> "Cut":
         values = (getattr(self, item.name) for item in fields(self))
@@ -70,7 +70,7 @@ def minty_cuts(
     offset, equality_force = element.error + dot(weights, pieces.abs()), None
     if equality_weights is not None and problem.equality is not None:
         equality_weights = finite_or(equality_weights) * pushes
-        equality_force = problem.equality.pull(equality_weights, y)
+        equality_force = problem.equality.vjp(equality_weights, y)
         normal = normal + equality_force
         offset = offset + dot(equality_weights, problem.equality(y)).abs()
     normal = normal if pinned is None else normal.masked_fill(pinned, 0)
@@ -96,10 +96,10 @@ def weighted_pieces(
     """The pieces, and their weighted subgradients."""
     structure = problem.structure
     if y.dim() == 2 and y.is_cpu and structure.has_declared_pieces:
-        return problem.pieces(y), structure.pull_pieces(weights, y)
+        return problem.pieces(y), structure.pieces_vjp(weights, y)
     with torch.enable_grad():
         pieces = problem.constraint.pieces(x := leaf(y), treatment)
-    return pieces.detach(), pull([pieces], x, [weights])
+    return pieces.detach(), vjp([pieces], x, [weights])
 
 
 def finished_cut(problem: Problem, proposal: Proposal, move: bool) -> Cut:
@@ -190,7 +190,6 @@ class ConstraintCut(NamedTuple):
 
     normal: Tensor
     excess: Tensor
-    violation: Tensor  # max(c(x), 0)
     piece: Tensor
 
 
@@ -200,15 +199,13 @@ def constraint_halfspace(problem: Problem, x: Tensor) -> ConstraintCut:
         pieces = problem.pieces(point)
         if not (pieces > 0).any():
             zeros = x.new_zeros(x.shape[:-1])
-            return ConstraintCut(torch.zeros_like(x), zeros, zeros, zeros.long())
+            return ConstraintCut(torch.zeros_like(x), zeros, zeros.long())
         worst, piece = pieces.max(-1)
-        normal = pull([worst], point, [(worst > 0).to(x.dtype)])
+        normal = vjp([worst], point, [(worst > 0).to(x.dtype)])
     violation = worst.detach().clamp(min=0)
     excess = violation - ULPS_OF_OPERATION * problem.eps * dot(normal.abs(), x.abs())
     usable = (excess > 0) & all_finite(normal)
-    return ConstraintCut(
-        choose(usable, normal, 0), torch.where(usable, excess, 0), violation, piece
-    )
+    return ConstraintCut(choose(usable, normal, 0), torch.where(usable, excess, 0), piece)
 
 
 @dataclass

@@ -48,5 +48,5 @@ def with_equality_weights(problem: Problem, cut: Cut) -> Cut:
     if problem.equality is None or cut.equality_weights is not None:
         return cut
     weights = problem.projector.multipliers(cut.normal)
-    normal = cut.normal + problem.equality.pull(weights, cut.y)
+    normal = cut.normal + problem.equality.vjp(weights, cut.y)
     return replace(cut, normal=normal, equality_weights=weights)

@@ -67,21 +67,20 @@ class _Weighted(Treatment):
 class MeasuredTerms:
     """The sizes of the terms in each coordinate of the stationarity condition, and in each row."""
 
-    def __init__(self, problem: Problem, cut: Cut, selection: Selection, is_exact: bool) -> None:
-        self._problem, self._cut, self._selection, self._is_exact = (
-            problem,
-            cut,
-            selection,
-            is_exact,
-        )
+    def __init__(
+        self, problem: Problem, cut: Cut, selection: Selection, has_active_set: bool
+    ) -> None:
+        """`has_active_set` says that the oracle lands on its zeros, and does not only near them."""
+        self._problem, self._cut, self._selection = problem, cut, selection
+        self._has_active_set = has_active_set
         self._lengths = cut.y.abs()
         self._floor: Tensor | float = 0.0
         self._excess = None if problem.equality is None else problem.equality(cut.y)
-        self._found: dict[str, Tensor] = {}
-        self._share = problem.precision.rounding_share
-        self._own = cut.value.abs()
+        self._found: dict[str, Tensor] = {}  # the terms so far, by their kind
+        self._rounding_share = problem.precision.rounding_share
+        self._values = cut.value.abs()
         if problem.parts.proxes or problem.parts.potentials:  # the parts may cancel
-            self._own = self._own.maximum(cut.smooth.abs())
+            self._values = self._values.maximum(cut.smooth.abs())
         self._least_force: Tensor | None = None
         self._first_change: tuple[Tensor, Tensor] | None = None  # of y, and of the operator
         self._wall: tuple[Tensor, Tensor] | None = None  # where there is one; the slope before it
@@ -98,7 +97,7 @@ class MeasuredTerms:
     @cached_property
     def _ordinary_force(self) -> Tensor:
         """That at the start and here. One that a bound holds back is in no other equation."""
-        own, at_start = self._own, self._problem.start_force
+        own, at_start = self._values, self._problem.start_force
         felt = own * ~self._on_bounds if self._problem.structure.bounds else own
         return own + torch.where(at_start > 0, at_start + largest(felt), torch.inf)[:, None]
 
@@ -197,10 +196,10 @@ class MeasuredTerms:
         total = weighted_pieces(problem, y, weights, self._treatment())[1]
         if problem.equality is None or equality_weights is None:
             return total
-        return total + problem.equality.pull(equality_weights, y)
+        return total + problem.equality.vjp(equality_weights, y)
 
     def _most_from_multipliers(self) -> Tensor:
-        force = largest(self._own + self._found["field"])[:, None]
+        force = largest(self._values + self._found["field"])[:, None]
         return force * self._problem.precision.most_cancellation
 
     def _measure_multipliers(self, move: Move) -> None:
@@ -211,7 +210,7 @@ class MeasuredTerms:
             for part in (cut.weights, cut.equality_weights)
         ]
         assert signed[0] is not None
-        own, terms = self._own + self._found["field"], self._pushback(signed[0], signed[1])
+        own, terms = self._values + self._found["field"], self._pushback(signed[0], signed[1])
         most = self._most_from_multipliers()
         self._keep("multipliers", terms.clamp(-most, most), 1)
         # A coordinate with no terms of its own meets only the noise in multipliers that are zero.
@@ -232,11 +231,13 @@ class MeasuredTerms:
         """What a coordinate at zero is compared with. A large one elsewhere adds only its noise."""
         problem, precision = self._problem, self._problem.precision
         size, given = largest(self._lengths), largest(problem.anchor.abs())
-        if not self._is_exact:  # such an oracle approaches a zero, and never lands on it
+        if not self._has_active_set:  # such an oracle approaches a zero, and never lands on it
             given = torch.maximum(given, largest(problem.start.abs()))
         # At the origin no relative accuracy exists.
         origin = precision.eps**0.5 * torch.where(given > 0, given, 1).clamp(max=1)
-        floor = torch.maximum(size, origin).clamp(max=1) * (LEAST_LENGTH if self._is_exact else 1)
+        floor = torch.maximum(size, origin).clamp(max=1) * (
+            LEAST_LENGTH if self._has_active_set else 1
+        )
         # A point that has run away must not excuse errors of the problem's own size.
         noise = torch.minimum(SOLVER_NOISE * size, _RUNAWAY * given.clamp(min=1))
         return torch.maximum(floor, noise / precision.tol)[:, None]
@@ -244,30 +245,41 @@ class MeasuredTerms:
     def _force(self) -> Tensor:
         """What each coordinate of the stationarity condition is compared with.
 
+        That is  counted + curvature + spread + share (|T(y)| + multipliers + subgradients),  where
+
+        - `counted` is the terms of T's single-valued part, which the moves have shown;
+        - `curvature` is the same for the kinks and for the curved pieces, with their weights;
+        - `spread` is the mean size of the values, if several were averaged;
+        - the rest can cancel, so it counts at the small share that its rounding needs.
+
         Far out along a ray, T's terms are large and nearly balanced, with no solution nearby. So
         they count in full only up to an `ordinary` force: that at the start, plus the terms that
-        a point of the start's size would have. Beyond that only their `rounding` counts, as with
-        values and multipliers, and even that has a ceiling.
+        a point of the start's size would have. Beyond that only their `rounding` counts, and even
+        that has a ceiling.
         """
-        problem, found, own = self._problem, self._found, self._own
+        problem, found, own = self._problem, self._found, self._values
         field = found["field"]
         if self._wall is not None:
             field = torch.where(*self._wall, field)
         nearness = ratio(largest(problem.start.abs()), largest(self._lengths))[:, None]
         ordinary = torch.addcmul(self._ordinary_force, field, nearness.clamp(max=1))
-        rounding, ceiling = self._share * field, ordinary * (_RUNAWAY / problem.precision.tol)
-        counted = rounding.clamp_(ordinary, ceiling)
-        force = torch.minimum(counted, field, out=counted).add_(own, alpha=self._share)
+        rounding, ceiling = (
+            self._rounding_share * field,
+            ordinary * (_RUNAWAY / problem.precision.tol),
+        )
+        counted = rounding.clamp_(ordinary, ceiling).clamp_(max=field)
+        force = counted.add_(own, alpha=self._rounding_share)
         for extra in (found.get("multipliers"), found.get("subgradients"), self._least_force):
-            force = force if extra is None else force.add_(extra, alpha=self._share)
+            force = force if extra is None else force.add_(extra, alpha=self._rounding_share)
         for extra in (found.get("curvature"), self._cut.spread):
             force = force if extra is None else force.add_(extra)
+        # Across a jump, the value itself is the only term that there is.
         return force.add_(own) if problem.parts.is_selection else force
 
     def without_slack(self, tol: float) -> tuple[Tensor, Tensor]:
         """The normal without the pieces that are more slack than pressed, and the pieces kept."""
         cut, found, pinned = self._cut, self._found, self._problem.structure.pinned
-        energy = dot(self._own + found["field"], self._lengths + self._floor)[:, None]
+        energy = dot(self._values + found["field"], self._lengths + self._floor)[:, None]
         pressure = ratio(cut.weights * found["pieces"], energy)
         slack = ratio(-cut.pieces, found["pieces"]) > pressure.clamp(min=tol)
         normal = cut.normal - self._pushback(cut.weights * slack, None)

@@ -2,8 +2,12 @@
 
 It is the largest ratio of an equation's error to that equation's own terms, which `terms.py`
 measures by moving the point. Each further move can only find more terms, so the measuring stops
-as soon as the point passes. A near miss first gets fresh random moves, which are cheap. If those
-do not clear it, or if the miss is wide, the thorough moves follow.
+as soon as the point passes. The moves come in three phases:
+
+1. One random move, or a few for very many coordinates.
+2. After a near miss, the other random moves. They are cheap, and measure only the functions.
+3. After a wide miss, or if those did not help, the thorough moves. They measure the multipliers'
+   terms too, which is why the random ones are made again.
 """
 
 import math
@@ -73,7 +77,7 @@ def _judge(
     among: Tensor,
     finish: Finish | None,
 ) -> Verdict:
-    terms = MeasuredTerms(problem, cut, selection, is_exact=finish is not None)
+    terms = MeasuredTerms(problem, cut, selection, has_active_set=finish is not None)
     (first, *later), is_thorough = MOVES, False
     redraws = [one for one in later if one.way is Way.RANDOM] if finish else []
     # Among very many coordinates, one random move leaves some with almost no terms by chance.

@@ -215,7 +215,7 @@ class Adjoint:
             if not isinstance(matrix, Implicit):
                 return Dense(matrix.dense().to(self._zeros))
             seeds = torch.eye(matrix.shape[0]).to(self._zeros)[:, None].expand(-1, batch, -1)
-            return Dense(finite_or(for_each(matrix.pull, seeds)).transpose(0, 1))
+            return Dense(finite_or(for_each(matrix.vjp, seeds)).transpose(0, 1))
 
         if self._shifted is not None:
             self._shifted = Linear(dense(self._shifted.hessian), dense(self._shifted.rows))

@@ -168,7 +168,7 @@ class _Assembly:
         point, x, weights = self._point, self._x, self._weights
         towards = choose(several, metric * (self._problem.anchor.to(x.dtype) - x), 0)
         solved = adjoint.solve(towards, torch.zeros_like(weights), transpose=False)
-        point.path = solved.step, solved.dual
+        point.tangent = solved.step, solved.dual
         if not self._structure.is_affine:
             moved = self._model.evaluate(x + adjoint.pull * solved.step, point.treatment())
             weights = weights + adjoint.pull * solved.dual
@@ -238,10 +238,10 @@ def _turned(linear: Linear, basis: Eigenbasis) -> Linear:
         Implicit(
             hessian.shape,
             lambda v: basis.into(hessian.apply(basis.back(v))),
-            lambda v: basis.into(hessian.pull(basis.back(v))),
+            lambda v: basis.into(hessian.vjp(basis.back(v))),
         ),
         Implicit(
-            rows.shape, lambda v: rows.apply(basis.back(v)), lambda w: basis.into(rows.pull(w))
+            rows.shape, lambda v: rows.apply(basis.back(v)), lambda w: basis.into(rows.vjp(w))
         ),
     )
 

@@ -1,4 +1,12 @@
-"""Attach the implicit derivatives to a solution, from the KKT conditions alone."""
+"""Attach the implicit derivatives to a solution, from the KKT conditions alone.
+
+At the nearest of many solutions those conditions are singular. There are two ways on:
+
+- For an affine operator without kinks, a third equation says that x - x0 is at right angles to the
+  set of solutions. `Linearised.several` marks those instances, and `split.py` solves with it.
+- Otherwise the derivatives jump at that solution, so the oracle has kept three points of the
+  Tikhonov path. Each is a regular problem, and `PATH_RULE` extrapolates their derivatives.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -15,7 +23,7 @@ from .._fspa.oracle import PATH_RULE
 from .._fspa.record import Record
 from .._kinks.treatments import Treatment
 from .._linalg.vectors import concatenate, finite_or, total_of
-from .._problem.autodiff import value_and_pull
+from .._problem.autodiff import value_and_vjp
 from .._problem.conversion import sharing_copies
 from .._problem.jacobians import weighted_gradient
 from .._result import Result, Status
@@ -85,7 +93,7 @@ def _attach(
             source = sum(value.sum() for value in systems[0].values) + anchor.sum()
             return replace(result, x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
     inverses = [inverse_at(point, monitor, modes.has_tangents) for point in points]
-    extrapolation = Extrapolation()
+    extrapolation = Extrapolation([pulled.pull[:, 0] for pulled in path])
     for place, inverse in enumerate(inverses if path else ()):
         inverse.extrapolation_error = partial(extrapolation.error, place)
     with modes.differentiating():
@@ -141,19 +149,26 @@ class _Conditions:
         self.depend_on_data = self._rows_learn or any(value.requires_grad for value in self.values)
 
     def _at(
-        self, x: Tensor, weights: Tensor, is_first: bool, treatment: Treatment | None = None
+        self, x: Tensor, weights: Tensor, is_at_start: bool, treatment: Treatment | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Stationarity and the rows. What depends on nothing is left out."""
+        """Stationarity and the rows.
+
+        At the start the operator's values are known, and what depends on nothing is left out.
+        """
         structure, treatment = self._structure, treatment or self._point.treatment()
-        known = len(self._fields) if is_first else 0
+        known = len(self._fields) if is_at_start else 0
         terms = [
             *self._fields[:known],
             *(part.call(x, treatment) for part in structure.fields[known:]),
         ]
         rows = []
-        if structure.rows and (self._rows_learn or not is_first):
+        if structure.rows and (self._rows_learn or not is_at_start):
             for part, share in zip(structure.rows, structure.split(weights), strict=True):
-                if is_first and part.is_affine and not (part.learns_slopes or self._has_tangents):
+                if (
+                    is_at_start
+                    and part.is_affine
+                    and not (part.learns_slopes or self._has_tangents)
+                ):
                     rows.append(part.call(x, treatment))
                 else:
                     value, gradient = weighted_gradient(part, x, share, treatment)
@@ -177,7 +192,7 @@ class _Conditions:
             x = x - sign * (excess - excess.detach()) / bound.rate
         return x
 
-    def _order(self) -> int | None:
+    def _refused_order(self) -> int | None:
         """The lowest order of derivative that would be wrong. None if one step gets all right."""
         point, structure = self._point, self._structure
         parts = (*structure.fields, *structure.rows)
@@ -196,14 +211,15 @@ class _Conditions:
 
     def solution(self, inverse: Inverse, anchor: Tensor) -> tuple[Tensor, Tensor]:
         """x and the rows' multipliers, with their derivatives."""
-        point, order = self._point, self._order()
+        point, order = self._point, self._refused_order()
         x, weights, change = self._start, point.weights, None
+        # One Newton step has the right first derivatives, and two have the second ones too.
         for is_last in (False, True) if order == 3 else (True,):
             start, x = x, self._on_bounds(x)
-            is_first = order != 3 or not is_last
-            if is_first and x is not start:
-                self._fields, is_first = [], False
-            force, rows = self._at(x, weights, is_first, treatment := point.treatment(change))
+            is_at_start = order != 3 or not is_last
+            if is_at_start and x is not start:
+                self._fields, is_at_start = [], False
+            force, rows = self._at(x, weights, is_at_start, treatment := point.treatment(change))
             rows = rows if treatment is None else torch.cat([rows, treatment.updates()], -1)
             if point.shift is not None:
                 force = force + point.pull * self._away(x, anchor)
@@ -227,17 +243,21 @@ class _Conditions:
         return away if weigh is None else weigh(away)
 
     def _nearest(self, x: Tensor, weights: Tensor, anchor: Tensor) -> Tensor:
-        """W (x - x0) plus the change of stationarity along the Tikhonov path, which is zero."""
+        """W (x - x0) + H x'(0) + J' weights'(0), which is zero.
+
+        It is the derivative in e, at zero, of the pulled problem's stationarity.
+        """
         point, total = self._point, self._away(x, anchor)
-        assert point.path is not None
-        step, dual = (part.to(x.dtype) for part in point.path)
+        assert point.tangent is not None
+        step, dual = (part.to(x.dtype) for part in point.tangent)
         treatment = point.treatment()
         for part, share in zip(self._structure.rows, self._structure.split(dual), strict=True):
             total = total + weighted_gradient(part, x, share, treatment)[1]
         if step.any() and not self._structure.has_prox and not self._structure.kinks:
 
-            def pulled(seed: Tensor) -> Tensor:
-                return value_and_pull(lambda y: self._at(y, weights, False)[0], x, seed)[1]
+            def transposed(seed: Tensor) -> Tensor:
+                return value_and_vjp(lambda y: self._at(y, weights, False)[0], x, seed)[1]
 
-            total = total + value_and_pull(pulled, torch.zeros_like(x), finite_or(step))[1]
+            # H' seed is linear in the seed, so its own transpose is the product with H.
+            total = total + value_and_vjp(transposed, torch.zeros_like(x), finite_or(step))[1]
         return total

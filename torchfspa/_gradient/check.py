@@ -50,13 +50,13 @@ class Check:
         if self.true is None or self.true.gave(used):
             return torch.zeros_like(self.give)
         step = step if self.compares_hessian else torch.zeros_like(step)
-        found = used.hessian.pull(step)
+        found = used.hessian.vjp(step)
         if dual.shape[-1]:  # a row must be right even if its own dual is zero
             size = largest(dual.abs()) + largest(top.abs())
             dual = dual + size[:, None] * probes(1, dual.shape[-1], dual)[0] * self.rigid
-            found = found + used.rows.pull(dual)
+            found = found + used.rows.vjp(dual)
         found = finite_or(found).masked_fill(self.fixed, 0)
-        mismatch = norm(self.true.pull(step, dual).masked_fill(self.fixed, 0) - found)
+        mismatch = norm(self.true.vjp(step, dual).masked_fill(self.fixed, 0) - found)
         size = norm(top) + norm(found)
         if mismatch.is_cpu and not (mismatch > self.tol * size).any():
             return ratio(mismatch, size)
@@ -83,8 +83,8 @@ class Extrapolation:
 
     _FIRST_ORDER = (1 / 3, -1, 2 / 3)
 
-    def __init__(self) -> None:
-        self._steps: dict[int, Tensor] = {}
+    def __init__(self, pulls: list[Tensor]) -> None:
+        self._pulls, self._steps = pulls, dict[int, Tensor]()
 
     def error(
         self, place: int, weighted_step: Tensor, usual: Tensor, noise: Tensor
@@ -102,4 +102,6 @@ class Extrapolation:
         shares = steps.new_tensor([wanted / given for wanted, (_, given) in pairs])[:, None, None]
         limit, first_order = norm(steps.sum(0)), norm((shares * steps).sum(0))
         first_order = (first_order - noise.clamp(min=_PATH_NOISE) * norm(steps[0])).clamp(min=0)
-        return PATH_RULE_ERROR * ratio(first_order, limit + usual).square()
+        error = PATH_RULE_ERROR * ratio(first_order, limit + usual).square()
+        # Where the oracle missed a point, the pulls are not the rule's, and nothing has cancelled.
+        return error.masked_fill(self._pulls[-1] < PATH_RULE[-1][0] * self._pulls[0], 1)

@@ -58,7 +58,8 @@ class Linearised:
         self.held = self.structure.by_row(
             point.held, torch.ones_like(equality_weights, dtype=torch.bool)
         )
-        self.path: tuple[Tensor, Tensor] | None = None  # how the Tikhonov path leaves x
+        # With `several`: x'(0) and weights'(0) on the Tikhonov path, once `assembly.py` has them.
+        self.tangent: tuple[Tensor, Tensor] | None = None
         self.side = self.structure.sides_held(point.held, self.x)
 
     @property

@@ -101,6 +101,6 @@ def kink_penalties(
         needed = first_positive(wanted / (count * by_own[site]), default)
         enough = first_positive(wanted / (count * by_largest[site]), default)
         found[site] = default.minimum(enough).maximum(needed)
-        if here.kinds[site].epigraph is None:  # its own curvature is about its inverse width
+        if not here.kinds[site].is_polyhedral:  # its own curvature is about its inverse width
             found[site] = found[site].clamp(min=_ABOVE_OWN)
     return {site: found[site].expand_as(shapes[site]) for site in shapes}

@@ -39,22 +39,22 @@ class Split:
         stuck = live & (several | ~(rest.error <= equations.tol))
         if not stuck.any():
             return rest
-        flat, doubt = torch.zeros_like(top), torch.zeros_like(size)
+        flat, flat_error = torch.zeros_like(top), torch.zeros_like(size)
         # Rounding leaves a little of the flat part, which the solve magnifies, so it goes again.
         for _ in range(_SPLITS):
-            part, held, unsure = self._flat_part(choose(stuck, rest.left, 0), transpose, size)
-            top, flat, doubt = top - held, flat + part, doubt.maximum(unsure)
+            part, holding, curvature = self._flat_part(choose(stuck, rest.left, 0), transpose, size)
+            top, flat, flat_error = top - holding, flat + part, flat_error.maximum(curvature)
             rest = equations.solve(self.system, top, bottom, transpose, live, units, size)
         if equations.linear.is_implicit:
             # A flat part of the step leaves no residual, and only a factorisation rules it out.
             length = norm(rest.step / units.columns) + norm(flat / (self.scale * units.columns))
-            doubt = doubt.maximum(ratio(dot(whole - top, rest.step).abs(), size * length))
+            flat_error = flat_error.maximum(ratio(dot(whole - top, rest.step).abs(), size * length))
         elif bottom.shape[-1]:  # the set of solutions lies within the active rows
             off = equations.rows(flat) * units.rows * (equations.compliance == 0)
             # The top is zero where only the rows' right sides move, so the step counts too.
             terms = (whole / self.metric).abs() + (self.pull * rest.step).abs()
-            doubt = doubt.maximum(ratio(norm(off), norm(terms / units.columns)))
-        return replace(rest, flat=flat, error=rest.error.maximum(doubt))
+            flat_error = flat_error.maximum(ratio(norm(off), norm(terms / units.columns)))
+        return replace(rest, flat=flat, error=rest.error.maximum(flat_error))
 
     def _flat_part(
         self, left: Tensor, transpose: bool, size: Tensor
@@ -65,17 +65,19 @@ class Split:
         def passes(load: Tensor) -> Passes:
             while True:  # inverse iteration
                 flat, dual = self._pulled(load, transpose)
-                force, held = equations.force(flat, dual, transpose), self.metric * flat
+                force, holding = equations.force(flat, dual, transpose), self.metric * flat
                 if self.shifted is not equations:
-                    held = held + (self.shifted.force(flat, dual, transpose) - force) / self.pull
-                resisted, load = norm((load - held) * unit), held
+                    holding = (
+                        holding + (self.shifted.force(flat, dual, transpose) - force) / self.pull
+                    )
+                resisted, load = norm((load - holding) * unit), holding
                 if equations.linear.is_implicit:  # a GMRES that fails also changes little
                     resisted = resisted.maximum(norm(force * unit / self.pull))
-                yield (flat, held), resisted
+                yield (flat, holding), resisted
 
-        (flat, held), resisted = refine(passes(left), (left != 0).any(-1), small)
-        curvature = ratio(resisted, norm(held * unit).maximum(resisted))
-        return flat, held, curvature * ((curvature > FLAT) & (resisted > small))
+        (flat, holding), resisted = refine(passes(left), (left != 0).any(-1), small)
+        curvature = ratio(resisted, norm(holding * unit).maximum(resisted))
+        return flat, holding, curvature * ((curvature > FLAT) & (resisted > small))
 
     def _pulled(self, left: Tensor, transpose: bool) -> tuple[Tensor, Tensor]:
         """e (K + e W)^-1 left."""

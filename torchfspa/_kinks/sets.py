@@ -39,6 +39,10 @@ class DualSet:
     is_smooth_off_tip: bool = False  # its only tie is at z = 0
     is_spectral: bool = False  # a set of matrices, whose projection has only one derivative
 
+    @property
+    def is_polyhedral(self) -> bool:
+        return self.epigraph is not None
+
 
 def _below_largest(z: Tensor) -> Tensor:
     return z - z.detach().amax(-1, keepdim=True)

@@ -50,7 +50,7 @@ class Equations:
 
     def force(self, step: Tensor, dual: Tensor, transpose: bool) -> Tensor:
         force = self.linear.hessian.apply(step, transpose)
-        force = force + self.linear.rows.pull(dual) if dual.shape[-1] else force
+        force = force + self.linear.rows.vjp(dual) if dual.shape[-1] else force
         return force.masked_fill(self.fixed, 0)
 
     def rows(self, step: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ class KrylovSystem:
 
         def apply(both: Tensor) -> Tensor:
             step, dual = both[:, :n] * self._weight, both[:, n:] * row_weight
-            image = self._hessian.apply(step, transpose) + diagonal * step + self._rows.pull(dual)
+            image = self._hessian.apply(step, transpose) + diagonal * step + self._rows.vjp(dual)
             # With this sign every eigenvalue lies in the right half-plane.
             below = compliance * dual - self._rows.apply(step)
             return finite_or(torch.cat([self._weight * image, row_weight * below], -1))
@@ -110,7 +110,7 @@ def _stand_in(hessian: Matrix, free: Tensor, unit: Tensor, metric: Tensor | None
             return ratios[0].clamp(min=_LEAST_DIAGONAL) / unit.square()
     else:
         vectors = probes(3, free.shape[-1], unit)
-        ratios = finite_or(torch.stack([unit * hessian.pull(free * unit * v) / v for v in vectors]))
+        ratios = finite_or(torch.stack([unit * hessian.vjp(free * unit * v) / v for v in vectors]))
     low, high = ratios.aminmax(dim=0)
     dominated = (low > 0) & (high < (_DOMINATED if metric is None else _ALONE) * low)
     others = free & ~dominated
@@ -132,6 +132,6 @@ def _preconditioner(diagonal: Tensor, rows: Matrix, terms: Terms) -> tuple[Syste
         return DiagonalSystem(diagonal, none, replace(terms, compliance=diagonal[:, :0])), fits
     if isinstance(rows, Implicit):
         seeds = diagonal.new_zeros(listed.shape[1], *terms.compliance.shape)
-        block = finite_or(for_each(rows.pull, seeds.scatter_(2, listed.mT[..., None], 1)))
+        block = finite_or(for_each(rows.vjp, seeds.scatter_(2, listed.mT[..., None], 1)))
         return DiagonalSystem(diagonal, block.transpose(0, 1), terms, listed), True
     return DiagonalSystem(diagonal, take_rows(rows.dense(), listed), terms, listed), True

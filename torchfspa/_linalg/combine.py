@@ -21,7 +21,7 @@ def add(parts: list[Matrix]) -> Matrix:
         return Implicit(
             parts[0].shape,
             lambda v: total_of([part.apply(v) for part in parts]),
-            lambda v: total_of([part.pull(v) for part in parts]),
+            lambda v: total_of([part.vjp(v) for part in parts]),
         )
     if _has(Sparse, parts):
         return assemble([(Sparse.of(part), 0, 0) for part in parts], parts[0].shape)
@@ -40,9 +40,7 @@ def stack(parts: list[Matrix]) -> Matrix:
         return Implicit(
             shape,
             lambda v: torch.cat([part.apply(v) for part in parts], -1),
-            lambda v: total_of(
-                [p.pull(s) for p, s in zip(parts, v.split(counts, -1), strict=True)]
-            ),
+            lambda v: total_of([p.vjp(s) for p, s in zip(parts, v.split(counts, -1), strict=True)]),
         )
     if _has(Sparse, parts):
         tops = accumulate(counts, initial=0)

@@ -22,7 +22,7 @@ class Matrix(ABC):
     @abstractmethod
     def apply(self, vector: Tensor, transpose: bool = False) -> Tensor: ...
 
-    def pull(self, vector: Tensor) -> Tensor:
+    def vjp(self, vector: Tensor) -> Tensor:
         return self.apply(vector, transpose=True)
 
     def sizes(self, vector: Tensor, transpose: bool = False) -> Tensor:
@@ -34,7 +34,7 @@ class Matrix(ABC):
     def typical_slope(self, unit: Tensor) -> Tensor:
         """Of a square matrix along a random direction, with the variables in this unit."""
         direction = probes(1, unit.shape[-1], unit)[0]
-        return norm(unit * self.pull(unit * direction)) / norm(direction)
+        return norm(unit * self.vjp(unit * direction)) / norm(direction)
 
     def dense(self) -> Tensor:
         """(1 or batch, rows, columns)."""
@@ -76,8 +76,8 @@ class Dense(Matrix):
 class Implicit(Matrix):
     """Known only by its products, which also work under vmap."""
 
-    def __init__(self, shape: tuple[int, int], push: LinearMap, pull: LinearMap) -> None:
-        self.shape, self._push, self._pull = shape, push, pull
+    def __init__(self, shape: tuple[int, int], push: LinearMap, vjp: LinearMap) -> None:
+        self.shape, self._push, self._vjp = shape, push, vjp
 
     def apply(self, vector: Tensor, transpose: bool = False) -> Tensor:
-        return self._pull(vector) if transpose else self._push(vector)
+        return self._vjp(vector) if transpose else self._push(vector)

@@ -23,13 +23,33 @@ class Precision:
     rounding_share: float
     difference: float  # the relative step of a finite difference
     singular: float  # an eigenvalue below this share of the largest may be the data's rounding
-    pull: float  # a Tikhonov weight that is small against T, and large against `singular`
+    tikhonov_level: float  # a pull that is small against T, and large against `singular`
     least_distance: float  # from a bound at which the operator is not finite
     most_cancellation: float  # multipliers beyond this times the largest force excuse no more
 
 
-DOUBLE = Precision(2.0**-52, 1e-8, 1e-6, 1e-4, 1e-5, 1e-12, 1e-6, 1e-100, 1e7)
-SINGLE = Precision(2.0**-23, 1e-4, 1e-2, 2e-2, 1e-3, 1e-6, 1e-4, 1e-35, 1e2)
+DOUBLE = Precision(
+    eps=2.0**-52,
+    tol=1e-8,
+    backward_tol=1e-6,
+    rounding_share=1e-4,
+    difference=1e-5,
+    singular=1e-12,
+    tikhonov_level=1e-6,
+    least_distance=1e-100,
+    most_cancellation=1e7,
+)
+SINGLE = Precision(
+    eps=2.0**-23,
+    tol=1e-4,
+    backward_tol=1e-2,
+    rounding_share=2e-2,
+    difference=1e-3,
+    singular=1e-6,
+    tikhonov_level=1e-4,
+    least_distance=1e-35,
+    most_cancellation=1e2,
+)
 
 
 def precision_of(dtype: torch.dtype) -> Precision:

@@ -58,16 +58,16 @@ class _Factored:
 
 
 class ActiveSet:
-    """With `anchor`, the active set is kept, and steps are damped by that diagonal."""
+    """With `damping`, the steps are proximal ones with that diagonal, and keep the active set."""
 
     def __init__(
         self,
         sub: Subproblem,
         start: Point,
         scales: Scales | None = None,
-        anchor: Tensor | None = None,
+        damping: Tensor | None = None,
     ) -> None:
-        self._sub, self._model, self._anchor, self._scales = sub, sub.model, anchor, scales
+        self._sub, self._model, self._damping, self._scales = sub, sub.model, damping, scales
         self._start, self._is_fixed = start, sub.lower >= sub.upper
         self._is_always_held = sub.cones.filled(sub.is_equality, True)
         self.side = start.side.masked_fill(self._is_fixed, -1)
@@ -75,7 +75,7 @@ class ActiveSet:
         x = torch.where(self.side < 0, sub.lower, torch.where(self.side > 0, sub.upper, x))
         self.at = sub.evaluate(x)
         # Where T vanishes, an interior point's multipliers and active set are mere noise.
-        is_needed = self._pushes(self.at) | (anchor is not None)
+        is_needed = self._pushes(self.at) | (damping is not None)
         self.held = (start.held & is_needed) | self._is_always_held
         self.weights = start.weights * (self.held & is_needed)
         self._linearise()
@@ -135,7 +135,7 @@ class ActiveSet:
                 break
             is_slow, before = live & is_settled & (error > 0.2 * before), error
             has_many_new = False
-            if self._anchor is None:
+            if self._damping is None:
                 entering = held & ~self.held
                 has_many_new = self.linear.is_implicit and int(entering.sum(-1).max()) > 2
                 self._adopt(side, held, live)
@@ -194,7 +194,7 @@ class ActiveSet:
         is_stale = not self._model.structure.is_affine and not self.linear.is_implicit
         if self._scales is None or is_stale:
             self._scales = self._sub.scales(self.linear, self.at.x, self._scales)
-        pull = self._sub.shift if self._anchor is None or self._sub.cones else self._anchor
+        pull = self._sub.shift if self._damping is None or self._sub.cones else self._damping
         return self._scales.for_ratio(self._scales.pressure(self.weights), self._length(), pull)
 
     def _length(self) -> Tensor:
@@ -207,7 +207,7 @@ class ActiveSet:
         least = LEAST_LENGTH**2 * scales.length(model.start)
         return length.maximum(scales.distance(self.at.rows)).maximum(least)
 
-    def _damping(self, units: Units) -> Tensor:
+    def _regularisation(self, units: Units) -> Tensor:
         """On a cone, in proportion to the residual, as by Levenberg and Marquardt.
 
         The steps then converge also where the solution or its multipliers are not unique.
@@ -228,13 +228,13 @@ class ActiveSet:
         return residual.clamp(SOFTNESS[self._model.form], 1)[:, None]
 
     def _factor(self, side: Tensor, held: Tensor, live: Tensor) -> _Factored:
-        sub, units, anchor = self._sub, self._units(), self._anchor
-        diagonal = torch.zeros_like(side) if anchor is None else anchor
+        sub, units, damping = self._sub, self._units(), self._damping
+        diagonal = torch.zeros_like(side) if damping is None else damping
         diagonal = diagonal.masked_fill(side != 0, torch.inf)
         compliance = self.face.compliance.masked_fill(~held, torch.inf)
-        terms = sub.terms(diagonal, compliance, units, self._damping(units), live)
-        if anchor is not None or sub.is_weakly_pulled:
-            terms = replace(terms, metric=sub.shift if anchor is None else anchor)
+        terms = sub.terms(diagonal, compliance, units, self._regularisation(units), live)
+        if damping is not None or sub.is_weakly_pulled:
+            terms = replace(terms, metric=sub.shift if damping is None else damping)
         system = sub.systems.factor(self.linear, self.face.rotation, terms)
         self._factored = _Factored(system, self.face.rotation, units, side, held, live)
         return self._factored
@@ -355,5 +355,5 @@ class ActiveSet:
         step, dual = choose(live, step, 0), choose(live & is_mild, dual, 0)
         dual = dual * (dual.abs() < sizes)  # a weight of zero stays zero
         x = (point.x + step).clamp(sub.lower, sub.upper)
-        force = point.force + self.linear.hessian.apply(step) + slopes.pull(dual)
+        force = point.force + self.linear.hessian.apply(step) + slopes.vjp(dual)
         return replace(point, x=x, weights=point.weights + dual, force=force)

@@ -219,13 +219,13 @@ class Multipliers:
         return True
 
     def settle(
-        self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
+        self, sub: Subproblem, start: Point, todo: Tensor, damping: Tensor, known: Known
     ) -> Point:
         """A few proximal solves, each centred on the last. Where T vanishes, none is needed."""
         chosen = Treatment(start.selection) if start.selection else None
         flat = ~sub.model.evaluate(start.x, chosen).force.any(-1)
-        # An anchor keeps x from drifting with the rounding, but would set the width of a kink.
-        point, shift = start, None if start.selection else anchor
+        # Damping keeps x from drifting with the rounding, but would set the width of a kink.
+        point, shift = start, None if start.selection else damping
         for _ in range(1 if shift is None else _SETTLING_ROUNDS):
             held = replace(sub, shift=shift, centre=point.x, aim=1e-3 * sub.aim)
             point = self.solve(held, point, todo & ~flat, True)

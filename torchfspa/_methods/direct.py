@@ -28,7 +28,7 @@ def projected_point(
         force = y - z
         if weights.shape[-1]:
             assert problem.equality is not None
-            force = force + problem.equality.pull(weights, y)
+            force = force + problem.equality.vjp(weights, y)
         force = (force * rate).nan_to_num_(0, 0, 0).mul_(structure.bounds.touching(y))
         side = -force.sign()
     weights = weights * rate[:, :1]
@@ -57,7 +57,7 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
     problem, structure = attempt.problem, attempt.problem.structure
     model = problem.model(Form.DENSE)
     at = model.origin()
-    linear, r = model.linearise(at, at.rows), at.rows.shape[-1]
+    linear, r = model.linearise(at, torch.zeros_like(at.rows)), at.rows.shape[-1]
     matrices = linear.hessian.dense(), linear.rows.dense()
     high = -at.rows
     low = high.masked_fill(~model.is_equality, -torch.inf)
@@ -76,7 +76,9 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
         found[0] if len(parts) == 1 else map(torch.cat, zip(*found, strict=True))
     )
     linear.shortcut = solver.for_terms if len(parts) == 1 else None
-    side, force = (sides[:, r:], -weights[:, r:]) if structure.bounds else (at.x, at.x)
+    side = force = torch.zeros_like(x)
+    if structure.bounds:
+        side, force = sides[:, r:], -weights[:, r:]
     point = Point(
         x, weights[:, :r], sides[:, :r] != 0, side, force, x.new_zeros(len(x)), Selection()
     )

@@ -75,7 +75,7 @@ class Engines:
     def _forms(self, handling: Handling) -> list[Form]:
         """Those in which the handling applies. It lifts the kinks, if that is needed."""
         structure, dense = self._structure, self._attempt.dense
-        curved = {kind for kind in structure.kinks if not kind.epigraph}
+        curved = {kind for kind in structure.kinks if not kind.is_polyhedral}
         has_polyhedral = structure.has_prox or curved != structure.kinks
         if handling is Handling.CONES and not (curved and curved <= CONES.keys()):
             return []
@@ -112,7 +112,9 @@ class Engines:
             function = ConvexFunction(
                 potential, part.args, problem.frame, name, problem.start, False
             )
-            if not function.kinks or not all(kind.epigraph for kind in function.kinks.values()):
+            if not function.kinks or not all(
+                kind.is_polyhedral for kind in function.kinks.values()
+            ):
                 return None
             found[part.name] = function.pieces
         return found

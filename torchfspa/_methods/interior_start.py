@@ -29,7 +29,7 @@ class InteriorStart:
         self.scales = scales = sub.scales(self._linear, x)
         force = sub.own_force(at)
         step, self.weights = self._least_squares(force)
-        left = (force + self._linear.rows.pull(self.weights)).masked_fill(self._is_fixed, 0)
+        left = (force + self._linear.rows.vjp(self.weights)).masked_fill(self._is_fixed, 0)
         self.length = self._typical_length(step, left)
         pull = 0 if sub.shift is None else (sub.shift * scales.units.columns.square()).amax(-1)
         resisting = (scales.stiffness + pull) * self.length

@@ -20,7 +20,7 @@ from .._kinks.sets import EIGENVALUE, NORM, DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.probing import nearby
 from .._linalg.vectors import concatenate, first_positive, ratio
-from .._problem.autodiff import leaf, pull, value_and_pull
+from .._problem.autodiff import leaf, value_and_vjp, vjp
 from .._problem.graph import read_graph
 from .._problem.structure import Bounds, Map, Side, Structure
 from .cones.cone import Cone
@@ -171,7 +171,7 @@ class Lifting:
             kinks = self._substitution(lifted, rest)
             return torch.cat([f(lifted[:, : self.n], kinks) for f in self._potentials], -1)
 
-        return value_and_pull(total, point)[1]
+        return value_and_vjp(total, point)[1]
 
     def structure(self, x: Tensor) -> Structure:
         original, n, extra = self._original, self.n, self.size - self.n
@@ -251,4 +251,4 @@ class Lifting:
 def _slope(potential: Treatable, x: Tensor, treatment: Treatment | None) -> Tensor:
     with torch.enable_grad():
         value = potential(z := leaf(x), treatment)
-    return pull([value], z, [torch.ones_like(value)])
+    return vjp([value], z, [torch.ones_like(value)])

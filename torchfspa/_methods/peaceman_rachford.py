@@ -86,7 +86,7 @@ def peaceman_rachford(attempt: Attempt, start: Point | None, todo: Tensor) -> Ou
     problem = attempt.problem
     model, clip = problem.model(Form.DENSE, wide=False), problem.structure.bounds.clip
     at = model.origin()
-    linear = model.linearise(at, at.rows)
+    linear = model.linearise(at, torch.zeros_like(at.rows))
     if (
         not isinstance(linear.hessian, Dense)
         or len(linear.hessian.values) > 1

@@ -65,8 +65,8 @@ class ClosedFormResolvent:
             # The dual step must stay below 1 / |A|^2, which a few power iterations estimate.
             vector = probes(1, self._equality.count, x)[0].abs().expand_as(self._norms)
             for _ in range(4):
-                pulled = matrix.pull(vector / norm(vector)[:, None] / self._norms)
-                vector = matrix.apply(pulled) / self._norms
+                transposed = matrix.vjp(vector / norm(vector)[:, None] / self._norms)
+                vector = matrix.apply(transposed) / self._norms
             self._rate = 1 / first_positive(norm(vector))[:, None]
 
     def duals(self, start: Point | None, length: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class ClosedFormResolvent:
         if self._equality is None:
             return z
         duals = duals + self._rate * self._equality(y) / self._norms
-        return torch.cat([z - self._equality.pull(duals / self._norms, z), duals], -1)
+        return torch.cat([z - self._equality.vjp(duals / self._norms, z), duals], -1)
 
     def backward(self, state: Tensor, length: Tensor, live: Tensor) -> Tensor:
         n, pinned = self._problem.start.shape[-1], self._problem.structure.pinned

@@ -59,7 +59,6 @@ class SmoothSolver:
         return best, method.ran_away
 
     def solve(self, sub: Subproblem, start: Point, todo: Tensor, is_near: bool) -> Point:
-        """`is_near` says that the start, or the problem, is good enough for active-set steps."""
         if not is_near:
             return self.by_interior_point(sub, start, todo)
         point = self.by_active_set(sub, start, todo)
@@ -71,7 +70,7 @@ class SmoothSolver:
         return other.where(left & ~(point.error < other.error.clamp(max=1)), point)
 
     def settle(
-        self, sub: Subproblem, start: Point, todo: Tensor, anchor: Tensor, known: Known
+        self, sub: Subproblem, start: Point, todo: Tensor, damping: Tensor, known: Known
     ) -> Point:
         """On the start's active set. Known multipliers are kept, as degenerate ones drift."""
         is_known = known.mask[:, None]
@@ -80,7 +79,9 @@ class SmoothSolver:
         is_equality = sub.is_equality | (is_known & start.held)
         frozen = replace(sub, lower=lower, upper=upper, is_equality=is_equality)
         start = replace(start, weights=known.weights.where(is_known, start.weights))
-        point = ActiveSet(frozen, start, anchor=anchor).run(todo, patience=3)
+        point = ActiveSet(frozen, start, damping=damping).run(todo, patience=3)
         weights = known.weights.where(is_known, point.weights)
-        self.last = ActiveSet(sub, replace(point, weights=weights, side=start.side), anchor=anchor)
+        self.last = ActiveSet(
+            sub, replace(point, weights=weights, side=start.side), damping=damping
+        )
         return self.last.run(todo, patience=2)

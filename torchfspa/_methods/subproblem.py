@@ -27,7 +27,7 @@ class Point:
     held: Tensor  # the rows in the active set
     side: Tensor  # -1 or 1 for a variable held on its lower or upper bound, and else 0
     force: Tensor  # T + J' weights, which the bounds must balance
-    error: Tensor  # a bound on the scale of the verdict's residual, infinite if none is known
+    error: Tensor  # the method's own estimate of the verdict's residual; infinite if it has none
     selection: Selection
 
     @staticmethod
@@ -65,10 +65,13 @@ class Watch(Protocol):
 
 class Solver(Protocol):
     def is_iterative(self, sub: "Subproblem") -> bool: ...
-    def solve(self, sub: "Subproblem", start: Point, todo: Tensor, is_near: bool) -> Point: ...
+    def solve(self, sub: "Subproblem", start: Point, todo: Tensor, is_near: bool) -> Point:
+        """`is_near` says that the start, or the problem, is good enough for active-set steps."""
+
     def settle(
-        self, sub: "Subproblem", start: Point, todo: Tensor, anchor: Tensor, known: Known
-    ) -> Point: ...
+        self, sub: "Subproblem", start: Point, todo: Tensor, damping: Tensor, known: Known
+    ) -> Point:
+        """By proximal steps, T(x') + damping (x' - x) = 0, from a start very near a solution."""
 
 
 @dataclass(frozen=True)

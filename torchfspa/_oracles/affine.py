@@ -12,7 +12,7 @@ from .._fspa.options import Options
 from .._fspa.oracle import Iterate, Oracle, Proposal, WarmStart
 from .._linalg.probing import nearby
 from .._linalg.vectors import dot, norm
-from .._problem.autodiff import leaf, pull
+from .._problem.autodiff import leaf, vjp
 from .._problem.calls import Frame
 from .._problem.operator import Operator
 from .._problem.problem import Problem
@@ -65,7 +65,7 @@ class AffineOracle(Oracle):
             value = problem.parts.smooth(origin)
 
         def gradient(y: Tensor) -> Tensor:
-            return problem.parts.smooth(y) + pull([value], origin, [y - state.x], y.requires_grad)
+            return problem.parts.smooth(y) + vjp([value], origin, [y - state.x], y.requires_grad)
 
         parts = Operator(gradient, (), Frame((len(state.x),), state.x.dtype), state.x, None)
         field = Map(lambda y, _: parts.smooth(y), state.x.shape[-1])

@@ -4,6 +4,13 @@ After each method, `no_solution.py` looks at its failures and `stage.py` at its 
 pauses as soon as every instance has a candidate, for the loop's verdict. It is then called again
 for the instances that the verdict rejected, and gives each the next method that it has not had.
 
+An instance is in one of four states, which `Turn.takes` asks about:
+
+    unsolved        no method has claimed it                   any turn but a REJECTED one
+    awaiting proof  solved, but not shown to be unique         only a turn that takes ALL
+    rejected        solved, but the verdict disagreed          any turn
+    candidate       solved, and not yet judged                 none
+
 Three rules say what a candidate is:
 
 - A solution that still awaits a proof of uniqueness is none. It goes on to a method with matrices.
@@ -34,7 +41,7 @@ from .._result import Status
 from .._solution.answer import Answer
 from .._solution.no_solution import NoSolution
 from .._solution.stage import SolutionStage
-from .table import Row, Takes, rows_for
+from .table import Takes, Turn, turns_for
 
 
 class Plan:
@@ -50,16 +57,17 @@ class Plan:
         problem.structure, problem.models, problem.products = structure, {}, None
         usable = structure.without_derivatives() if self._values_only else structure
         self._engines, self._stage = Engines(attempt, usable), SolutionStage(attempt)
-        self._coming = rows_for(attempt, self._engines, self._values_only)
-        self._rows: list[Row] = []
-        self._next = torch.zeros_like(problem.status)  # each instance's first untried row
+        self._coming = turns_for(attempt, self._engines, self._values_only)
+        self._turns: list[Turn] = []
+        self._next = torch.zeros_like(problem.status)  # each instance's first untried turn
         self._answer: Answer | None = None
-        self._last_resort: Row | None = None  # for the instances that have had every row
+        self._last_resort: Turn | None = None  # for the instances that have had every turn
         self._may_leave_unmoved = False
 
     def propose(self, running: Tensor) -> Proposal:
         self._rejections += self._answer is not None
-        if (other := self._as_found(running)) is not None:
+        other = self._without_correction(running) or self._before_nearest(running)
+        if other is not None:
             return other
         problem, exhausted = self._problem, self._work_through(running)
         if (reconciled := self._no_solution.take_reconciled()) is not None:
@@ -75,15 +83,15 @@ class Plan:
         return self._proposal(self._answer)
 
     def _work_through(self, running: Tensor) -> Tensor | None:
-        """Returns the instances that have had every row, or None if the plan paused before that."""
+        """Returns the instances that have had every turn, or None if the plan paused first."""
         left, place = running, 0
-        while (row := self._row(place)) is not None:
-            todo, place = self._due(row, place, left), place + 1
-            if todo is None or not self._run(row, todo):
+        while (turn := self._turn(place)) is not None:
+            todo, place = self._due(turn, place, left), place + 1
+            if todo is None or not self._run(turn, todo):
                 continue
             assert self._answer is not None
             self._next = self._next.masked_fill(todo, place)
-            has_candidate = (self._answer.solved | row.is_last_resort) & ~self._answer.awaits_proof
+            has_candidate = (self._answer.solved | turn.is_last_resort) & ~self._answer.awaits_proof
             left = left & ~(todo & has_candidate) & (self._problem.status == 0)
             if not left.any() or self._attempt.out_of_time() or self._no_solution.reconciled:
                 return None
@@ -94,67 +102,67 @@ class Plan:
             self._run(self._last_resort, worth)
         return left
 
-    def _row(self, place: int) -> Row | None:
-        if place == len(self._rows) and (row := next(self._coming, None)) is not None:
-            self._rows.append(row)
-        return self._rows[place] if place < len(self._rows) else None
+    def _turn(self, place: int) -> Turn | None:
+        if place == len(self._turns) and (turn := next(self._coming, None)) is not None:
+            self._turns.append(turn)
+        return self._turns[place] if place < len(self._turns) else None
 
-    def _due(self, row: Row, place: int, left: Tensor) -> Tensor | None:
-        """The instances that this row takes and that have not had it, or None if there are none."""
+    def _due(self, turn: Turn, place: int, left: Tensor) -> Tensor | None:
+        """The instances that this turn takes and have not had it, or None if there are none."""
         if self._answer is None:
-            return None if row.is_later_turn else left
-        todo = left & (self._next == place if row.is_later_turn else self._next <= place)
-        if row.takes is not Takes.ALL:
+            return None if turn.resumes else left
+        todo = left & (self._next == place if turn.resumes else self._next <= place)
+        if turn.takes is not Takes.ALL:
             todo = todo & ~self._answer.awaits_proof
-        if row.takes is Takes.REJECTED:
+        if turn.takes is Takes.REJECTED:
             todo = todo & self._answer.solved
         return todo if todo.any() else None
 
-    def _run(self, row: Row, todo: Tensor) -> bool:
-        """Returns whether the row's method applied."""
+    def _run(self, turn: Turn, todo: Tensor) -> bool:
+        """Returns whether the turn's method applied."""
         started, old = time.monotonic(), self._answer
         try:
-            with self._attempt.steps.timing(row.name):
-                new = self._answer_by(row, todo)
+            with self._attempt.steps.timing(turn.name):
+                new = self._answer_by(turn, todo)
         except DOES_NOT_FIT as error:
-            if row.choice is not None:
-                self._engines.discard(row.choice, error)
+            if turn.choice is not None:
+                self._engines.discard(turn.choice, error)
             return False
-        if row.has_kernel and todo.is_cpu and not is_limited() and (found := kernels()):
+        if turn.has_kernel and todo.is_cpu and not is_limited() and (found := kernels()):
             found.missed_for(time.monotonic() - started)
         if new is None:
             return False
-        # A solution stands until another takes its place.
+        # A solution that only awaits its proof is not given up for a failure.
         self._answer = (
             new if old is None else new.where(todo & (new.solved | ~old.awaits_proof), old)
         )
-        if row.is_last_resort:
-            self._last_resort = replace(row, is_later_turn=True, defers_uniqueness=False)
+        if turn.is_last_resort:
+            self._last_resort = replace(turn, resumes=True, defers_uniqueness=False)
         return True
 
-    def _answer_by(self, row: Row, todo: Tensor) -> Answer | None:
+    def _answer_by(self, turn: Turn, todo: Tensor) -> Answer | None:
         problem, old = self._problem, self._answer
-        if (method := row.method()) is None:
+        if (method := turn.method()) is None:
             return None
-        is_slowest_next = row.is_last_resort and not row.is_later_turn
+        is_slowest_next = turn.is_last_resort and not turn.resumes
         if is_slowest_next and old is not None:
             self._no_solution.search(self._engines.last_exact, todo & ~old.awaits_proof)
             if not (todo := todo & (problem.status == 0)).any():
                 return old
-        if (outcome := method(self._start_for(row, todo), todo)) is None:
+        if (outcome := method(self._start_for(turn, todo), todo)) is None:
             return None
         is_first_order = isinstance(method, ForwardBackward)
         problem.suits_first_order = is_first_order and (old is None or problem.suits_first_order)
         engine = method if isinstance(method, Engine) else None
-        outcome = self._no_solution.inspect(outcome, todo, engine, row.trusts_rays)
+        outcome = self._no_solution.inspect(outcome, todo, engine, turn.trusts_rays)
         outcome = outcome if engine is None else engine.sharpened(outcome)
-        return self._stage.examine(outcome, method, row.defers_uniqueness, old)
+        return self._stage.examine(outcome, method, turn.defers_uniqueness, old)
 
-    def _start_for(self, row: Row, todo: Tensor) -> Point | None:
+    def _start_for(self, turn: Turn, todo: Tensor) -> Point | None:
         if self._answer is None:
             return self._attempt.warm_point()
         problem, point = self._problem, self._answer.point
-        if row.is_last_resort and row.is_later_turn and problem.not_monotone is not None:
+        if turn.is_last_resort and turn.resumes and problem.not_monotone is not None:
             # Without monotonicity a method can be trapped, and only another start gets it out.
             x, structure = problem.start.to(point.x.dtype), problem.structure
             elsewhere = nearby(x, x.abs().clamp(min=1) / 2, max(self._rejections - 1, 0))
@@ -162,7 +170,7 @@ class Plan:
             return fresh.where(problem.not_monotone, point)
         # A point at which another method gave up is a worse start than a fresh one.
         has_failed = todo & (self._answer.progress == Progress.FAILED)
-        return point if row.is_later_turn or not has_failed.any() else None
+        return point if turn.resumes or not has_failed.any() else None
 
     def _proposal(self, answer: Answer, may_move: bool = True) -> Proposal:
         # For a sparse problem, the search for a Slater point would cost as much as the solve.
@@ -172,23 +180,25 @@ class Plan:
         flags = answer.is_nearest, answer.is_unique, may_move
         return self._attempt.proposal(answer.point, *flags, answer.path)
 
-    def _as_found(self, running: Tensor) -> Proposal | None:
-        """A rejected answer without the moves made after it was found, if there were any."""
-        if (answer := self._answer) is None:
+    def _without_correction(self, running: Tensor) -> Proposal | None:
+        """Towards a shallow Slater point, correcting a rounding error can spoil the answer."""
+        answer, problem = self._answer, self._problem
+        is_untried, self._may_leave_unmoved = self._may_leave_unmoved, False
+        if answer is None or not is_untried or problem.known_interior is None:
             return None
-        rejected = running & answer.solved
-        may_leave_unmoved, self._may_leave_unmoved = self._may_leave_unmoved, False
-        if may_leave_unmoved and self._problem.known_interior and rejected.any():
-            # Towards a shallow Slater point, correcting a rounding error can spoil the answer.
-            x = answer.point.x.to(self._problem.start.dtype)
-            if (rejected & (largest(self._problem.constraint.outputs(x)) > 0)).any():
-                return self._proposal(answer, may_move=False)
-        if answer.as_found is not None:
-            first = replace(answer, point=answer.as_found, is_nearest=answer.is_unique)
-            self._answer = replace(first, as_found=None, path=())
-            if (rejected & ~answer.is_unique).any():
-                return self._proposal(self._answer)
-        return None
+        is_outside = largest(problem.constraint.outputs(answer.point.x.to(problem.start.dtype))) > 0
+        if not (running & answer.solved & is_outside).any():
+            return None
+        return self._proposal(answer, may_move=False)
+
+    def _before_nearest(self, running: Tensor) -> Proposal | None:
+        """Takes back the move to the nearest solution, and proposes the first if it differs."""
+        if (answer := self._answer) is None or answer.as_found is None:
+            return None
+        first = replace(answer, point=answer.as_found, is_nearest=answer.is_unique)
+        self._answer = replace(first, as_found=None, path=())
+        was_moved = running & answer.solved & ~answer.is_unique
+        return self._proposal(self._answer) if was_moved.any() else None
 
     def _was_misread(self, answer: Answer, running: Tensor, exhausted: Tensor | None) -> bool:
         """A branch on x's values can make a function look affine where it was examined.

@@ -1,8 +1,8 @@
 """The default oracle's methods: when each applies, and about what it costs.
 
-`_TABLE` lists the methods for special structure. `rows_for` merges those that apply with the Newton
-methods of `engine_choice.py`, cheapest first, and `plan.py` runs them in that order. Estimates are
-in seconds, for the forward and the backward pass together.
+`_TABLE` lists the methods for special structure. `turns_for` merges those that apply, by their
+cost, with the Newton methods of `engine_choice.py`, and `plan.py` runs them in that order.
+Estimates are in seconds, for the forward and the backward pass together.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,7 +44,7 @@ class Takes(Enum):
 
 
 @dataclass
-class Row:
+class Turn:
     """One turn of one method, for one problem."""
 
     name: str
@@ -52,8 +52,9 @@ class Row:
     takes: Takes = Takes.UNSOLVED
     choice: Choice | None = None  # of a Newton method
     # It takes only what the same method's last turn left, and starts from where that stopped.
-    is_later_turn: bool = False
-    # It does bounded work, so it gets another turn after each verdict, until the loop gives up.
+    resumes: bool = False
+    # It does bounded work. So once the turns are used up, it goes on after each verdict until the
+    # loop gives up.
     is_last_resort: bool = False
     # A later method has better matrices, so a solution that is not shown unique is left to it.
     defers_uniqueness: bool = False
@@ -122,38 +123,42 @@ _TABLE = (
 )
 
 
-def rows_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator[Row]:
-    """The rows are made as they are needed, since listing the Newton methods may trace kinks."""
+def turns_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator[Turn]:
+    """Before each Newton method come the table's methods that are cheaper than it.
+
+    The turns are made as they are needed. Listing the Newton methods may trace kinks, and which
+    turns are still worth having depends on what has run.
+    """
     problem = attempt.problem
     costs = Costs.of(problem.structure, problem.start)
     newton = costs.newton(costs.forms(attempt.dense)[0])
     waiting: list[tuple[float, _Entry]] = []
     if values_only:  # a Jacobian from differences costs 2 n values, so the steps always go first
-        yield from _first_order_rows(attempt, costs, None, is_alone=not engines.choices)
+        yield from _first_order_turns(attempt, costs, None, is_alone=not engines.choices)
     elif attempt.dense is None:
         timed = ((entry.estimate(problem, costs), entry) for entry in _TABLE)
         waiting = [(seconds, entry) for seconds, entry in timed if seconds is not None]
         waiting.sort(key=lambda pair: pair[0])
 
-    def cheaper_than(limit: float) -> Iterator[Row]:
+    def cheaper_than(limit: float) -> Iterator[Turn]:
         """Once an exact Newton method has run, these could add nothing."""
         while waiting and waiting[0][0] <= limit and engines.last_exact is None:
             seconds, entry = waiting.pop(0)
             if entry.method is ForwardBackward:
                 following = min([newton, *(later for later, _ in waiting)])
-                yield from _first_order_rows(
+                yield from _first_order_turns(
                     attempt, costs, None if problem.structure.kinks else following
                 )
                 continue
             method = partial(_direct, entry.method, attempt, seconds)
-            yield Row(entry.name, method, has_kernel=entry.method is pivoting)
+            yield Turn(entry.name, method, has_kernel=entry.method is pivoting)
             if entry.method is pivoting and not _is_costly(newton, costs):
                 waiting.clear()  # what it leaves is singular or worse, and needs Newton steps
 
     yield from cheaper_than(newton)
     for choice in engines.choices:
         yield from cheaper_than(engines.seconds(choice))
-        yield from _newton_rows(engines, choice)
+        yield from _newton_turns(engines, choice)
 
 
 def _is_costly(seconds: float, costs: Costs) -> bool:
@@ -166,9 +171,9 @@ def _direct(method: Callable[..., Outcome | None], attempt: Attempt, seconds: fl
     return partial(method, attempt)
 
 
-def _first_order_rows(
+def _first_order_turns(
     attempt: Attempt, costs: Costs, following: float | None, is_alone: bool = False
-) -> Iterator[Row]:
+) -> Iterator[Turn]:
     """`following` is the estimate for the next method, or None if only a slow one can follow.
 
     The steps may spend twice that, since they also make the backward pass cheaper. Their second
@@ -178,7 +183,7 @@ def _first_order_rows(
         most_steps: float = _MOST_STEPS
     else:
         most_steps = max(_USUAL_STEPS, 2 * following / costs.first_order_step)
-    first = Row(
+    first = Turn(
         "first order",
         cache(partial(ForwardBackward, attempt, most_steps)),
         is_last_resort=is_alone,
@@ -187,10 +192,10 @@ def _first_order_rows(
         has_kernel=True,
     )
     yield first
-    yield replace(first, takes=Takes.REJECTED, is_later_turn=True)
+    yield replace(first, takes=Takes.REJECTED, resumes=True)
 
 
-def _newton_rows(engines: Engines, choice: Choice) -> Iterator[Row]:
+def _newton_turns(engines: Engines, choice: Choice) -> Iterator[Turn]:
     """Active-set steps, and then an interior point; or else the method of multipliers."""
 
     def first_turn() -> Engine | None:
@@ -199,7 +204,7 @@ def _newton_rows(engines: Engines, choice: Choice) -> Iterator[Row]:
     def second_turn() -> Engine | None:
         return engine if (engine := first_turn()) and engine.has_another_turn else None
 
-    first = Row(
+    first = Turn(
         "Newton",
         first_turn,
         Takes.ALL,
@@ -210,4 +215,4 @@ def _newton_rows(engines: Engines, choice: Choice) -> Iterator[Row]:
     )
     yield first
     if choice.is_exact:
-        yield replace(first, method=second_turn, is_later_turn=True)
+        yield replace(first, method=second_turn, resumes=True)

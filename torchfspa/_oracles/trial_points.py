@@ -11,7 +11,7 @@ from .._kinks.treatments import Selection, Treatment
 from .._linalg.complementarity import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
 from .._methods.attempt import Attempt
-from .._problem.autodiff import leaf, pull
+from .._problem.autodiff import leaf, vjp
 from .._problem.problem import Problem
 from .plan import Plan
 
@@ -167,7 +167,7 @@ class RelaxedProjections(_Ladder):
         # The moves went along earlier subgradients. Rescale them to fit those at the final point.
         with torch.enable_grad():
             final = leaf(points)
-            normal = pull([problem.pieces(final)], final, [weights])
+            normal = vjp([problem.pieces(final)], final, [weights])
         fit = ratio(dot(normal, forward - points), dot(normal, problem.direction(normal)))
         return Proposal(points, weights * fit[..., None] / lengths), memory
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._linalg.precision import ULPS_OF_FUNCTION, precision_of
 from .._linalg.probing import nearby, probes
 from .._linalg.vectors import dot, finite_or, norm
-from .._problem.autodiff import has_true_gradient, leaf, pull, random_pull
+from .._problem.autodiff import has_true_gradient, leaf, random_vjp, vjp
 from .._problem.graph import Reading, read_graph
 from .._problem.jacobians import agree, has_shared_jacobian
 from .._problem.structure import Bounds
@@ -73,7 +73,7 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
             seed = finite_or(seed / change.abs().maximum(noise).amax(0))
         image, is_shared = None, False
         if reading.is_affine or (len(x) > 1 and not reading.is_entrywise):
-            image, is_shared = _pull_by_instance(output, x, seed, name)
+            image, is_shared = _vjp_by_instance(output, x, seed, name)
     except torch.OutOfMemoryError:
         raise
     except RuntimeError:  # NumPy on a tensor that requires a gradient, or a missing derivative
@@ -90,23 +90,23 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
     return _of_values(function, start, point, name)
 
 
-def _pull_by_instance(output: Tensor, x: Tensor, seed: Tensor, name: str) -> tuple[Tensor, bool]:
+def _vjp_by_instance(output: Tensor, x: Tensor, seed: Tensor, name: str) -> tuple[Tensor, bool]:
     """seed' J for each instance, and whether all have the same. Raises if instances are mixed.
 
     Scaling one instance's seed by a power of two scales that instance's image alone, exactly.
     """
     factors = (8 * probes(1, len(x), x)[0].mT).round().exp2()
-    image = pull([output], x, [seed * factors]) / factors
+    image = vjp([output], x, [seed * factors]) / factors
     if agree(image, image[:1], torch.finfo(x.dtype).eps).all() and image.isfinite().all():
         return image, True
-    if len(x) > 1 and _differ(pull([output], x, [seed.expand_as(output)]), image).any():
+    if len(x) > 1 and _differ(vjp([output], x, [seed.expand_as(output)]), image).any():
         raise MixesInstances(name)
     return image, False
 
 
 def has_second_derivative(function: Function, start: Tensor, point: Tensor) -> bool:
     def gradient(x: Tensor) -> Tensor:
-        return random_pull(function(x), x, graph=True)[1]
+        return random_vjp(function(x), x, graph=True)[1]
 
     return _gradient_holds(gradient, start, point)
 

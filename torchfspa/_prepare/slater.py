@@ -14,7 +14,7 @@ from .._linalg.vectors import (
     norm,
     ratio,
 )
-from .._problem.autodiff import leaf, pull
+from .._problem.autodiff import leaf, vjp
 from .._problem.conflicts import check_equalities, note_conflict
 from .._problem.problem import Interior, Problem
 from .._result import Status
@@ -112,7 +112,7 @@ def _push_inward(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tupl
         shortfall = norm((distances + aim[:, None]).clamp(min=0))
         aim, before = torch.where(shortfall < 0.8 * before, aim, aim / 3), shortfall
         excess = finite_or(distances + aim[:, None]).clamp(min=0)
-        gradient = pull([pieces], point, [finite_or(excess / slopes)])
+        gradient = vjp([pieces], point, [finite_or(excess / slopes)])
         if problem.equality is not None:
             gradient = problem.projector.tangent(gradient)
         length = ratio(dot(excess, excess), norm(gradient).square())

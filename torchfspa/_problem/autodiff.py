@@ -31,7 +31,7 @@ def gradients(
     )
 
 
-def pull(
+def vjp(
     outputs: Sequence[Tensor], x: Tensor, seeds: Sequence[Tensor], graph: bool = False
 ) -> Tensor:
     """The sum of seed' J over the outputs."""
@@ -39,13 +39,13 @@ def pull(
     return torch.zeros_like(x) if gradient is None else gradient
 
 
-def random_pull(output: Tensor, x: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
+def random_vjp(output: Tensor, x: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
     """A random seed, and seed' J. A matrix with the same product is J, by Freivalds's argument."""
     seed = probes(1, output.shape[-1], x)[0].expand_as(output)
-    return seed, pull([output], x, [seed], graph)
+    return seed, vjp([output], x, [seed], graph)
 
 
-def value_and_pull(
+def value_and_vjp(
     function: Callable[[Tensor], Tensor], x: Tensor, seed: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """f(x) and seed' J, both differentiable in every mode. The default seed is ones."""
@@ -56,7 +56,7 @@ def value_and_pull(
         # A node of its own, so that the derivative is a partial one. Detaching would lose tangents.
         point = x.view_as(x) if x.requires_grad else x + leaf(x.new_zeros(()))
         value = function(point)
-        return value, pull([value], point, [torch.ones_like(value) if seed is None else seed], True)
+        return value, vjp([value], point, [torch.ones_like(value) if seed is None else seed], True)
 
 
 def within_domain(gradient: Tensor, value: Tensor) -> Tensor:
@@ -69,10 +69,10 @@ class Pushforward:
 
     def __init__(self, output: Tensor, x: Tensor) -> None:
         self.dummy = leaf(torch.zeros_like(output))
-        self.pulled = pull([output], x, [self.dummy], graph=True)
+        self.transposed = vjp([output], x, [self.dummy], graph=True)
 
     def __call__(self, v: Tensor, graph: bool = False) -> Tensor:
-        return pull([self.pulled], self.dummy, [v], graph)
+        return vjp([self.transposed], self.dummy, [v], graph)
 
 
 def dense_jacobian(output: Tensor, x: Tensor, shared: bool = False) -> Tensor:
@@ -82,7 +82,7 @@ def dense_jacobian(output: Tensor, x: Tensor, shared: bool = False) -> Tensor:
         seeds = torch.eye(m + -m % batch, m, dtype=x.dtype, device=x.device).view(-1, batch, m)
     else:
         seeds = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(-1, batch, -1)
-    rows = for_each(lambda seed: pull([output], x, [seed]), seeds, has_large_stack(output, x))
+    rows = for_each(lambda seed: vjp([output], x, [seed]), seeds, has_large_stack(output, x))
     return rows.flatten(0, 1)[None, :m] if shared else rows.transpose(0, 1).contiguous()
 
 
@@ -137,7 +137,7 @@ def has_true_gradient(
         )
         weights = torch.where(usable, 1 / change, 0) / usable.sum(-1, keepdim=True).clamp(min=1)
         # Each slope is a share of the change, so it should be one.
-        slopes = [dot(pull([y], x, [weights]), step) for y, x in ((first, start), (last, end))]
+        slopes = [dot(vjp([y], x, [weights]), step) for y, x in ((first, start), (last, end))]
     except torch.OutOfMemoryError:
         raise
     except RuntimeError:  # NumPy on a tensor that requires a gradient, or a missing derivative

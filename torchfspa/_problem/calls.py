@@ -13,7 +13,7 @@ from torch import Tensor
 from .._linalg.linalg_errors import NaNForErrors
 from .._torch.internals import outside_function_modes, under_transform
 from .._torch.modes import Modes, quiet_vmap
-from .autodiff import leaf, pull
+from .autodiff import leaf, vjp
 from .conversion import Convert, shares_copies
 from .training_state import TrainingState
 
@@ -192,7 +192,7 @@ class UserFunction:
             with torch.enable_grad():
                 with Convert(x.dtype, self.frame.unwraps):
                     value = function((x := leaf(x)).clone(), *args)
-                pull([value], x, [torch.ones_like(value)])
+                vjp([value], x, [torch.ones_like(value)])
         except torch.OutOfMemoryError:
             raise
         except (RuntimeError, TypeError):

@@ -45,8 +45,8 @@ def check_equalities(problem: Problem, tol: float) -> Tensor | None:
     missed = problem.equality(nearest)
     excess = missed / projector.row_norms
     # At a least-squares point the misses are weights under which the rows add up to 0 = nonzero.
-    pulled = problem.equality.matrix.pull(excess / projector.row_norms)
-    disagrees = (norm(pulled) <= 1e-3 * norm(excess)) & (problem.status == 0)
+    transposed = problem.equality.matrix.vjp(excess / projector.row_norms)
+    disagrees = (norm(transposed) <= 1e-3 * norm(excess)) & (problem.status == 0)
     mismatch = ratio(norm(excess) - problem.eps, norm(nearest)) * disagrees
     if (conflict := mismatch > tol).any():
         note_conflict(problem, conflict, "rows of the equalities", excess.abs())

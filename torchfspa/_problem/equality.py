@@ -12,7 +12,7 @@ from .._linalg.forms import Dense, Diagonal, Matrix
 from .._linalg.precision import widest_dtype
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import concatenate, finite_or, matvec
-from .autodiff import leaf, pull
+from .autodiff import leaf, vjp
 from .structure import Map
 
 _MOST_DENSE_WORK = 2e6  # rows^2 x columns, up to which a sparse matrix gets a pseudo-inverse
@@ -29,13 +29,13 @@ class Equality:
     def __call__(self, x: Tensor) -> Tensor:
         return concatenate([block.call(x, None) for block in self.blocks], x)
 
-    def pull(self, weights: Tensor, y: Tensor) -> Tensor:
+    def vjp(self, weights: Tensor, y: Tensor) -> Tensor:
         """A' weights, on y's own device and in its type."""
         is_usual = y.dtype == self._like.dtype
         if is_usual and (y.is_cpu or isinstance(self.matrix, Dense)):
-            return self.matrix.pull(weights)
+            return self.matrix.vjp(weights)
         with torch.enable_grad():
-            return pull([self(x := leaf(y))], x, [weights])
+            return vjp([self(x := leaf(y))], x, [weights])
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -91,4 +91,4 @@ class Projector:
     def tangent(self, gradient: Tensor) -> Tensor:
         if gradient.dim() > 2:
             return torch.stack([self.tangent(one) for one in gradient])
-        return gradient + self._equality.matrix.pull(self.multipliers(gradient))
+        return gradient + self._equality.matrix.vjp(self.multipliers(gradient))

@@ -17,10 +17,10 @@ from .autodiff import (
     Pushforward,
     dense_jacobian,
     differences,
-    pull,
-    random_pull,
+    random_vjp,
     tall_jacobian,
-    value_and_pull,
+    value_and_vjp,
+    vjp,
     within_domain,
 )
 from .node_matrices import NotSparse
@@ -51,7 +51,7 @@ def in_form(matrix: Matrix, form: Form, like: Tensor) -> Matrix:
             raise NotSparse
         return Sparse.of(matrix)
     if form is Form.IMPLICIT and isinstance(matrix, Dense):
-        return Implicit(matrix.shape, matrix.apply, matrix.pull)
+        return Implicit(matrix.shape, matrix.apply, matrix.vjp)
     return matrix
 
 
@@ -60,7 +60,7 @@ def diagonal_of(output: Tensor, x: Tensor) -> Diagonal | None:
     if output.shape != x.shape:
         return None
     is_single, column, value = single_entries(
-        lambda s: finite_or(pull([output], x, [s])), x.detach()
+        lambda s: finite_or(vjp([output], x, [s])), x.detach()
     )
     is_own = (column == torch.arange(x.shape[-1], device=x.device)) | (value == 0)
     return Diagonal(value) if (is_single & is_own).all() else None
@@ -78,7 +78,7 @@ def diagonal_or_dense(matrix: Matrix) -> Matrix:
 def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matrix:
     """From the graph that leads from x to the output."""
     if part.is_entrywise:
-        return Diagonal(finite_or(pull([output], x, [torch.ones_like(output)])))
+        return Diagonal(finite_or(vjp([output], x, [torch.ones_like(output)])))
     if form is Form.SPARSE or (form is Form.IMPLICIT and part.is_affine and not part.is_symmetric):
         matrix = sparse_jacobian(output, x)
         if matrix is not None and _is_sparse(matrix):
@@ -95,7 +95,7 @@ def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matri
 
 def products(output: Tensor, x: Tensor, is_symmetric: bool = False) -> Implicit:
     def back(seed: Tensor) -> Tensor:
-        return pull([output], x, [seed.expand_as(output)])
+        return vjp([output], x, [seed.expand_as(output)])
 
     pushforward = cache(lambda: Pushforward(output, x))
 
@@ -113,7 +113,7 @@ def has_shared_jacobian(output: Tensor, x: Tensor) -> bool:
     """Whether every instance has the same Jacobian."""
     if len(x) == 1:
         return True
-    image = random_pull(output, x)[1]
+    image = random_vjp(output, x)[1]
     return bool(agree(image, image[:1], torch.finfo(x.dtype).eps).all())
 
 
@@ -126,7 +126,7 @@ def weighted_gradient(
     part: Map, x: Tensor, weights: Tensor | None, treatment: Treatment | None
 ) -> tuple[Tensor, Tensor]:
     """The rows and J' weights, differentiable even if the function's backward pass is not."""
-    value, gradient = value_and_pull(lambda y: part.call(y, treatment), x, weights)
+    value, gradient = value_and_vjp(lambda y: part.call(y, treatment), x, weights)
     if part.is_affine or part.order() == 2:
         return value, gradient
     share = precision_of(x.dtype).difference

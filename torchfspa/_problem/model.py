@@ -15,7 +15,7 @@ from .._linalg.forms import Dense, Diagonal, Matrix
 from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import concatenate, finite_or, norm, total_of
-from .autodiff import differences, leaf, pull, random_pull
+from .autodiff import differences, leaf, random_vjp, vjp
 from .jacobians import (
     Form,
     agree,
@@ -49,7 +49,10 @@ class Evaluation:
 
 
 class Model:
-    """It works in the type of `start`, which may be wider than that of the data."""
+    """It works in the type of `start`, which may be wider than the user's.
+
+    `eps` is that of its own type, and `data` the precision of the user's.
+    """
 
     def __init__(
         self,
@@ -146,11 +149,11 @@ class Model:
         if not self._counts:
             return 0.0
         if self._rows is not None:
-            return self._rows.pull(weights)
+            return self._rows.vjp(weights)
         terms = [
-            self.constant(part)[0].pull(share)
+            self.constant(part)[0].vjp(share)
             if part.is_affine
-            else pull([at.outputs[part]], at.leaf, [share])
+            else vjp([at.outputs[part]], at.leaf, [share])
             for part, share in zip(
                 self.structure.rows, weights.split(self._counts, -1), strict=True
             )
@@ -225,8 +228,8 @@ class Model:
             if part.jacobian is None:
                 with torch.enable_grad():
                     output = part.call(point := leaf(x), None)
-                seed, true = random_pull(output, point)
-                same = agree(matrix.pull(seed), true, self.data.eps)
+                seed, true = random_vjp(output, point)
+                same = agree(matrix.vjp(seed), true, self.data.eps)
                 verdict = same if verdict is None else verdict & same
         return verdict
 
@@ -271,7 +274,7 @@ class Model:
                 matrices.append(part.hessian(at.x, share))
             elif part.order() < 2:
                 matrices.append(Dense(self._differenced_curvature(part, at, share)))
-            elif (gradient := pull([at.outputs[part]], at.leaf, [share], True)).requires_grad:
+            elif (gradient := vjp([at.outputs[part]], at.leaf, [share], True)).requires_grad:
                 square = replace(_CURVATURE, count=at.x.shape[-1])
                 matrices.append(self._recorded(square, gradient, at.leaf, part))
         return matrices
@@ -279,6 +282,6 @@ class Model:
     def _differenced_curvature(self, part: Map, at: Evaluation, share: Tensor) -> Tensor:
         def gradient(x: Tensor) -> Tensor:
             with torch.enable_grad():
-                return pull([part.call(point := leaf(x), at.treatment)], point, [share])
+                return vjp([part.call(point := leaf(x), at.treatment)], point, [share])
 
         return finite_or(differences(gradient, at.x, self.data.difference))

@@ -49,17 +49,17 @@ def node_matrices(
             yield 0, index, _of_product(node, kind, index, shapes[0], budget)
             continue
         for slot, shape in enumerate(shapes):
-            pull = _pullback(node, shapes, slot, index, like)
+            vjp = _vjp_of_node(node, shapes, slot, index, like)
             if kind in ENTRYWISE:
-                yield slot, index, _of_entrywise(pull(like.new_ones(shape)), source, shape)
+                yield slot, index, _of_entrywise(vjp(like.new_ones(shape)), source, shape)
             else:
-                yield slot, index, _by_probing(pull, source, shape, like)
+                yield slot, index, _by_probing(vjp, source, shape, like)
 
 
-def _pullback(
+def _vjp_of_node(
     node: Any, shapes: list[tuple[int, ...]], slot: int, index: int, like: Tensor
 ) -> Callable[[Tensor], Tensor]:
-    def pull(seed: Tensor) -> Tensor:
+    def vjp(seed: Tensor) -> Tensor:
         seeds = [like.new_zeros(shape) for shape in shapes]
         seeds[slot] = seed.view(shapes[slot]).to(outputs_of(node)[slot][1])
         try:
@@ -71,7 +71,7 @@ def _pullback(
             raise NotSparse
         return image.to(like.dtype)
 
-    return pull
+    return vjp
 
 
 def _of_entrywise(slopes: Tensor, source: tuple[int, ...], shape: tuple[int, ...]) -> Any:
@@ -110,24 +110,24 @@ def _of_product(node: Any, kind: str, index: int, shape: tuple[int, ...], budget
 
 
 def _by_probing(
-    pull: Callable[[Tensor], Tensor], source: tuple[int, ...], shape: tuple[int, ...], like: Tensor
+    vjp: Callable[[Tensor], Tensor], source: tuple[int, ...], shape: tuple[int, ...], like: Tensor
 ) -> Any:
     """Sums and slices send each input to one output; copies take each output from one input."""
     inputs, outputs = math.prod(source), math.prod(shape)
 
     def flat(seed: Tensor) -> Tensor:
-        return pull(seed).sum_to_size(source).flatten()
+        return vjp(seed).sum_to_size(source).flatten()
 
     if (matrix := _decoded(flat, outputs, 1, like)) is not None:
         return matrix.T.tocsr()
     with torch.enable_grad():
         dummy = like.new_zeros(outputs, requires_grad=True)
-        pulled = flat(dummy)
+        transposed = flat(dummy)
 
     def push(step: Tensor) -> Tensor:
-        return torch.autograd.grad(pulled, dummy, step, retain_graph=True)[0]
+        return torch.autograd.grad(transposed, dummy, step, retain_graph=True)[0]
 
-    if pulled.requires_grad and (matrix := _decoded(push, inputs, 1, like)) is not None:
+    if transposed.requires_grad and (matrix := _decoded(push, inputs, 1, like)) is not None:
         return matrix
     # In a stencil, such as a convolution, that holds among every so many entries.
     for period in _PERIODS:

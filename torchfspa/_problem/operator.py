@@ -10,7 +10,7 @@ from torch import Tensor
 from .._kinks.treatments import Treatment
 from .._linalg.precision import ULPS_OF_OPERATION, ULPS_OF_SUM
 from .._linalg.vectors import dot, norm, total_of
-from .autodiff import leaf, pull, value_and_pull, within_domain
+from .autodiff import leaf, value_and_vjp, vjp, within_domain
 from .calls import Frame, UserFunction, offered
 from .convex import ConvexFunction
 
@@ -59,7 +59,7 @@ def _subgradient(
     """The value under this treatment of the kinks, and its gradient, without a graph."""
     with torch.enable_grad():
         value = potential.pieces(x := leaf(y), treatment)
-    return value.detach(), within_domain(pull([value], x, [torch.ones_like(value)]), value)
+    return value.detach(), within_domain(vjp([value], x, [torch.ones_like(value)]), value)
 
 
 @dataclass
@@ -87,7 +87,7 @@ class Operator:
         self.proxes: list[ProxFunction] = []
         self.gradients: list[ConvexFunction] = []  # of potentials in which no kink was seen
         self.potentials: list[ConvexFunction] = []
-        self.is_selection = False
+        self.is_selection = False  # some part jumps, and is known by one element at each point
         parts = list(summands(operator, context))
         for index, (part, args) in enumerate(parts):
             name = f"operator[{index}]" if len(parts) > 1 else "operator"
@@ -144,7 +144,7 @@ class Operator:
         for part in self.gradients:
             is_recorded = x.requires_grad and torch.is_grad_enabled()
             value, slope = (
-                value_and_pull(part.pieces, x) if is_recorded else _subgradient(part, x, None)
+                value_and_vjp(part.pieces, x) if is_recorded else _subgradient(part, x, None)
             )
             values.append(within_domain(slope, value))
         return total_of(values) if values else torch.zeros_like(x)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of, widest_dtype
 from .._linalg.probing import nearby
 from .._linalg.vectors import all_finite, choose, finite_or, for_each, largest, norm
-from .autodiff import leaf, pull
+from .autodiff import leaf, vjp
 from .calls import Frame
 from .constraint import Constraint
 from .convex import ConvexFunction
@@ -214,7 +214,7 @@ class Problem:
             x = leaf(y)
             chosen = self.pieces(x).gather(-1, index)
             seeds = torch.eye(index.shape[-1], dtype=y.dtype, device=y.device)[:, None]
-            rows = for_each(lambda seed: pull([chosen], x, [seed]), seeds.expand(-1, len(y), -1))
+            rows = for_each(lambda seed: vjp([chosen], x, [seed]), seeds.expand(-1, len(y), -1))
         return rows.transpose(0, 1)
 
     def distance(self, x: Tensor) -> Tensor:

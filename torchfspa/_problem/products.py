@@ -9,7 +9,7 @@ from .._kinks.treatments import Treatment
 from .._kkt_systems.linear import Linear
 from .._linalg.forms import Dense
 from .._linalg.vectors import concatenate, finite_or, total_of
-from .autodiff import dense_jacobian, leaf, pull
+from .autodiff import dense_jacobian, leaf, vjp
 from .jacobians import products, weighted_gradient
 from .structure import Structure
 
@@ -37,9 +37,9 @@ class TrueProducts:
                     terms.append(gradient)
             self.force, self.rows = total_of(terms), concatenate(rows, x)
 
-    def pull(self, step: Tensor, dual: Tensor) -> Tensor:
+    def vjp(self, step: Tensor, dual: Tensor) -> Tensor:
         """H' step + J' dual."""
-        return finite_or(pull([self.force, self.rows], self.x, [step, dual]))
+        return finite_or(vjp([self.force, self.rows], self.x, [step, dual]))
 
     @cached_property
     def linear(self) -> Linear:

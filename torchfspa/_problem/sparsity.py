@@ -11,7 +11,7 @@ from torch import Tensor
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import finite_or, norm
 from .._torch.internals import can_read_nodes, outputs_of, saved_dim
-from .autodiff import random_pull
+from .autodiff import random_vjp
 from .graph import kind_of, nodes_towards
 from .node_matrices import NotSparse, node_matrices
 
@@ -72,8 +72,8 @@ def sparse_jacobian(output: Tensor, x: Tensor) -> Sparse | None:
         return None
     if matrix is None:
         return None
-    seed, true = random_pull(output, x)
-    found = matrix.pull(seed)
+    seed, true = random_vjp(output, x)
+    found = matrix.vjp(seed)
     allowed = torch.finfo(x.dtype).eps ** 0.5 * (finite_or(true).abs() + matrix.sizes(seed, True))
     return None if (norm(finite_or(true - found)) > norm(allowed)).any() else matrix
 

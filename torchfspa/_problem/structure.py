@@ -1,6 +1,7 @@
 """What is known of a problem before it is solved. Methods are chosen from this record.
 
-What was inferred only guides the oracle. The verdict rests on the user's own functions.
+What was inferred guides the oracle. The verdict takes every value from the user's own functions,
+and asks this record only which moves to make.
 """
 
 from collections.abc import Callable
@@ -139,7 +140,7 @@ class Structure:
         return all(part.is_affine for part in (*self.fields, *self.rows))
 
     @property
-    def is_piecewise(self) -> bool:
+    def needs_path_for_gradient(self) -> bool:
         """The derivatives at the nearest solution may differ from those on the way to it."""
         is_bent = bool(self.kinks) or not all(part.is_affine for part in self.fields)
         return is_bent and self.is_differentiable
@@ -225,7 +226,7 @@ class Structure:
                 weights[:, side.span] = share
         return weights
 
-    def pull_pieces(self, weights: Tensor, x: Tensor) -> Tensor:
+    def pieces_vjp(self, weights: Tensor, x: Tensor) -> Tensor:
         """J' weights over all the pieces, if they are declared."""
         terms, first = [], 0
         rows = (
@@ -233,7 +234,7 @@ class Structure:
         )
         for part in self.rows:
             if first < self.inequalities and part.jacobian is not None:
-                terms.append(part.jacobian(x).pull(rows[:, first : first + part.count]))
+                terms.append(part.jacobian(x).vjp(rows[:, first : first + part.count]))
             first += part.count
         for sign, side in self.bounds.sides:
             terms.append(sign * weights[:, side.span])

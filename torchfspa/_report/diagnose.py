@@ -6,7 +6,7 @@ from torch import Tensor
 from .._fspa.record import Record
 from .._linalg.probing import probes
 from .._linalg.vectors import dot, finite_or, norm, ratio
-from .._problem.autodiff import leaf, pull
+from .._problem.autodiff import leaf, vjp
 from .._problem.problem import Problem
 from .._result import Status
 from .monotonicity import search
@@ -66,7 +66,7 @@ def _normal_enters_set(record: Record) -> Tensor:
     with torch.enable_grad():
         x = leaf(y)
         pieces = problem.constraint.pieces(x, record.treatment())
-        normal = pull([pieces], x, [record.weights])
+        normal = vjp([pieces], x, [record.weights])
     length = (norm(y) + norm(y - problem.start))[:, None]
     outward = ratio(normal, norm(normal)[:, None])
     across = probes(2, y.shape[-1], y) / y.shape[-1] ** 0.5

@@ -68,13 +68,13 @@ def curvature(
     direction, square, steepest = residual, dot(residual, residual), floor
     live, is_negative, lanczos = todo & (square > enough**2), torch.zeros_like(todo), []
     for count in range(1, most_steps + 1):
-        image = pulled = finite_or(jacobian.pull(direction))
+        image = transposed = finite_or(jacobian.vjp(direction))
         if not is_symmetric:
-            image = torch.lerp(pulled, finite_or(jacobian.apply(direction)), 0.5)
+            image = torch.lerp(transposed, finite_or(jacobian.apply(direction)), 0.5)
             if count == 1 and image.is_cpu:  # the other product can then be saved from here on
-                is_symmetric = bool((norm(pulled - image) <= _UNCERTAIN * norm(image)).all())
+                is_symmetric = bool((norm(transposed - image) <= _UNCERTAIN * norm(image)).all())
         image, length = restrict(image), dot(direction, direction)
-        steepest = torch.maximum(steepest, ratio(norm(pulled), length.sqrt()))
+        steepest = torch.maximum(steepest, ratio(norm(transposed), length.sqrt()))
         energy, uncertain = dot(direction, image), _UNCERTAIN * steepest * length
         is_negative = is_negative | (live & (energy < -uncertain))
         took_part, live = live, live & (energy > uncertain)
@@ -109,7 +109,7 @@ def jacobian_at(problem: Problem, x: Tensor) -> Matrix:
         scale = ratio(norm(direction)[:, None], reach)
         return (problem.parts.smooth(x + ratio(direction, scale)) - value) * scale
 
-    return Implicit(true.linear.hessian.shape, push, true.linear.hessian.pull)
+    return Implicit(true.linear.hessian.shape, push, true.linear.hessian.vjp)
 
 
 def within_hull(problem: Problem) -> Restriction:

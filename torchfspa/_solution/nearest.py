@@ -27,7 +27,7 @@ class Nearest:
 
 def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
     sub = problem.solution.sub
-    usual = sub.model.data.pull
+    usual = sub.model.data.tikhonov_level
     first, first_released = _first_levels(problem)
     levels = falling(first, usual / 1000)
     start, left = problem.first_point(), todo
@@ -42,6 +42,7 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
             end = problem.released(pulled, pull, on_path)
             is_solution = on_path & (end.error <= sub.acceptable)
             if level != levels[-1]:
+                # A weak mode of T, taken for a flat direction, needs a weaker pull.
                 curvature = pull * max(1, usual / level)
                 is_solution &= ~problem.still_moves(end, pulled, pull, curvature, is_solution)
             best = _better(problem, best, Nearest(end, is_solution, pulled, pull))
@@ -51,6 +52,7 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
                 left = left & ~problem.runs_straight(pulled, pull, end, is_solution)
         if not left.any() or sub.watch.out_of_time():
             break
+    # A nonlinear path that never straightened may still turn, so its end is not certain.
     may_turn = left & (problem.is_bent and not problem.is_iterative)
     return replace(best, is_found=best.is_found & ~may_turn)
 
@@ -58,7 +60,7 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
 def _first_levels(problem: PulledProblem) -> tuple[float, float]:
     """The first level of all, and the first at which a point is released."""
     model = problem.solution.sub.model
-    usual = model.data.pull
+    usual = model.data.tikhonov_level
     if problem.is_iterative or problem.is_bent or problem.has_cones:
         return 0.1, usual  # their Newton steps reach a weak pull only along the path
     # Rounding in narrow data drags a weakly pulled point along the set of solutions.
@@ -95,7 +97,7 @@ def _better(problem: PulledProblem, old: Nearest, new: Nearest) -> Nearest:
 def path_to(problem: PulledProblem, nearest: Nearest) -> list[tuple[Point, Tensor]]:
     """The points from which the gradient is extrapolated, with their pulls.
 
-    An instance for which one of them fails has the first throughout.
+    An instance for which one of them fails has the first throughout, and its gradient warns.
     """
     first, pull, solved = nearest.pulled, nearest.pull, nearest.is_found
     path = [(first, pull)]

@@ -14,7 +14,7 @@ from .._linalg.vectors import dot, finite_or, largest, norm, ratio
 from .._methods.attempt import Attempt, Outcome
 from .._methods.engine import Engine
 from .._methods.subproblem import Point
-from .._problem.autodiff import leaf, pull
+from .._problem.autodiff import leaf, vjp
 from .._problem.conflicts import MOST_LISTED, check_equalities, note_conflict
 from .._problem.jacobians import products
 from .._problem.problem import Problem
@@ -155,8 +155,8 @@ def _contradiction(problem: Problem, point: Point, tol: float) -> tuple[Tensor, 
             [structure.by_piece(of_rows, force, count).clamp(min=0), of_equalities], -1
         )
 
-    weights = weighted(pull([values], x, [weighted(None)]))  # bounds take what slope they can
-    slope = pull([values], x, [weights])
+    weights = weighted(vjp([values], x, [weighted(None)]))  # bounds take what slope they can
+    slope = vjp([values], x, [weights])
     terms = products(values, x).sizes(weights, transpose=True)
     total, size = dot(weights, values.detach()), dot(weights.abs(), values.detach().abs())
     is_flat = (slope.abs() <= EXACT * terms).all(-1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.limits import MOST_STEPS
-from .._linalg.vectors import largest
+from .._linalg.vectors import choose, largest
 from .._methods.attempt import Attempt
 from .._methods.engine import Engine
 from .._methods.forward_backward import ForwardBackward
@@ -26,7 +26,7 @@ from .curvature import (
     slope_floor,
 )
 from .displacement import comes_back
-from .uniqueness import Solution, evaluations_around, points_around
+from .uniqueness import Solution, evaluation_at, evaluations_around, points_around
 
 
 class Proof(NamedTuple):
@@ -83,6 +83,7 @@ def proof_by_matrices(attempt: Attempt, engine: Engine, solved: Tensor) -> Proof
     unique, falls, solution = solved, torch.zeros_like(solved), None
     model, n = engine.view.whole, problem.start.shape[-1]
     around = evaluations_around(sub, point, engine.widened(problem.anchor))
+    sides: list[tuple[Tensor, Tensor]] = []  # those tested, with the instances found flat on each
     for at in around if attempt.wants_nearest else around[:1]:
         unknown = unique
         if model.structure.single_valued:
@@ -100,4 +101,11 @@ def proof_by_matrices(attempt: Attempt, engine: Engine, solved: Tensor) -> Proof
         if attempt.wants_nearest and (is_tested := unknown & ~falls).any():
             solution = Solution(sub, point, at)
             unique = unique | (is_tested & solution.is_unique(is_tested, n))
+            sides.append((is_tested & ~unique, at.x))
+    if any(is_flat.any() for is_flat, _ in sides[:-1]):
+        # Each instance is linearised on the side that showed it to be flat, whatever the others do.
+        x = sides[-1][1]
+        for is_flat, side in sides[:-1]:
+            x = choose(is_flat, side, x)
+        solution = Solution(sub, point, evaluation_at(sub, point, x))
     return Proof(unique, falls, solution)

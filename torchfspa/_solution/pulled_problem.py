@@ -34,10 +34,10 @@ class PulledProblem:
         self.is_bent = not all(part.is_affine for part in sub.model.structure.fields)
         self.has_cones = bool(sub.cones)
         self._is_lifted = bool((metric == 0).any())
-        self._scale = self._curvature()
+        self._scale = self._pull_at_level_one()
 
-    def _curvature(self) -> Tensor:
-        """The pull at level one."""
+    def _pull_at_level_one(self) -> Tensor:
+        """T's curvature or, where it has none, a typical force over a typical length."""
         sub, given, scales = self.solution.sub, self.solution.point, self.solution.scales
         force = torch.maximum(scales.pressure(given.weights), scales.push(given.force))
         # In an unbounded solution set, the given one may lie far beyond the problem's own lengths.
@@ -54,7 +54,11 @@ class PulledProblem:
         return pull_scale(linear, scales, self._metric, force, length)
 
     def pull_at(self, level: float, x: Tensor) -> Tensor:
-        """From far away x0 pulls hard. Weakening the pull fully would let rounding take over."""
+        """e = level * scale * sqrt(|x| / |x - x0|), with that ratio at most one.
+
+        A distant x0 pulls hard, which the whole ratio would make up for. But so weak an e would
+        be lost in rounding, and its root is the compromise.
+        """
         nearness = ratio(norm(x), norm((x - self._x0) * (self._metric > 0)))
         return level * self._scale * nearness.clamp(LEAST_LENGTH, 1).sqrt()[:, None]
 

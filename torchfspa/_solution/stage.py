@@ -132,7 +132,7 @@ class SolutionStage:
             # The pull was sized by the derivatives out there, which say nothing of those here.
             at = evaluations_around(engine.sub, nearest.point, anchor)[0]
             solution = Solution(engine.sub, nearest.point, at)
-        needs_path = problem.frame.wants_derivatives and problem.structure.is_piecewise
+        needs_path = problem.frame.wants_derivatives and problem.structure.needs_path_for_gradient
         points = path_to(pulled, nearest) if needs_path and nearest.is_found.any() else []
         path = [self._attempt.kkt_point(engine.view.lowered(one), pull) for one, pull in points]
         return engine.finished(nearest.point, several), nearest.is_found, tuple(path)

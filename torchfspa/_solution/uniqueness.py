@@ -74,14 +74,15 @@ class Solution:
     def is_unique(self, todo: Tensor, counted: int) -> Tensor:
         """Whether the linearised KKT conditions can balance a random force.
 
-        They cannot balance its part along the set of solutions, and refinement removes the rest.
+        They cannot balance its part along the set of solutions. Refinement with the factors of
+        K + e I removes the part along any curvature above e, which is the least that counts.
         The force acts on the first `counted` variables, since only those need be unique.
         """
         x, linear, scales = self.point.x, self.linear, self.scales
         units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
         rotation, compliance = self._strong_face(units)
-        softness = least_curvature(self.sub.model, self.at)[:, None]
-        diagonal = (softness / units.columns.square()).masked_fill(self.pressed, torch.inf)
+        least = least_curvature(self.sub.model, self.at)[:, None]
+        diagonal = (least / units.columns.square()).masked_fill(self.pressed, torch.inf)
         system = self.sub.systems.factor(linear, rotation, Terms(diagonal, compliance, units, todo))
         force = probes(1, x.shape[-1], x)[0] * ~self.pressed / units.columns
         force[:, counted:] = 0
@@ -105,10 +106,14 @@ class Solution:
     def is_symmetric(self) -> Tensor:
         hessian, x = self.linear.hessian, self.point.x
         probe = probes(1, x.shape[-1], x)[0].expand_as(x)
-        return agree(hessian.apply(probe), hessian.pull(probe), self.sub.model.data.eps)
+        return agree(hessian.apply(probe), hessian.vjp(probe), self.sub.model.data.eps)
 
     def restricted(self) -> Subproblem:
-        """Every solution keeps the pressed constraints. For a gradient field that is enough."""
+        """The problem on the face of the pressed constraints, with their force taken out of T.
+
+        All minimisers of a convex function share their multipliers, so that face has the same
+        solutions. An instance whose Jacobian is not symmetric is left as it is.
+        """
         sub, point, linear = self.sub, self.point, self.linear
         symmetric = self.is_symmetric
         pressed = self.pressed & symmetric[:, None]
@@ -118,7 +123,7 @@ class Solution:
         if not sub.model.structure.has_flat_rows:
             return sub
         strong = (self.strong & symmetric[:, None]) | sub.is_equality
-        return replace(sub, is_equality=strong, offset=linear.rows.pull(point.weights * strong))
+        return replace(sub, is_equality=strong, offset=linear.rows.vjp(point.weights * strong))
 
 
 def for_units(linear: Linear, structure: Structure, x: Tensor) -> Linear:
@@ -126,7 +131,7 @@ def for_units(linear: Linear, structure: Structure, x: Tensor) -> Linear:
 
     If that ray is a coordinate axis, balancing would raise the rounding to a curvature of one.
     """
-    if all(kind.epigraph for kind in structure.kinks):
+    if all(kind.is_polyhedral for kind in structure.kinks):
         return linear
     floor = _NORM_FLOOR * finite_or(linear.hessian.sizes(torch.ones_like(x))).amax(-1, True)
     return Linear(add([linear.hessian, Diagonal(floor.expand_as(x))]), linear.rows)
@@ -154,14 +159,15 @@ def evaluations_around(sub: Subproblem, point: Point, anchor: Tensor) -> list[Ev
 
     The point itself comes last. A norm or a perspective is flat along a ray, and only right on it.
     """
-    model, ones = sub.model, torch.ones_like(point.error)
-    structure = model.structure
+    model, structure = sub.model, sub.model.structure
     points = points_around(structure, point.x, anchor, model.data.difference)
     if all(part.is_smooth for part in structure.fields):
         points = [point.x]
     elif len(points) > 1:
         points.append(point.x)
-    return [
-        model.evaluate(x, Smoothed(point.selection, ones) if point.selection else None)
-        for x in points
-    ]
+    return [evaluation_at(sub, point, x) for x in points]
+
+
+def evaluation_at(sub: Subproblem, point: Point, x: Tensor) -> Evaluation:
+    ones = torch.ones_like(point.error)
+    return sub.model.evaluate(x, Smoothed(point.selection, ones) if point.selection else None)

@@ -99,7 +99,7 @@ class ReducedSystem:
         free, dual = self._system.solve(pushed, torch.cat([-step, left], -1), transpose, accuracy)
         step = step + matvec(space.basis, free)
         of_variables, dual = dual[:, :n], pad(dual[:, n:], (0, bottom.shape[-1] - count))
-        force = hessian.apply(step, transpose) + of_variables + rows.pull(rotation.back(dual))
+        force = hessian.apply(step, transpose) + of_variables + rows.vjp(rotation.back(dual))
         dual[:, count:] = matvec(space.inverse.mT, top - force)
         # A stiff variable's step is far below the rounding of the sum that gave it.
         return torch.where(self._is_stiff, of_variables / self._diagonal, step), dual

@@ -115,7 +115,7 @@ class Rotation:
         if not self._frames:
             return matrix
         return Implicit(
-            matrix.shape, lambda v: self.into(matrix.apply(v)), lambda w: matrix.pull(self.back(w))
+            matrix.shape, lambda v: self.into(matrix.apply(v)), lambda w: matrix.vjp(self.back(w))
         )
 
     def of_dense(self, matrix: Tensor, batch: int) -> Tensor:
