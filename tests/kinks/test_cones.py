@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
+from scipy.optimize import milp
 from torch.linalg import eigvalsh, matrix_norm
 
 import torchfspa as fspa
@@ -284,3 +286,19 @@ def test_without_an_operator_the_nearest_point_of_a_cone_is_its_projection(seed,
     projection = torch.cat([(upper - lower) * x0[:3] / radius, (upper + lower)[None]]) / 2
     result = fspa.solve(lambda x: 0 * x, fspa.SecondOrderCone(), x0)
     assert result.nearest and torch.allclose(result.x, projection, atol=10 * error)
+
+
+def test_the_nearest_solution_of_a_degenerate_programme_survives_its_tightening():
+    """No feasible x[0] is below the graph's independence number, by Lovász's sandwich theorem."""
+    n, generator = 20, np.random.default_rng(0)
+    generator.random((n, n))
+    pairs = [(i, j) for i in range(n) for j in range(i) if generator.random() < 0.2]
+    ends = torch.eye(n, dtype=torch.float64)[torch.tensor(pairs)]
+    edges = ends[:, 0, :, None] * ends[:, 1, None]
+    basis = torch.cat([torch.eye(n)[None], edges + edges.mT])
+    rule = fspa.PSDCone(lambda x: torch.tensordot(x, basis, 1) - 1)
+    result = fspa.minimize(lambda x: x[0], rule, basis.new_zeros(len(basis)))
+    independent = milp(
+        -np.ones(n), integrality=1, bounds=(0, 1), constraints=(ends.sum(1).numpy(), 0, 1)
+    )
+    assert result.nearest and result.x[0].item() == pytest.approx(-independent.fun)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection
+from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import choose
 from .._problem.problem import Problem
 from .cuts import Cut, minty_cuts
@@ -25,7 +26,6 @@ from .terms import MOVES, MeasuredTerms, Way
 
 _LUCKLESS = 300  # about one coordinate in this many gets too few terms from one move
 _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the terms than this
-_ROUNDED = 8  # ulps by which rounding, and its correction, may move a point
 
 
 @dataclass
@@ -50,8 +50,9 @@ def judge(
     if verdict.passes or finish is None or finish.unrounded is None:
         return verdict
     wide = finish.unrounded()
+    ulps = 2 * ULPS_OF_OPERATION  # of the rounding, and of its correction
     size = wide.x.abs() + problem.eps * wide.x.abs().amax(-1, True)
-    same = ((wide.x - cut.y).abs() <= _ROUNDED * problem.eps * size).all(-1)
+    same = ((wide.x - cut.y).abs() <= ulps * problem.eps * size).all(-1)
     missed = among & ~(verdict.residual <= tol)
     if not (missed & same).any():
         return verdict

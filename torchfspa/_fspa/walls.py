@@ -8,6 +8,7 @@ So the operator is evaluated at two opposite moves, and their changes are compar
 import torch
 from torch import Tensor
 
+from .._linalg.precision import FULL_ACCURACY
 from .._linalg.vectors import finite_or
 from .._problem.problem import Problem
 from .cuts import Cut
@@ -15,8 +16,6 @@ from .cuts import Cut
 _ONE_SIDED = 10  # times the change that lessens the force
 _NEARLY_ALL = 0.9  # of the force; a move that removes this much has reached a zero
 _LUCK = 0.05  # one move may show as little as this share of a slope that another shows
-# At a corner of a flat region every move meets a wall. Newton steps end within this of one.
-_EXACT = 1e-11
 
 
 def both_ways(problem: Problem, y: Tensor, offset: Tensor) -> Tensor:
@@ -36,7 +35,8 @@ def wall_between(
     adds, lessens = torch.maximum(ahead, behind), torch.minimum(ahead, behind).neg_().relu_()
     force = cut.normal.abs()
     could_excuse = tol * adds / step > _LUCK * force
-    is_exact = force <= _EXACT * adds / step
+    # At a corner of a flat region every move meets a wall, but Newton steps end right on it.
+    is_exact = force <= FULL_ACCURACY * adds / step
     # At the edge of a flat region the move does remove the force, and has no more to remove.
     is_one_sided = (adds > _ONE_SIDED * lessens) & (lessens < _NEARLY_ALL * force)
     return could_excuse & is_one_sided & ~is_exact, lessens

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.vectors import choose, dot
 from .sets import MAX, DualSet
 
 ProxMap = Callable[[Tensor, Tensor], Tensor]
 _FAR_BELOW = -1e18  # stands in for a piece at minus infinity, so that 0 * piece is 0
-_TIE = 256  # ulps of the argument's width within which a point lies on a kink
 
 
 @dataclass
@@ -115,7 +115,9 @@ def complementary(kind: DualSet, point: Tensor) -> tuple[Tensor, Tensor]:
     point = kind.centre(point)
     chosen = kind.project(point)
     exact = kind.centre(point - chosen)
-    return chosen, exact.masked_fill(exact.abs() < _TIE * torch.finfo(point.dtype).eps, 0)
+    return chosen, exact.masked_fill(
+        exact.abs() < ULPS_OF_FUNCTION * torch.finfo(point.dtype).eps, 0
+    )
 
 
 def _curvature(p: Tensor, z: Tensor) -> Tensor:

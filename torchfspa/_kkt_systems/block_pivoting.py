@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._linalg.complementarity import solve_complementarity
 from .._linalg.dense import add_diagonal, identity, inverse_of
+from .._linalg.limits import MOST_PASSES
 from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import matvec
 from .linear import has_definite_part
@@ -16,7 +17,6 @@ from .system import Terms
 
 _SPLITTING_STEPS = 48
 _RELAXATION = 1.85
-_MOST_ROUNDS = 16
 
 
 class BlockPivoting:
@@ -43,7 +43,7 @@ class BlockPivoting:
         self._rows, self._gram = rows, rows @ self._inverse @ rows.mT
         free = -matvec(rows, matvec(self._inverse, offset))
         guess = self._guess(free, low, high)
-        found = solve_complementarity(self._gram, free, (low, high), guess, _MOST_ROUNDS)
+        found = solve_complementarity(self._gram, free, (low, high), guess, MOST_PASSES)
         weights, sides, self._lu = found.weights, found.sides, found.factors
         self._held, is_equality = sides != 0, low >= high
         limit = torch.where(sides > 0, high, low).where(self._held, 0)

@@ -17,9 +17,9 @@ from .._linalg.compiled import (
     multiply,
     solve_factored,
 )
+from .._linalg.precision import SOLVER_NOISE
 
 _DEPENDENT = 1e-11  # a pivot below this share of its diagonal entry means a dependent row
-_SATISFIED = 1e-14  # a violation below this share of a row's terms is rounding
 
 
 @inlined
@@ -86,7 +86,7 @@ def _pivot(
         p, worst = -1, 0.0
         for i in range(m):
             miss = max(value[i] - high[i], low[i] - value[i])
-            if miss * scale[i] > worst and side[i] == 0 and miss > _SATISFIED * size[i]:
+            if miss * scale[i] > worst and side[i] == 0 and miss > SOLVER_NOISE * size[i]:
                 p, worst = i, miss * scale[i]
         if p < 0:
             return k

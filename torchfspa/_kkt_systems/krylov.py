@@ -9,6 +9,7 @@ from .._linalg.dense import pack, take_rows
 from .._linalg.forms import Diagonal, Implicit, Matrix
 from .._linalg.gmres import gmres
 from .._linalg.limits import MOST_ENTRIES
+from .._linalg.precision import FULL_ACCURACY
 from .._linalg.probing import probes
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import choose, finite_or, first_positive, for_each, norm
@@ -17,7 +18,6 @@ from .sparse_lu import SparseMatrices, SparseSystem
 from .system import System, Terms
 
 _MOST_SCREENED = 500  # rows; the screen's cost grows with their cube
-_LEAST_ACCURACY = 1e-11  # of one solve; the caller's next step makes up the rest
 _LEAST_DIAGONAL = 1e-4  # in balanced units
 _DOMINATED = 1.2  # the most by which probes of a row differ, if its diagonal entry dominates it
 _ALONE = 1 + 1e-6  # and if that is its only entry
@@ -58,7 +58,7 @@ class KrylovSystem:
     def solve(
         self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0
     ) -> tuple[Tensor, Tensor]:
-        accuracy = max(accuracy, _LEAST_ACCURACY, 16 * torch.finfo(top.dtype).eps)
+        accuracy = max(accuracy, FULL_ACCURACY, 16 * torch.finfo(top.dtype).eps)
         if not self.is_exact_on_rows:
             return self._solve_whole(top, bottom, transpose, accuracy)
         # The unknown is the top that, given to the preconditioner, yields the true solution.

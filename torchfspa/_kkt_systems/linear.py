@@ -13,7 +13,7 @@ from .parts import InParts, parts_of
 from .sparse_lu import Analysis, SparseMatrices, SparseSystem
 from .system import System, Terms
 
-_FEW_ROWS = 16  # times fewer than the variables
+_FAR_FEWER = 16  # rows than the variables
 _SOUND_PIVOT = 1e-5  # in balanced units
 
 
@@ -66,7 +66,7 @@ def has_definite_part(matrices: Tensor, margin: float) -> Tensor:
 def _suits_elimination(hessian: Diagonal, rows: Matrix, terms: Terms) -> bool:
     """Dividing by a diagonal of mere regularisation costs digits, so it must save much time."""
     count, n = rows.shape
-    if count >= n or _FEW_ROWS * count <= n:
+    if count >= n or _FAR_FEWER * count <= n:
         return count < n
     pivots = (hessian.values + terms.diagonal) * terms.units.columns.square()
     return not (pivots < _SOUND_PIVOT).any()

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from .._linalg.limits import MOST_ENTRIES
 from .._linalg.ordering import elimination_order, factor_entries, symmetric_graph
+from .._linalg.precision import FULL_ACCURACY
 from .._linalg.refinement import Passes, refine
 from .._linalg.sparse import Sparse, assemble, from_numpy, to_numpy
 from .._linalg.time_limit import is_limited, require_time
 from .system import Terms
 
 _FLOPS_PER_SECOND = 4e9  # more than SuperLU reaches on one core
-_BACKWARD_ERROR = 1e-11  # a solve is refined to this
-_UNUSABLE = 1e-7  # and with a backward error above this, the factors are made again
+_UNUSABLE = 1e-7  # with a backward error above this, the factors are made again
 
 
 class TooMuchFill(MemoryError):
@@ -125,11 +125,11 @@ class SparseSystem:
         rhs = self._ordered(given[self._live], 0) * self._scale
         rhs[~np.isfinite(rhs.sum(-1))] = 0
         with np.errstate(all="ignore"):
-            solution, error = self._refined(rhs, transpose, max(accuracy, _BACKWARD_ERROR))
+            solution, error = self._refined(rhs, transpose, max(accuracy, FULL_ACCURACY))
             if not self._pivots and (error > max(accuracy, _UNUSABLE)).any():
                 self._pivots = True
                 self._factors = self._factor()
-                again, lower = self._refined(rhs, transpose, max(accuracy, _BACKWARD_ERROR))
+                again, lower = self._refined(rhs, transpose, max(accuracy, FULL_ACCURACY))
                 solution = np.where((lower < error)[:, None], again, solution)
         answer = np.zeros(given.shape)
         answer[self._live] = (solution * self._scale).take(

@@ -4,17 +4,16 @@ import torch
 from torch import Tensor
 
 from .compilation import has_kernels_for
-from .limits import STEPS_PER_READ
+from .limits import FEW_ENTRIES, STEPS_PER_READ
 from .precision import ULPS_OF_SUM
 from .threads import array, in_threads
 
 DEPTH = 8  # enough for a well-conditioned problem; each step costs in proportion
-_LARGE = 2**13  # numbers in the batch
 
 
 def steps_per_read(like: Tensor) -> int:
     """On the CPU a check waits for nothing, and costs less than a large step too many."""
-    return 1 if like.is_cpu and like.numel() > _LARGE else STEPS_PER_READ
+    return 1 if like.is_cpu and like.numel() > FEW_ENTRIES else STEPS_PER_READ
 
 
 class Anderson:

@@ -7,6 +7,7 @@ import torch
 
 LEAST_LENGTH = 1e-4  # of the largest coordinate, or of one: what a zero coordinate is compared with
 SOLVER_NOISE = 1e-14  # of the largest coordinate: what a solve in float64 leaves in a zero one
+FULL_ACCURACY = 1e-11  # an error at which a solve in float64 has no more to gain
 
 # Three allowances for rounding, in units in the last place of the terms.
 ULPS_OF_OPERATION = 4  # a point ends inside by this much, so that it is feasible as computed

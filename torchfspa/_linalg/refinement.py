@@ -6,11 +6,11 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from .limits import MOST_PASSES
 from .vectors import choose, finite_or
 
 Passes = Iterator[tuple[tuple[Tensor, ...], Tensor]]  # each pass's answer, and its error
 
-MOST_PASSES = 20
 FALLING = 0.7  # a pass that leaves more of the error than this has made no progress
 # Errors of rounding size scatter by this factor, and of two such answers the later is the better.
 _SCATTER = 4

@@ -80,6 +80,9 @@ class ActiveSet:
         self.weights = start.weights * (self.held & is_needed)
         self._linearise()
         self._rate = self._units().rows.square() if sub.cones else 1.0
+        self.face = self._face(self.at, self.weights)
+        self.weights, self.force = self.face.weights, sub.force(self.at, self.face.weights)
+        self.is_weakly_pulled = sub.is_weakly_pulled
         self._measured_at: Tensor | None = None
         self._factored: _Factored | None = None
         # Data that is singular but for its rounding must not send x or the multipliers far away.
@@ -107,8 +110,6 @@ class ActiveSet:
         best = replace(self._start, error=torch.full_like(self._start.error, torch.inf))
         live, idle = todo, torch.zeros_like(todo, dtype=torch.long)
         before = lowest = fewest = ceiling = best.error
-        self.face = self._face(self.at, self.weights)
-        self.weights, self.force = self.face.weights, sub.force(self.at, self.face.weights)
         for count in range(MOST_STEPS):
             error, side, held = self._judge()
             if count == 0:
@@ -348,8 +349,10 @@ class ActiveSet:
         step, dual = factored.solve(torch.zeros_like(point.x), -self.face.misses * is_near, 0.01)
         dual = dual + (self.face.weights - point.weights)
         # At a degenerate point the rows cannot all move, which shows as large multipliers.
+        # On a cone, even a fair change of them would leave the cone.
         sizes = cones.pooled(point.weights.abs())
-        is_mild = (dual.abs() <= 0.1 * sizes + sub.acceptable * largest(sizes)[:, None]).all(-1)
+        most = cones.filled(0.1 * sizes, 0) + sub.acceptable * largest(sizes)[:, None]
+        is_mild = (dual.abs() <= most).all(-1)
         limit = torch.where(is_mild, sub.acceptable, 0.1 * sub.acceptable)
         live = live & (norm(step) <= limit * norm(point.x))
         step, dual = choose(live, step, 0), choose(live & is_mild, dual, 0)

@@ -18,7 +18,7 @@ from .._kkt_systems.linear import Linear
 from .._kkt_systems.system import Units
 from .._linalg.combine import add
 from .._linalg.forms import Diagonal
-from .._linalg.limits import MOST_STEPS
+from .._linalg.limits import MOST_PASSES, MOST_STEPS
 from .._linalg.precision import ULPS_OF_SUM
 from .._linalg.probing import nearby
 from .._linalg.refinement import FALLING
@@ -40,7 +40,6 @@ from .subproblem import Known, Point, Subproblem
 _FIRST_PENALTY = 2.0
 _MOST_PENALTY = 1e9  # rounding errors grow with it
 _SETTLING_ROUNDS = 3
-_MOST_STEPS_IN_A_ROUND = 20
 _ROUNDING_LEVEL = 4e-10  # an error below this that has stopped falling is as good as it gets
 
 
@@ -195,7 +194,7 @@ class _RoundEquation:
         sub, gauge, trial = self.sub, self.gauge, self.trial(self.centre.x)
         first = size = norm(trial.residual)
         steps, noisy = torch.zeros_like(size), torch.zeros_like(live)
-        for _ in range(_MOST_STEPS_IN_A_ROUND):
+        for _ in range(MOST_PASSES):
             wanted = torch.minimum(0.1 * first, self.violation(trial) * gauge.push)
             tolerance = torch.maximum(wanted, 0.5 * target * gauge.push)
             live = live & (size > tolerance) & ~noisy
@@ -251,7 +250,7 @@ class Multipliers:
             error = torch.maximum(unbalanced, violation)
             live = live & error.isfinite()
             # Multipliers from an unfinished round would be the penalty times an error.
-            unfinished = steps >= _MOST_STEPS_IN_A_ROUND
+            unfinished = steps >= MOST_PASSES
             moved = replace(point, x=trial.at.x, error=error)
             point = moved.where(unfinished, equation.point(trial, error)).where(live, point)
             idle = torch.where(error < FALLING * lowest, 0, idle + 1)

@@ -9,7 +9,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._kinks.treatments import Selection
-from .._linalg.precision import LEAST_LENGTH, ULPS_OF_OPERATION, widest_dtype
+from .._linalg.precision import (
+    FULL_ACCURACY,
+    LEAST_LENGTH,
+    SOLVER_NOISE,
+    ULPS_OF_OPERATION,
+    widest_dtype,
+)
 from .._linalg.vectors import all_finite, choose, first_positive, largest, norm
 from .._problem.jacobians import Form
 from .._problem.model import Model
@@ -25,7 +31,7 @@ from .open_bounds import with_open_bounds
 from .smooth import SmoothSolver
 from .subproblem import Point, Solver, Subproblem
 
-_FEW_ROWS = 0.05  # of the variables; a sparse problem with more starts from an interior point
+_FEW_ROWS_SHARE = 0.05  # of the variables; a sparse problem with more starts from an interior point
 _SMALL_FORCES = 1e-2  # of the terms that balance them
 _ACCEPTABLE = 0.3  # of tol; the verdict measures the terms a little differently
 
@@ -126,7 +132,7 @@ class Engine:
         if self.view.lifting is not None:
             return start, False
         if self.form is Form.SPARSE:
-            if model.structure.row_count > _FEW_ROWS * x.shape[-1]:
+            if model.structure.row_count > _FEW_ROWS_SHARE * x.shape[-1]:
                 return start, False
             slopes = model.smooth_jacobian(self.sub.evaluate(x)).sizes(torch.ones_like(x))
             return start, bool((slopes > 0).all())
@@ -175,8 +181,8 @@ class Engine:
     def finished(self, point: Point, solved: Tensor) -> Point:
         """A point of the model as one of the problem, feasible as computed where it is solved."""
         sub, solver = self.sub, self.solver
-        if isinstance(solver, SmoothSolver) and solver.last and sub.model.structure.inequalities:
-            point = solver.last.tightened(point, solved)
+        if isinstance(solver, SmoothSolver) and sub.model.structure.inequalities:
+            point = solver.tightened(sub, point, solved)
         # A force of the wrong sign is rounding, and no multiplier for the opposite bound.
         is_held_back = (point.side * point.force <= 0) | (sub.lower >= sub.upper)
         return self.view.lowered(replace(point, force=point.force * is_held_back))
@@ -193,10 +199,12 @@ def _as_subproblem(
     has_constant_slopes = model.structure.is_affine and not whole.structure.has_prox
     view = View(attempt, whole, lifting, has_widths, has_constant_slopes)
     is_inexact = smooths or whole.form is Form.IMPLICIT
-    aim = min(1e-2 * tol, 1e-7) if is_inexact else min(1e-3 * tol, 1e-11)
+    aim = min(1e-2 * tol, 1e-7) if is_inexact else min(1e-3 * tol, FULL_ACCURACY)
     lower, upper = model.structure.bounds.limits(model.start)
     cones = Cones() if lifting is None else lifting.cones
     systems = ConeSystems(cones, NullSpace.of(model) if cones else None)
+    if cones:  # their rows share one size, where the verdict looks at each coordinate
+        aim = min(aim, SOLVER_NOISE)
     is_equality, aim = model.is_equality[None], max(aim, ULPS_OF_OPERATION * model.eps)
     sub = Subproblem(model, lower, upper, is_equality, systems, view, _ACCEPTABLE * tol, aim)
     if not whole.structure.is_affine and whole.structure.bounds:

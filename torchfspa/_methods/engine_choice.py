@@ -13,7 +13,7 @@ from .._linalg.time_limit import WouldOverrun, require_time
 from .._problem.calls import offered
 from .._problem.convex import ConvexFunction
 from .._problem.costs import Costs
-from .._problem.jacobians import Form
+from .._problem.jacobians import FEW_ROWS, Form
 from .._problem.node_matrices import NotSparse
 from .._problem.structure import Structure
 from .attempt import Attempt
@@ -23,7 +23,6 @@ from .lifting import CONES, Lifting
 
 DOES_NOT_FIT = (NotSparse, TooMuchFill, WouldOverrun)
 _SMOOTHING = 2  # the method of multipliers takes about this many times as long as Newton's
-_SMALL_CONE = 32  # rows; they all get each other's entries, which a larger one would make dense
 
 
 class Handling(Enum):
@@ -97,7 +96,8 @@ class Engines:
         )
         lifting = Lifting(structure, potentials, self._prox_potentials, x, with_cones)
         self._liftings[handling] = lifting
-        is_full = any(block.cone.size > _SMALL_CONE for block in lifting.cones.blocks)
+        # The rows of a cone all get each other's entries.
+        is_full = any(block.cone.size > FEW_ROWS for block in lifting.cones.blocks)
         allowed = (Form.DENSE,) if is_full else (Form.DENSE, Form.SPARSE)
         return [form for form in self._costs_of(handling).forms() if form in allowed]
 

@@ -6,10 +6,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from .._linalg.limits import MOST_PASSES
 from .._linalg.vectors import choose
 
 Payload = TypeVar("Payload")
-_MOST_TRIALS = 14
 # A step that is too long is halved a few times. After that it has probably left the domain.
 HALVINGS = 4
 SHORTENINGS = (*[2] * HALVINGS, *[8] * 6)
@@ -36,7 +36,7 @@ def find_root(
     t = high = torch.ones_like(at_zero)
     low, at_low = torch.zeros_like(t), at_zero
     at_high, done = torch.full_like(t, torch.nan), torch.zeros_like(t, dtype=torch.bool)
-    for _ in range(_MOST_TRIALS):
+    for _ in range(MOST_PASSES):
         value, good, payload = function(t)
         close = (value.abs() <= -0.2 * at_zero) | ((value <= 0) & (t == 1))
         narrow = (high - low < 0.02 * high) & (value > 0)

@@ -19,7 +19,7 @@ _WORTH_FINISHING = 1e-3  # a point with a larger error says little about the act
 class SmoothSolver:
     def __init__(self, cold_start: Callable[[], Tensor]) -> None:
         self._cold_start = cold_start  # the end of an earlier attempt is a poor interior point
-        self.last: ActiveSet | None = None  # its factors may serve the final tightening
+        self.last: ActiveSet | None = None
 
     def is_iterative(self, sub: Subproblem) -> bool:
         return sub.model.form is Form.IMPLICIT
@@ -68,6 +68,13 @@ class SmoothSolver:
             return point
         other = self.by_interior_point(sub, start, left)
         return other.where(left & ~(point.error < other.error.clamp(max=1)), point)
+
+    def tightened(self, sub: Subproblem, point: Point, among: Tensor) -> Point:
+        """By the last steps, whose factors may serve, unless those were on the Tikhonov path."""
+        if self.last is None:
+            return point
+        steps = ActiveSet(sub, point) if self.last.is_weakly_pulled else self.last
+        return steps.tightened(point, among)
 
     def settle(
         self, sub: Subproblem, start: Point, todo: Tensor, damping: Tensor, known: Known

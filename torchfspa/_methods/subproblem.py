@@ -17,7 +17,7 @@ from .._problem.model import Evaluation, Model
 from .cones.product import Cones
 from .cones.systems import ConeSystems
 
-_BELOW_PULL = 1e-3
+BELOW_PULL = 1e-3  # an error or a regularisation above this share of a pull could hide it
 
 
 @dataclass
@@ -140,7 +140,7 @@ class Subproblem:
         """For each variable, a regularisation that does not outweigh a weak pull."""
         if not self.is_weakly_pulled or self.shift is None:
             return None
-        return (_BELOW_PULL * self.shift * units.columns.square()).clamp(
+        return (BELOW_PULL * self.shift * units.columns.square()).clamp(
             min=SOFTNESS[self.model.form]
         )
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._blocks.polyhedra import Simplex
 from .._linalg.forms import Dense, Matrix
+from .._linalg.limits import FEW_ENTRIES
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.probing import nearby
 from .._linalg.sparse import Sparse
@@ -20,8 +21,6 @@ from .._problem.sparsity import sparse_jacobian
 from .._problem.structure import Bounds, Map
 from .declared import is_exactly, stored_matrix
 from .examine import examine, probe_point
-
-_MOST_DENSE_ENTRIES = 2**15  # of one instance's matrix, where sparsity is not worth finding
 
 
 def equalities(given: Any, constraint: Constraint, frame: Frame, x: Tensor) -> Equality | None:
@@ -62,7 +61,7 @@ def _of_simplex(simplex: Simplex, frame: Frame, x: Tensor) -> Map:
         if block is None:
             return Dense(like.new_ones(1, 1, n))
         rows = Sparse(block.numpy(), np.arange(n), np.ones((1, n)), (count, n))
-        return Dense(rows.dense().to(like)) if count * n <= _MOST_DENSE_ENTRIES else rows
+        return Dense(rows.dense().to(like)) if count * n <= FEW_ENTRIES else rows
 
     excess = UserFunction(sums, (), frame, "total", is_ours=True)
     return Map(
@@ -128,7 +127,7 @@ def _of_function(function: UserFunction, x: Tensor) -> Map:
         offset = function(point := leaf(origin))
     finding = examine(function, origin, offset.detach(), probe_point(x, Bounds()), "equality")
     found = None
-    if offset.shape[-1] * x.shape[-1] > _MOST_DENSE_ENTRIES:
+    if offset.shape[-1] * x.shape[-1] > FEW_ENTRIES:
         found = sparse_jacobian(offset, point)
     values = dense_jacobian(offset, point) if found is None else None
     if values is not None and (values == values[:1]).all():

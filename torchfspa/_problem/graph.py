@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._linalg.limits import FEW_ENTRIES
 from .._torch.internals import can_read_nodes, is_custom, saved, version_of
 
 _ENTRYWISE_LINEAR = {"Add", "Sub", "Rsub", "Neg", "Clone", "Alias", "ToCopy", "MaskedFill"}
@@ -39,7 +40,6 @@ _CHOOSING = (ENTRYWISE - _ENTRYWISE_SMOOTH) | {
     *("Cummin", "Sign", "Sgn", "Hardtanh", "Softshrink", "Threshold", "LinalgEigh", "LinalgSvd"),
     *("MaskedFill", "ScatterReduce"),
 }
-_LARGE_STACK = 2**15  # entries; copying more takes longer than a backward pass from Python
 
 
 def kind_of(node: Any) -> str:
@@ -77,7 +77,7 @@ def has_large_stack(output: Tensor, x: Tensor) -> bool:
         return False
     products = (node for node in nodes_towards([output], x)[0] if kind_of(node) == "Bmm")
     operands = (saved(node, name) for node in products for name in ("self", "mat2"))
-    return any(part is not None and part.numel() > _LARGE_STACK for part in operands)
+    return any(part is not None and part.numel() > FEW_ENTRIES for part in operands)
 
 
 def may_have_kinks(output: Tensor, x: Tensor) -> bool:

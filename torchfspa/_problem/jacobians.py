@@ -28,7 +28,7 @@ from .sparsity import sparse_jacobian
 from .structure import Map
 
 _SPARSE_SHARE = 0.15  # of the entries; a fuller matrix is faster as a dense one
-_FEW_ROWS = 32  # so few may be full, and cause little fill
+FEW_ROWS = 32  # so few may be full, and cause little fill
 
 
 class Form(Enum):
@@ -45,7 +45,7 @@ def in_form(matrix: Matrix, form: Form, like: Tensor) -> Matrix:
     """A stored matrix as the form's solver wants it."""
     if form is Form.DENSE and isinstance(matrix, Sparse):
         return Dense(matrix.dense().to(like))
-    if form is Form.SPARSE and isinstance(matrix, Dense) and matrix.shape[0] > _FEW_ROWS:
+    if form is Form.SPARSE and isinstance(matrix, Dense) and matrix.shape[0] > FEW_ROWS:
         first = matrix.values[0]
         if first.count_nonzero() > _SPARSE_SHARE * first.numel():
             raise NotSparse
@@ -83,7 +83,7 @@ def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matri
         matrix = sparse_jacobian(output, x)
         if matrix is not None and _is_sparse(matrix):
             return matrix
-        if form is Form.SPARSE and part.count > _FEW_ROWS:
+        if form is Form.SPARSE and part.count > FEW_ROWS:
             raise NotSparse
     if form is Form.IMPLICIT:
         return products(output, x, part.is_symmetric)
@@ -119,7 +119,7 @@ def has_shared_jacobian(output: Tensor, x: Tensor) -> bool:
 
 def _is_sparse(matrix: Sparse) -> bool:
     m, n = matrix.shape
-    return m <= _FEW_ROWS or len(matrix.rows) <= _SPARSE_SHARE * m * n
+    return m <= FEW_ROWS or len(matrix.rows) <= _SPARSE_SHARE * m * n
 
 
 def weighted_gradient(

@@ -1,5 +1,6 @@
 """The checked problem that the loop, the oracles and the gradient work on."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -21,8 +22,6 @@ from .model import Model
 from .operator import Operator
 from .products import TrueProducts
 from .structure import Structure
-
-_MOST_CORRECTIONS = 28  # enough for the added share to grow from one ulp to one
 
 
 @dataclass(frozen=True)
@@ -158,7 +157,8 @@ class Problem:
             return y
         interior = self.interior
         room = self._excess(interior.point)
-        for attempt in range(_MOST_CORRECTIONS):
+        attempts = math.ceil(math.log(1 / self.eps, 4)) + 2  # until the added share is one
+        for attempt in range(attempts):
             outside = self._outside(y)
             if not outside.any():
                 return y

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._fspa.record import Record
+from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.probing import probes
 from .._linalg.vectors import dot, finite_or, norm, ratio
 from .._problem.autodiff import leaf, vjp
@@ -12,7 +13,6 @@ from .._result import Status
 from .monotonicity import search
 
 _NEARLY = 10  # times tol; so small a residual speaks against a broken assumption
-_CHORD_NOISE = 1e4  # ulps by which a convex piece may seem to lie above its chord
 
 
 def diagnose(record: Record) -> None:
@@ -91,5 +91,5 @@ def _above_a_chord(problem: Problem, spread: Tensor) -> Tensor:
     steps = probes(6, y.shape[-1], y) * spread
     steps = steps * torch.logspace(-1, 1, 6, dtype=y.dtype, device=y.device)[:, None, None]
     left, middle, right = (problem.pieces(y + share * steps) for share in (-0.7, 0.15, 1.0))
-    rounding = _CHORD_NOISE * problem.eps * norm(left.abs() + right.abs())[..., None]
+    rounding = ULPS_OF_FUNCTION * problem.eps * norm(left.abs() + right.abs())[..., None]
     return (middle > (left + right) / 2 + rounding).any(-1).any(0)

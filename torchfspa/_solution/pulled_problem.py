@@ -14,12 +14,11 @@ from .._fspa.oracle import PATH_RULE_ERROR
 from .._linalg.precision import LEAST_LENGTH
 from .._linalg.vectors import all_finite, choose, finite_or, first_positive, norm, ratio
 from .._methods.augmented_lagrangian import Multipliers
-from .._methods.subproblem import Known, Point, Solver, Subproblem
+from .._methods.subproblem import BELOW_PULL, Known, Point, Solver, Subproblem
 from .._problem.jacobians import Form
 from .tikhonov import FLAT, pull_scale
 from .uniqueness import Solution, for_units
 
-_FELT = 1e-3  # of the pull; a larger error could hide a part of it
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
 
 
@@ -108,7 +107,7 @@ class PulledProblem:
             point = point.or_better(self._solver.solve(sub, near, left, True), left)
         # On the far edge of a flat region, T's slope would excuse an error as large as the pull.
         felt = norm(pull * self._metric * ((point.x - self._x0).abs() + point.x.abs()))
-        is_balanced = norm(point.force * (point.side == 0)) <= _FELT * felt
+        is_balanced = norm(point.force * (point.side == 0)) <= BELOW_PULL * felt
         return point, todo & (point.error <= sub.acceptable) & is_balanced
 
     def released(self, pulled: Point, pull: Tensor, todo: Tensor) -> Point:

@@ -19,14 +19,13 @@ from .._linalg.vectors import finite_or
 from .._methods.cones.product import Rotation
 from .._methods.sizes import Sizes
 from .._methods.subproblem import Point, Subproblem
-from .._problem.jacobians import SOFTNESS, agree
+from .._problem.jacobians import SOFTNESS, Form, agree
 from .._problem.model import Evaluation, Model
 from .._problem.structure import Structure
 from .curvature import CHANCE
 
 _NOISY_MULTIPLIER = 100  # times the least curvature that counts; rounded data can cause that much
 _WEAK_MODES = 1e3  # an offset this many times below the terms begins to lower the least curvature
-_LEAST_CURVATURE = 1e-13  # of the largest; what is left of a zero one after a solve in float64
 _NORM_FLOOR = 1e-3  # of the largest curvature; rounding then stays below the least that counts
 
 
@@ -140,7 +139,7 @@ def for_units(linear: Linear, structure: Structure, x: Tensor) -> Linear:
 def least_curvature(model: Model, at: Evaluation) -> Tensor:
     """The share of the largest curvature below which a direction counts as flat."""
     usual = max(model.data.singular, 10 * SOFTNESS[model.form])
-    return (usual * _WEAK_MODES * model.forcing(at)).clamp(_LEAST_CURVATURE, usual)
+    return (usual * _WEAK_MODES * model.forcing(at)).clamp(SOFTNESS[Form.DENSE], usual)
 
 
 def points_around(structure: Structure, x: Tensor, anchor: Tensor, share: float) -> list[Tensor]:
