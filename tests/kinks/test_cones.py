@@ -302,3 +302,24 @@ def test_the_nearest_solution_of_a_degenerate_programme_survives_its_tightening(
         -np.ones(n), integrality=1, bounds=(0, 1), constraints=(ends.sum(1).numpy(), 0, 1)
     )
     assert result.nearest and result.x[0].item() == pytest.approx(-independent.fun)
+
+
+def test_float32_points_at_the_tips_of_cones_are_feasible_as_computed():
+    def cones(x):
+        return x.unflatten(-1, (4, 4))[..., 1:].norm(dim=-1) - x[..., ::4]
+
+    assert (cones(fspa.project(torch.randn(50, 16), cones).x) <= 0).all()
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-6), (torch.float32, 1e-3)])
+@pytest.mark.parametrize("size", [1, 1e3])
+def test_the_nearest_point_of_a_face_is_as_accurate_at_any_size(size, dtype, error):
+    """The solutions are the semidefinite X with X B = 0."""
+    B, Z = random(5, 3), random(5, 5, seed=1)
+    x0 = size * (Z @ Z.T - torch.eye(5))
+    null = torch.linalg.svd(B).U[:, 3:]
+    values, vectors = torch.linalg.eigh(null.T @ x0 @ null)
+    nearest = null @ (vectors * values.relu()) @ vectors.T @ null.T
+    B, x0 = B.to(dtype), x0.to(dtype)
+    result = fspa.minimize(lambda X: (X @ B * B).sum(), fspa.PSDCone(), x0, batch_dims=0)
+    assert result.nearest and (result.x - nearest).norm() < error * nearest.norm()

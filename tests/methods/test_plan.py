@@ -241,3 +241,10 @@ def test_a_modulus_skips_the_test_for_uniqueness_and_a_loose_tol_saves_steps():
     steps, products = counted_solve()
     assert counted_solve(modulus=0.5)[1] < products
     assert counted_solve(tol=1e-2)[0] < steps
+
+
+def test_a_row_that_restates_an_equality_but_for_its_rounding(backend):
+    z, E, e = torch.randn(50, 3), torch.randn(50, 1, 3), torch.randn(50, 1)
+    excess = ((E[:, 0] * z).sum(-1, True) - e) / E.square().sum(-1)
+    x = fspa.project(z, fspa.Polyhedron(0.1 * E, 0.1 * e), equality=(E, e)).x
+    assert error(x, z - excess * E[:, 0]) < 1e-5

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .dense import LU, add_diagonal
-from .limits import STEPS_PER_READ
+from .limits import FAR, STEPS_PER_READ
 from .precision import ULPS_OF_SUM
 from .vectors import finite_or, matvec
 
@@ -62,7 +62,10 @@ def solve_complementarity(
         is_settled = ~(enters | is_blocked).any(-1)
         if (gram.is_cpu or count % STEPS_PER_READ == 0) and is_settled.all():
             break
-    is_met = ((value - limit).where(held, beyond).abs() <= 1e4 * noise).all(-1)
+    # Rows that are dependent but for rounding get huge weights, which the ridge then keeps unmet.
+    unit = own.sqrt()
+    terms = unit * finite_or((free.abs() + limit.abs().where(held, 0)) / unit).amax(-1, True)
+    is_met = ((value - limit).where(held, beyond).abs() <= FAR * ULPS_OF_SUM * eps * terms).all(-1)
     return Complementary(weights, sides, is_settled & is_met, factors)
 
 

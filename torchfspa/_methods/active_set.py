@@ -335,8 +335,9 @@ class ActiveSet:
         at = self.at if point.x is self.at.x else sub.evaluate(point.x)
         terms = slopes.sizes(point.x) + slopes.apply(point.x).abs()
         margin = ULPS_OF_OPERATION * self._model.data.eps * terms
-        if cones:  # an eigenvalue has the rounding of the whole matrix
-            of_cones = margin + ULPS_OF_SUM * self._model.eps * cones.pooled(terms + at.rows.abs())
+        if cones:  # a projection has the rounding of all that enters it
+            projected = terms + at.rows.abs() + point.weights.abs() / self._rate
+            of_cones = margin + ULPS_OF_SUM * self._model.eps * cones.pooled(projected)
             margin = of_cones.where(cones.contains(terms), margin)
         margin = margin * cones.identity((~sub.is_equality).to(terms.dtype))
         is_near = cones.filled(~sub.is_equality & (at.rows > -margin), True)

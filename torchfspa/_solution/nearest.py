@@ -32,14 +32,16 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
     levels = falling(first, usual / 1000)
     start, left = problem.first_point(), todo
     best = Nearest(problem.solution.point, todo & False, start, torch.zeros_like(start.x[:, :1]))
-    x = best.point.x
+    x, last_pull = best.point.x, best.pull
     for level in levels:
         problem.ask_for(level)
         pull = problem.pull_at(level, x)
         pulled, on_path = problem.on_path(pull, start, left)
+        onward = _extrapolated(start, last_pull, pulled, pull) if problem.has_cones else pulled
         start, x = pulled.where(on_path, start), choose(on_path, pulled.x, x)
+        last_pull = choose(on_path, pull, last_pull)
         if level <= first_released and on_path.any():
-            end = problem.released(pulled, pull, on_path)
+            end = problem.released(onward, pull, on_path)
             is_solution = on_path & (end.error <= sub.acceptable)
             if level != levels[-1]:
                 # A weak mode of T, taken for a flat direction, needs a weaker pull.
@@ -55,6 +57,16 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
     # A nonlinear path that never straightened may still turn, so its end is not certain.
     may_turn = left & (problem.is_bent and not problem.is_iterative)
     return replace(best, is_found=best.is_found & ~may_turn)
+
+
+def _extrapolated(earlier: Point, earlier_pull: Tensor, later: Point, pull: Tensor) -> Point:
+    """To a pull of zero, by Richardson's rule, where there was an earlier point.
+
+    On a cone's curved face the path does not arrive at right angles to the set of solutions. So
+    releasing its point as it is would leave an error in proportion to the pull.
+    """
+    share = (pull / (earlier_pull - pull)).where(earlier_pull > 2 * pull, 0)
+    return replace(later, x=later.x + share * (later.x - earlier.x))
 
 
 def _first_levels(problem: PulledProblem) -> tuple[float, float]:
@@ -80,8 +92,8 @@ def _better(problem: PulledProblem, old: Nearest, new: Nearest) -> Nearest:
     is_nearer = problem.distance(old.point.x) < problem.distance(new.point.x)
     same_bounds = (old.pulled.side == new.pulled.side).all(-1)
     same_rows = (old.pulled.held == new.pulled.held).all(-1)
-    is_affine = problem.solution.sub.model.structure.is_affine
-    is_same_piece = same_bounds & same_rows & is_affine
+    is_polyhedral = problem.solution.sub.model.structure.is_affine and not problem.has_cones
+    is_same_piece = same_bounds & same_rows & is_polyhedral
     takes_point = new.is_found & ~(is_steadier & is_accurate & (is_nearer | is_same_piece))
     # If both lead to one point, the weaker pull is the better one for the gradient.
     is_same = norm(new.point.x - old.point.x) <= data.difference * norm(old.point.x)

@@ -33,24 +33,24 @@ class PulledProblem:
         self.is_bent = not all(part.is_affine for part in sub.model.structure.fields)
         self.has_cones = bool(sub.cones)
         self._is_lifted = bool((metric == 0).any())
-        self._scale = self._pull_at_level_one()
+        self._at_x0 = solution.sub.evaluate(x0.clamp(solution.sub.lower, solution.sub.upper))
+        self._for_units = for_units(solution.linear, sub.model.structure, solution.point.x)
 
-    def _pull_at_level_one(self) -> Tensor:
+    def _pull_at_level_one(self, x: Tensor) -> Tensor:
         """T's curvature or, where it has none, a typical force over a typical length."""
-        sub, given, scales = self.solution.sub, self.solution.point, self.solution.scales
+        given, scales, at_x0 = self.solution.point, self.solution.scales, self._at_x0
         force = torch.maximum(scales.pressure(given.weights), scales.push(given.force))
-        # In an unbounded solution set, the given one may lie far beyond the problem's own lengths.
-        at_x0 = sub.evaluate(self._x0.clamp(sub.lower, sub.upper))
-        to_rows = scales.distance(at_x0.rows)
-        own_length = 10 * first_positive(to_rows + scales.length(at_x0.x))
+        # In an unbounded solution set, the given one may be far shorter than the path's point x,
+        # or lie far beyond the problem's own lengths.
+        own_length = 10 * first_positive(scales.distance(at_x0.rows) + scales.length(at_x0.x))
         distance = scales.length(at_x0.x - given.x)
-        length = scales.length(given.x).minimum(own_length).maximum(LEAST_LENGTH * distance)
+        length = torch.maximum(scales.length(given.x), scales.length(x))
+        length = length.minimum(own_length).maximum(LEAST_LENGTH * distance)
         if self.is_bent:  # where T is flat at the solution, only its value elsewhere has a size
             change = scales.push(finite_or(at_x0.force - self.solution.at.force))
             is_flat = (scales.stiffness == 0) & (change * length > force * distance)
             force, length = change.where(is_flat, force), distance.where(is_flat, length)
-        linear = for_units(self.solution.linear, sub.model.structure, given.x)
-        return pull_scale(linear, scales, self._metric, force, length)
+        return pull_scale(self._for_units, scales, self._metric, force, length)
 
     def pull_at(self, level: float, x: Tensor) -> Tensor:
         """e = level * scale * sqrt(|x| / |x - x0|), with that ratio at most one.
@@ -59,7 +59,8 @@ class PulledProblem:
         be lost in rounding, and its root is the compromise.
         """
         nearness = ratio(norm(x), norm((x - self._x0) * (self._metric > 0)))
-        return level * self._scale * nearness.clamp(LEAST_LENGTH, 1).sqrt()[:, None]
+        weakening = nearness.clamp(LEAST_LENGTH, 1).sqrt()[:, None]
+        return level * self._pull_at_level_one(x) * weakening
 
     def distance(self, x: Tensor) -> Tensor:
         return norm(self._metric.sqrt() * (x - self._x0))
