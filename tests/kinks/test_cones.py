@@ -323,3 +323,16 @@ def test_the_nearest_point_of_a_face_is_as_accurate_at_any_size(size, dtype, err
     B, x0 = B.to(dtype), x0.to(dtype)
     result = fspa.minimize(lambda X: (X @ B * B).sum(), fspa.PSDCone(), x0, batch_dims=0)
     assert result.nearest and (result.x - nearest).norm() < error * nearest.norm()
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_the_nearest_point_of_a_face_has_a_gradient_for_the_start(seed):
+    torch.manual_seed(seed)
+    B, Z, weights = (torch.randn(5, columns).double() for columns in (3, 5, 5))
+    x0 = (Z.requires_grad_() + Z.T + torch.eye(5)) / 2
+    null = torch.linalg.svd(B).U[:, 3:]
+    values, vectors = torch.linalg.eigh(null.T @ x0 @ null)
+    nearest = null @ (vectors * values.relu()) @ vectors.T @ null.T
+    X = fspa.minimize(lambda X: (X @ B * B).sum(), fspa.PSDCone(), x0, batch_dims=0).x
+    ours, true = (torch.autograd.grad(Y, Z, weights, retain_graph=True)[0] for Y in (X, nearest))
+    assert torch.allclose(ours, true, atol=1e-5)

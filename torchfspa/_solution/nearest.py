@@ -95,9 +95,12 @@ def _better(problem: PulledProblem, old: Nearest, new: Nearest) -> Nearest:
     is_polyhedral = problem.solution.sub.model.structure.is_affine and not problem.has_cones
     is_same_piece = same_bounds & same_rows & is_polyhedral
     takes_point = new.is_found & ~(is_steadier & is_accurate & (is_nearer | is_same_piece))
-    # If both lead to one point, the weaker pull is the better one for the gradient.
+    # If both lead to one point, the weaker pull is the better one for the gradient. On a cone it
+    # is the stronger, since the rounding there grows as the square of one over the pull.
     is_same = norm(new.point.x - old.point.x) <= data.difference * norm(old.point.x)
     takes_path = takes_point | (new.is_found & is_same)
+    if problem.has_cones:
+        takes_path = takes_point & ~(old.is_found & is_same)
     return Nearest(
         new.point.where(takes_point, old.point),
         old.is_found | new.is_found,
