@@ -336,3 +336,15 @@ def test_the_nearest_point_of_a_face_has_a_gradient_for_the_start(seed):
     X = fspa.minimize(lambda X: (X @ B * B).sum(), fspa.PSDCone(), x0, batch_dims=0).x
     ours, true = (torch.autograd.grad(Y, Z, weights, retain_graph=True)[0] for Y in (X, nearest))
     assert torch.allclose(ours, true, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", [3, 7])
+def test_a_release_that_drifts_along_a_ray_is_not_called_the_nearest(seed):
+    """The 3-norm equals the first coordinate on that axis alone, and has no curvature there."""
+    torch.manual_seed(seed)
+    x0 = torch.randn(3).double() + torch.tensor([2, 0, 0])
+    result = fspa.minimize(lambda x: x.norm(3) - x[0], None, x0)
+    nearest = x0 * torch.tensor([1, 0, 0])
+    assert result.converged
+    assert not result.nearest or torch.allclose(result.x, nearest, atol=1e-3)

@@ -6,11 +6,13 @@ weak enough, and from which the path runs straight to its end.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._fspa.oracle import PATH_RULE
+from .._linalg.precision import LEAST_LENGTH
 from .._linalg.vectors import choose, norm
 from .._methods.subproblem import Point
 from .pulled_problem import PulledProblem
@@ -25,24 +27,27 @@ class Nearest:
     pull: Tensor
 
 
+class _OnPath(NamedTuple):
+    point: Point
+    pull: Tensor  # zero until a point of the path has been found
+
+
 def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
-    sub = problem.solution.sub
+    sub, (first, first_released) = problem.solution.sub, _first_levels(problem)
     usual = sub.model.data.tikhonov_level
-    first, first_released = _first_levels(problem)
-    levels = falling(first, usual / 1000)
-    start, left = problem.first_point(), todo
-    best = Nearest(problem.solution.point, todo & False, start, torch.zeros_like(start.x[:, :1]))
-    x, last_pull = best.point.x, best.pull
+    levels, left = falling(first, usual / 1000), todo
+    x = problem.solution.point.x
+    last = _OnPath(problem.first_point(), torch.zeros_like(x[:, :1]))
+    best = Nearest(problem.solution.point, todo & False, *last)
     for level in levels:
         problem.ask_for(level)
         pull = problem.pull_at(level, x)
-        pulled, on_path = problem.on_path(pull, start, left)
-        onward = _extrapolated(start, last_pull, pulled, pull) if problem.has_cones else pulled
-        start, x = pulled.where(on_path, start), choose(on_path, pulled.x, x)
-        last_pull = choose(on_path, pull, last_pull)
-        if level <= first_released and on_path.any():
-            end = problem.released(onward, pull, on_path)
-            is_solution = on_path & (end.error <= sub.acceptable)
+        pulled, is_on_path = problem.on_path(pull, last.point, left)
+        if level <= first_released and is_on_path.any():
+            start = _extrapolated(last, _OnPath(pulled, pull)) if problem.has_cones else pulled
+            end = problem.released(start, pull, is_on_path)
+            is_solution = is_on_path & (end.error <= sub.acceptable)
+            is_solution &= ~_has_drifted(problem, last, pulled, end)
             if level != levels[-1]:
                 # A weak mode of T, taken for a flat direction, needs a weaker pull.
                 curvature = pull * max(1, usual / level)
@@ -54,19 +59,29 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
                 left = left & ~problem.runs_straight(pulled, pull, end, is_solution)
         if not left.any() or sub.watch.out_of_time():
             break
+        x = choose(is_on_path, pulled.x, x)
+        last = _OnPath(pulled.where(is_on_path, last.point), choose(is_on_path, pull, last.pull))
     # A nonlinear path that never straightened may still turn, so its end is not certain.
     may_turn = left & (problem.is_bent and not problem.is_iterative)
     return replace(best, is_found=best.is_found & ~may_turn)
 
 
-def _extrapolated(earlier: Point, earlier_pull: Tensor, later: Point, pull: Tensor) -> Point:
+def _extrapolated(earlier: _OnPath, later: _OnPath) -> Point:
     """To a pull of zero, by Richardson's rule, where there was an earlier point.
 
     On a cone's curved face the path does not arrive at right angles to the set of solutions. So
     releasing its point as it is would leave an error in proportion to the pull.
     """
-    share = (pull / (earlier_pull - pull)).where(earlier_pull > 2 * pull, 0)
-    return replace(later, x=later.x + share * (later.x - earlier.x))
+    share = (later.pull / (earlier.pull - later.pull)).where(earlier.pull > 2 * later.pull, 0)
+    return replace(later.point, x=later.point.x + share * (later.point.x - earlier.point.x))
+
+
+def _has_drifted(problem: PulledProblem, earlier: _OnPath, pulled: Point, end: Point) -> Tensor:
+    """Whether the release went far beyond what the path had left, and so along the solutions."""
+    stride, moved = norm(pulled.x - earlier.point.x), norm(end.x - pulled.x)
+    size = torch.maximum(norm(pulled.x), problem.distance(pulled.x))
+    negligible = (LEAST_LENGTH + problem.solution.sub.acceptable) * size
+    return (earlier.pull[:, 0] > 0) & (moved > 2 * stride + negligible)
 
 
 def _first_levels(problem: PulledProblem) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from .._linalg.vectors import all_finite, choose, finite_or, first_positive, nor
 from .._methods.augmented_lagrangian import Multipliers
 from .._methods.subproblem import BELOW_PULL, Known, Point, Solver, Subproblem
 from .._problem.jacobians import Form
-from .tikhonov import FLAT, pull_scale
+from .tikhonov import FLAT, matching_pull, pull_scale
 from .uniqueness import Solution, for_units
 
 _WEAK = 1e-6  # a multiplier that falls to this share of itself without the pull was only the pull's
@@ -46,11 +46,17 @@ class PulledProblem:
         distance = scales.length(at_x0.x - given.x)
         length = torch.maximum(scales.length(given.x), scales.length(x))
         length = length.minimum(own_length).maximum(LEAST_LENGTH * distance)
-        if self.is_bent:  # where T is flat at the solution, only its value elsewhere has a size
-            change = scales.push(finite_or(at_x0.force - self.solution.at.force))
-            is_flat = (scales.stiffness == 0) & (change * length > force * distance)
-            force, length = change.where(is_flat, force), distance.where(is_flat, length)
-        return pull_scale(self._for_units, scales, self._metric, force, length)
+        scale = pull_scale(self._for_units, scales, self._metric, force, length)
+        if not self.is_bent:
+            return scale
+        # Where T is flat at the solution, only its value elsewhere has a size. Along its ray, a
+        # p-norm is flat but for a curvature that vanishes with the solve's error.
+        change = scales.push(finite_or(at_x0.force - self.solution.at.force))
+        secant = matching_pull(scales, self._metric, change, distance)
+        is_flat = scales.stiffness == 0
+        if self.solution.sub.model.structure.kinks:
+            is_flat = is_flat | (scale < LEAST_LENGTH * secant)[:, 0]
+        return choose(is_flat & (change * length > force * distance), secant, scale)
 
     def pull_at(self, level: float, x: Tensor) -> Tensor:
         """e = level * scale * sqrt(|x| / |x - x0|), with that ratio at most one.

@@ -23,19 +23,24 @@ def falling(strongest: float, weakest: float) -> list[float]:
     return [10.0**exponent for exponent in range(first, last - 1, -1)]
 
 
+def matching_pull(scales: Scales, metric: Tensor, force: Tensor, length: Tensor) -> Tensor:
+    """(batch, 1): the pull that matches the `force` at the distance `length`."""
+    return ratio(force, length * (metric * scales.units.columns.square()).amax(-1))[:, None]
+
+
 def pull_scale(
     linear: Linear, scales: Scales, metric: Tensor, force: Tensor, length: Tensor
 ) -> Tensor:
     """The pull at level one: the geometric mean of T's least and largest curvature.
 
-    Where T has no curvature, it is the pull that matches the `force` at the distance `length`.
+    Where T has no curvature, it is the matching pull.
     """
     unit = scales.units.columns
     weight = torch.where(metric > 0, metric, metric.amax(-1, True))  # a lifted variable has none
     curvatures = finite_or(linear.hessian.sizes(unit, transpose=True) / (unit * weight))
     most = curvatures.amax(-1)
     least = curvatures.masked_fill(curvatures == 0, torch.inf).amin(-1).maximum(_SPREAD * most)
-    typical = ratio(force, length * (metric * unit.square()).amax(-1))
+    typical = matching_pull(scales, metric, force, length)[:, 0]
     # Where a kink's curvature cancels exactly, only the square of its rounding is left.
     most = most * ~((most < torch.finfo(most.dtype).eps * typical) & (length > 0))
     return first_positive((most * least).sqrt(), typical * (length > 0))[:, None]
