@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 import torchfspa as fspa
 from torchfspa._gradient.adjoint import Adjoint
+from torchfspa._gradient.split import Split
 
 
 class WrongJacobian(nn.Module):
@@ -119,3 +120,23 @@ def test_many_short_chains_of_ties_give_the_mean_over_each_without_a_warning():
     is_tied = (x[:, :, None] - x[:, None]).abs() < 1e-7
     means = (is_tied * seed[:, None]).sum(-1) / is_tied.sum(-1)
     assert_close(grad(x, signal, seed)[0], means, rtol=0, atol=1e-4)
+
+
+def test_a_direction_of_solutions_that_leaves_the_active_rows_is_reported(monkeypatch):
+    """Every point of the plane is a solution, so x0's gradient must lie within the plane."""
+
+    def gradient():
+        x0 = torch.tensor([1.0, 2.0, 4.0], dtype=torch.float64, requires_grad=True)
+        x = fspa.solve(lambda x: 0 * x, None, x0, equality=lambda x: x.sum(-1) - 1).x
+        return grad(x[0], x0)[0]
+
+    assert torch.allclose(gradient(), torch.tensor([2, -1, -1]).double() / 3)
+    flat_part = Split._flat_part
+
+    def off_the_plane(*arguments):
+        flat, holding, curvature = flat_part(*arguments)
+        return flat + 0.1, holding, curvature
+
+    monkeypatch.setattr(Split, "_flat_part", off_the_plane)
+    with pytest.warns(Warning, match="backward"):
+        gradient()
