@@ -28,6 +28,7 @@ from .._problem.products import TrueProducts
 from .adjoint import Adjoint
 
 _KEPT_ON_PATH = 1e-3  # of a step; a tolerance on less than this would be below its rounding
+_SETTLED_DIGITS = 0.7  # the share of a type's digits to settle; the rest may be rounding
 _NOISE = 3
 
 
@@ -101,7 +102,8 @@ class KinkEquations:
         """The answer, and q. Long chains of ties converge slowly, so Anderson's method helps."""
         load, gap = (self._gap, self._load) if transpose else (self._load, self._gap)
         kept_share = _KEPT_ON_PATH if self._on_path and transpose else 1.0
-        first, negligible = adjoint.solve(top, bottom, transpose), torch.finfo(top.dtype).eps ** 0.7
+        first = adjoint.solve(top, bottom, transpose)
+        negligible = torch.finfo(top.dtype).eps ** _SETTLED_DIGITS
 
         def passes(solved: Solved) -> Passes:
             q, size = torch.zeros_like(wanted), norm(solved.step)

@@ -82,7 +82,6 @@ class ActiveSet:
         self._rate = self._units().rows.square() if sub.cones else 1.0
         self.face = self._face(self.at, self.weights)
         self.weights, self.force = self.face.weights, sub.force(self.at, self.face.weights)
-        self.is_weakly_pulled = sub.is_weakly_pulled
         self._measured_at: Tensor | None = None
         self._factored: _Factored | None = None
         # Data that is singular but for its rounding must not send x or the multipliers far away.
@@ -90,6 +89,10 @@ class ActiveSet:
         is_near = scales is not None and sub.model.is_widened
         singular = sub.model.data.singular * (10 if is_near else 0.1)
         self._softness = torch.full_like(x[:, :1], max(SOFTNESS[sub.model.form], singular))
+
+    @property
+    def is_weakly_pulled(self) -> bool:
+        return self._sub.is_weakly_pulled
 
     def _linearise(self) -> None:
         self.linear, self._linearised_at = self._model.linearise(self.at, self.weights), self.at

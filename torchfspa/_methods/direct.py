@@ -43,7 +43,7 @@ def closed_form(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome 
     model = problem.model(Form.DENSE, wide=False)
     parts = [model.constant(part) for part in problem.structure.fields]
     slopes = [matrix.values for matrix, _ in parts if isinstance(matrix, Diagonal)]
-    slope, offset = total_of(slopes), sum((part[1] for part in parts[1:]), parts[0][1])
+    slope, offset = total_of(slopes), total_of([part[1] for part in parts])
     low, high = slope.aminmax(dim=-1)
     assert simple_set is not None
     fits = (low > 0) & (simple_set.is_separable | (low == high))

@@ -56,7 +56,8 @@ def _lengths(sub: Subproblem, x: Tensor) -> Tensor:
     """|x|, with the floor that a coordinate at zero is compared with."""
     data, lengths = sub.model.data, x.abs()
     size = lengths.amax(-1, keepdim=True)
-    floor = LEAST_LENGTH * size.clamp(data.eps**0.5 * LEAST_LENGTH, 1)
+    least_size = data.eps**0.5 * LEAST_LENGTH  # a point at the origin has no size of its own
+    floor = LEAST_LENGTH * size.clamp(least_size, 1)
     return lengths + torch.maximum(floor, SOLVER_NOISE / data.tol * size)
 
 
