@@ -15,7 +15,7 @@ from torch import nn
 import torchfspa as fspa
 
 FIXTURES = Path(__file__).resolve().parent / "fixtures"
-FORMATS = {1: "fe6816e", 2: "ffdf65c"}  # the commit that wrote each
+FORMATS = {1: "fe6816e", 2: "ffdf65c", 3: "4b8fa00"}  # the commit that wrote each
 CONTEXT = [[-2.0, 1.0, -0.5], [0.5, -1.5, -3.0]]
 # SetValued has no gradient, and the paper's slow oracles are stopped too early for an accurate one.
 WITHOUT_GRADIENT = ("set-valued", "forward oracle", "net", "affine oracle")

@@ -14,7 +14,7 @@ RELEASES = {
     version: json.loads((FIXTURES / f"format{version}" / "interface.json").read_text())
     for version in FORMATS
 }
-RELEASED = RELEASES[1] | RELEASES[2]
+RELEASED = {name: entry for release in RELEASES.values() for name, entry in release.items()}
 CURRENT = public_interface()
 # A signature cannot show what **options takes, so calls with these values do.
 OPTIONS = dict(
