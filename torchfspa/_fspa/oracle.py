@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection
@@ -27,6 +28,13 @@ class KKTPoint:
 
     def where(self, mask: Tensor, other: "KKTPoint") -> "KKTPoint":
         return choose_fields(mask, self, other)
+
+    def to(self, dtype: torch.dtype) -> "KKTPoint":
+        if self.x.dtype == dtype:
+            return self
+        names = ("x", "weights", "equality_weights", "pull")
+        cast = {name: getattr(self, name).to(dtype) for name in names}
+        return replace(self, **cast, selection=self.selection.map(lambda part: part.to(dtype)))
 
 
 # Points on the way to the nearest solution, for the instances with a pull above zero.

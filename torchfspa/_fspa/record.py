@@ -1,6 +1,5 @@
 """The loop's bookkeeping: each instance's best point, status and traces."""
 
-import time
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -53,6 +52,7 @@ class Best:
     selection: Selection
     residual: Tensor
     held: Tensor
+    reach: Tensor
     is_nearest: Tensor | None  # None if the oracle does not say
     is_unique: Tensor | None
     path: Path = ()
@@ -70,6 +70,7 @@ class Best:
             self.selection.where(mask, old.selection),
             choose(mask, self.residual, old.residual),
             choose(mask, self.held, old.held),
+            choose(mask, self.reach, old.reach),
             merged(self.is_nearest, old.is_nearest),
             merged(self.is_unique, old.is_unique),
             merge_paths(mask, self.path, old.path),
@@ -101,17 +102,11 @@ class Record:
             weights, zeros = y.new_zeros(len(y), problem.constraint.count), torch.zeros_like(y)
             unknown = self._milestone
             cut = Cut(y, zeros, zeros, None, None, unknown, weights, weights, zeros, unknown)
-            self._best = Best(cut, Selection(), unknown, weights > 0, None, None)
+            self._best = Best(cut, Selection(), unknown, weights > 0, unknown, None, None)
         return self._best
 
     def replace_best(self, kept: Tensor, other: Best) -> None:
         self._best = self.best.where(kept, other)
-
-    @property
-    def is_short_of_time(self) -> bool:
-        """Less time is left than the solve has taken, so one more Jacobian may not fit."""
-        now = time.monotonic()
-        return self.problem.deadline - now < now - self._monitor.started
 
     @property
     def y(self) -> Tensor:
@@ -168,7 +163,10 @@ class Record:
         problem, ran, finish = self.problem, state.running, proposal.finish
         y, residual = choose(ran, cut.y, state.y), choose(ran, verdict.residual, state.residual)
         flags = (finish.is_nearest, finish.is_unique, finish.path) if finish else (None, None, ())
-        new, old = Best(replace(cut, y=y), selection, residual, verdict.held, *flags), self._best
+        new, old = (
+            Best(replace(cut, y=y), selection, residual, verdict.held, verdict.reach, *flags),
+            self._best,
+        )
         self._best = new if old is None else new.where(ran & (residual < old.residual), old)
         self._evaluations = problem.parts.evaluations
         self.x, self.iterations = x, self.iterations + ran

@@ -276,6 +276,9 @@ class MeasuredTerms:
         # Across a jump, the value itself is the only term that there is.
         return force.add_(own) if problem.parts.is_selection else force
 
+    def reach(self) -> Tensor:
+        return largest(self._found.get("pieces", self._lengths[:, :0]))
+
     def without_slack(self, tol: float) -> tuple[Tensor, Tensor]:
         """The normal without the pieces that are more slack than pressed, and the pieces kept."""
         cut, found, pinned = self._cut, self._found, self._problem.structure.pinned

@@ -32,6 +32,7 @@ _NEAR_MISS = 1e4  # times tol; an unlucky random move does not hide more of the 
 class Verdict:
     residual: Tensor  # infinite where the functions are not finite
     held: Tensor  # (batch, m): the pieces whose multipliers the residual counts on
+    reach: Tensor  # (batch,): the largest terms of any piece, or zero if all are exact
     passes: bool  # every instance that was asked about is within tol
     ends_at_nearest: bool
     has_several: bool  # some instance is at the nearest of several solutions
@@ -64,6 +65,7 @@ def judge(
     return Verdict(
         residual.where(better, verdict.residual),
         choose(better, other.held, verdict.held),
+        verdict.reach,
         passes,
         passes and not (among & ~finish.is_nearest).any(),
         verdict.has_several,
@@ -103,7 +105,7 @@ def _judge(
     if finish is not None and has_several:  # a piece may hold the nearest solution without a weight
         held = held | (finish.held() & several[:, None])
     passes = not (has_near_miss or has_wide_miss)
-    return Verdict(residual, held, passes, passes and not has_unproven, has_several)
+    return Verdict(residual, held, terms.reach(), passes, passes and not has_unproven, has_several)
 
 
 def _least_residual(

@@ -30,6 +30,7 @@ from .._solution.tikhonov import pull_scale
 from .split import Split
 
 _PULL = 1e-7  # the weight that makes a singular system regular, as a share of T's curvature
+_DEPENDENT_ULPS = 100
 _AIM = 3e-2  # of the tolerance
 
 
@@ -132,6 +133,10 @@ class Adjoint:
     def _terms(self, shift: Tensor | None) -> Terms:
         units, softness = self._units, max(SOFTNESS[Form.DENSE], self._eps)
         shift = softness / units.columns.square() if shift is None else shift
+        # Rows that depend on each other but for the data's rounding must not pin x down.
+        softness = max(
+            softness, (_DEPENDENT_ULPS * self.data_eps) ** 2 * (self.data_eps > self._eps)
+        )
         compliance = self.compliance + softness / units.rows.square()
         return Terms(self._diagonal + shift, compliance, units, self.ok)
 

@@ -131,8 +131,6 @@ class _Assembly:
             if not structure.rows:
                 true.linear.shortcut = partial(RichardsonSystem, true.linear.hessian)
             return true.linear
-        if true is not None and self._point.record.is_short_of_time and not model.has_matrices:
-            return true.linear
         at = model.origin() if structure.is_affine else self._at
         return model.linearise(at, self._weights, self._stand_in)
 
@@ -225,6 +223,7 @@ class _Assembly:
             ok=point.ok,
             nearest=several,
             path_error=None if several is None else self._follow_path(adjoint, metric, several),
+            in_doubt=point.face.in_doubt,
             on_failure=self._options.on_failure,
             monitor=monitor,
             is_nested=is_nested,

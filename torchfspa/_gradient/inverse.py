@@ -36,6 +36,7 @@ class Inverse:
     ok: Tensor  # the instances that converged
     nearest: Tensor | None
     path_error: Tensor | None  # of the solve that the third equation rests on
+    in_doubt: Tensor | None  # the instances whose face is not known
     on_failure: str
     monitor: Monitor
     is_nested: bool  # a derivative is being differentiated
@@ -54,7 +55,7 @@ class Inverse:
                 adjoint.cast(top), adjoint.cast(bottom), transpose
             )
             step, flat = solved.step, torch.zeros_like(third)
-            errors = [self.path_error]
+            errors = [self.path_error, None if self.in_doubt is None else 1.0 * self.in_doubt]
             if self.nearest is not None and transpose and solved.flat is not None:
                 flat = choose(self.nearest, solved.flat, 0)
             if self.nearest is not None and not transpose:

@@ -1,6 +1,6 @@
 """The KKT conditions at the solution, on the active set that the verdict accepted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -10,11 +10,12 @@ from .._fspa.options import Options
 from .._fspa.oracle import KKTPoint
 from .._fspa.record import Record
 from .._kinks.treatments import Selection
-from .._linalg.precision import widest_dtype
-from .._linalg.vectors import choose, first_positive, norm
+from .._linalg.precision import ULPS_OF_SUM, widest_dtype
+from .._linalg.vectors import choose, finite_or, first_positive, norm
 from .._problem.jacobians import Form
 from .._problem.model import Model
 from .._problem.structure import Structure
+from .face import Face, settled_face
 from .kink_multipliers import AtSolution
 from .penalty import kink_penalties
 
@@ -33,6 +34,7 @@ class Linearised:
         structure, best = problem.structure, record.best
         # Soft bounds, and bounds whose multipliers are differentiated, are rows like any other.
         as_rows = options.gradient == "smoothed" or options.multiplier_gradient
+        as_rows = as_rows or structure.bounds.learn_slopes
         self.structure: Structure = (
             structure.cautious() if as_rows and structure.bounds else structure
         )
@@ -52,6 +54,8 @@ class Linearised:
             self.several = self.ok & best.is_nearest & ~best.is_unique
         self._chosen, self.pull = point.selection, point.pull
         self.x = choose(self.ok, point.x, problem.start)
+        self.face = self._face_at(replace(point, x=self.x, selection=self.selection))
+        point, self.selection = self.face.point, self.face.point.selection
         self.weights = choose(
             self.ok, self.structure.by_row(point.weights, point.equality_weights), 0
         )
@@ -61,6 +65,18 @@ class Linearised:
         # With `several`: x'(0) and weights'(0) on the Tikhonov path, once `assembly.py` has them.
         self.tangent: tuple[Tensor, Tensor] | None = None
         self.side = self.structure.sides_held(point.held, self.x)
+
+    def _face_at(self, point: KKTPoint) -> Face:
+        """The nearest of many solutions has its face from the Tikhonov path."""
+        best, problem = self.record.best, self.record.problem
+        has_one_face = not (self.has_kinks or problem.structure.rows)
+        if has_one_face or self.options.gradient == "smoothed":
+            return Face(point)
+        among = self.ok & (point.pull[:, 0] == 0)
+        among = among if self.several is None else among & ~self.several
+        noise = finite_or(best.residual) + ULPS_OF_SUM * problem.eps
+        is_tight = best.cut.pieces >= -ULPS_OF_SUM * (noise * best.reach)[:, None]
+        return settled_face(problem, point, is_tight, among, noise)
 
     @property
     def has_several(self) -> bool:
@@ -79,7 +95,9 @@ class Linearised:
         problem, x = self.record.problem, self.x
         model = Model(self.structure, x, problem.precision, Form.IMPLICIT)
         potentials = problem.parts.potentials
-        return kink_penalties(model, potentials, x, self.weights, self.selection, self.shift)
+        found = kink_penalties(model, potentials, x, self.weights, self.selection, self.shift)
+        released = self.face.released
+        return found | {site: found[site] * ~mask[..., None] for site, mask in released.items()}
 
     @cached_property
     def selection(self) -> Selection:

@@ -38,6 +38,11 @@ class DualSet:
     dual: Transform = lambda shares: shares
     is_smooth_off_tip: bool = False  # its only tie is at z = 0
     is_spectral: bool = False  # a set of matrices, whose projection has only one derivative
+    # A set of vectors has its entries within these limits. It may also fix their sum, or bound
+    # their norm of this power by one.
+    limits: tuple[float, float] | None = None
+    has_fixed_sum: bool = False
+    ball_power: float | None = None
 
     @property
     def is_polyhedral(self) -> bool:
@@ -65,18 +70,29 @@ ABS = DualSet(
     lambda q: q.clamp(-1, 1),
     epigraph=lambda z, t: torch.cat([z, -z], -1) - t,
     dual=lambda shares: shares[..., :1] - shares[..., 1:],
+    limits=(-1, 1),
 )
 RELU = DualSet(
     lambda z: z[..., 0].relu(),
     lambda q: q.clamp(0, 1),
     epigraph=lambda z, t: torch.cat([z - t, -t], -1),
     dual=lambda shares: shares[..., :1],
+    limits=(0, 1),
 )
-MAX = DualSet(lambda z: z.amax(-1), _onto_simplex, _below_largest, epigraph=lambda z, t: z - t)
+MAX = DualSet(
+    lambda z: z.amax(-1),
+    _onto_simplex,
+    _below_largest,
+    epigraph=lambda z, t: z - t,
+    limits=(0, 1),
+    has_fixed_sum=True,
+)
 NORM = DualSet(
     lambda z: torch.linalg.vector_norm(z, dim=-1),
     _onto_ball,
     is_smooth_off_tip=True,
+    limits=(-1, 1),
+    ball_power=2,
 )
 
 
@@ -96,6 +112,8 @@ def p_norm(power: float) -> DualSet:
         support,
         lambda q: onto_norm_ball(q, power / (power - 1)),
         is_smooth_off_tip=True,
+        limits=(-1, 1),
+        ball_power=power / (power - 1),
     )
 
 
@@ -124,7 +142,10 @@ def sums_of_largest(counts: tuple[int, ...]) -> DualSet:
         face = onto_capped_simplex(q.detach(), _by_group(counts, q))
         return face.point + face.along((q - q.detach()).where(face.is_free, 0))
 
-    return DualSet(support, project, lambda z: z - kth_largest(z.detach(), _by_group(counts, z)))
+    def centre(z: Tensor) -> Tensor:
+        return z - kth_largest(z.detach(), _by_group(counts, z))
+
+    return DualSet(support, project, centre, limits=(0, 1), has_fixed_sum=True)
 
 
 def _square(z: Tensor) -> Tensor:

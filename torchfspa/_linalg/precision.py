@@ -24,6 +24,7 @@ class Precision:
     rounding_share: float
     difference: float  # the relative step of a finite difference
     singular: float  # an eigenvalue below this share of the largest may be the data's rounding
+    dependence: float  # rows within this angle of depending on each other are taken to
     tikhonov_level: float  # a pull that is small against T, and large against `singular`
     least_distance: float  # from a bound at which the operator is not finite
     most_cancellation: float  # multipliers beyond this times the largest force excuse no more
@@ -36,6 +37,7 @@ DOUBLE = Precision(
     rounding_share=1e-4,
     difference=1e-5,
     singular=1e-12,
+    dependence=1e-9,
     tikhonov_level=1e-6,
     least_distance=1e-100,
     most_cancellation=1e7,
@@ -47,6 +49,7 @@ SINGLE = Precision(
     rounding_share=2e-2,
     difference=1e-3,
     singular=1e-6,
+    dependence=4e-6,
     tikhonov_level=1e-4,
     least_distance=1e-35,
     most_cancellation=1e2,

@@ -56,7 +56,11 @@ def bounds_of_pieces(
 
 
 def tighter(a: Bounds, b: Bounds) -> Bounds:
-    return Bounds(_tighter(a.lower, b.lower, -1), _tighter(a.upper, b.upper, 1))
+    return Bounds(
+        _tighter(a.lower, b.lower, -1),
+        _tighter(a.upper, b.upper, 1),
+        a.learn_slopes or b.learn_slopes,
+    )
 
 
 def _tighter(a: Side | None, b: Side | None, sign: int) -> Side | None:

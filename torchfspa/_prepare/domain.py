@@ -69,7 +69,7 @@ def _pin(problem: Problem, pinned: Tensor, limit: Tensor) -> None:
     for side, old in zip((bounds.lower, bounds.upper), bounds.limits(limit), strict=True):
         unused = Side(old, torch.zeros_like(old, dtype=torch.long), torch.inf)
         sides.append(replace(side or unused, limit=limit.where(pinned, old), span=None))
-    closed = Bounds(*sides)
+    closed = replace(bounds, lower=sides[0], upper=sides[1])
     simple = BoxSet(closed) if isinstance(structure.simple_set, BoxSet) else structure.simple_set
     problem.structure = replace(
         structure, has_declared_pieces=False, bounds=closed, pinned=pinned, simple_set=simple

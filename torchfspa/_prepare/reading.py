@@ -140,7 +140,7 @@ def _split(whole: Map, first: int, x: Tensor) -> tuple[Bounds, Tensor | None]:
     bounds = bounds_of_pieces(
         lambda y: whole.call(y, None), index, column[:, index], slope[:, index], first, x
     )
-    return bounds, (~single).nonzero()[:, 0]
+    return replace(bounds, learn_slopes=whole.learns_slopes), (~single).nonzero()[:, 0]
 
 
 def _pushforward(whole: Map, x: Tensor) -> Pushforward:

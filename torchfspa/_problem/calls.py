@@ -33,6 +33,7 @@ class Frame:
     converts: bool = False  # the user's tensors may be of half precision, or made for inference
     unwraps: bool = False  # they may be tracked by a transform of torch.func
     wants_derivatives: bool = False  # in either mode
+    has_tangents: bool = False
 
     @staticmethod
     def of(start: Tensor, dtype: torch.dtype, modes: Modes) -> "Frame":
@@ -43,6 +44,7 @@ class Frame:
             converts=modes.is_inference or modes.autocasts or dtype != start.dtype,
             unwraps=modes.is_transformed,
             wants_derivatives=modes.wants_derivatives,
+            has_tangents=modes.has_tangents,
         )
 
     @property

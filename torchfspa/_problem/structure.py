@@ -57,6 +57,7 @@ class Side:
 class Bounds:
     lower: Side | None = None
     upper: Side | None = None
+    learn_slopes: bool = False  # some stand for rows whose other entries are zero only today
 
     def __bool__(self) -> bool:
         return self.lower is not None or self.upper is not None

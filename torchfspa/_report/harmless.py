@@ -40,5 +40,5 @@ def make_harmless(record: Record) -> None:
     verdict = judge(problem, cut, Selection(), torch.inf, is_lost, None)
     none = None if best.is_nearest is None else torch.zeros_like(is_lost)
     record.replace_best(
-        ~is_lost, Best(cut, Selection(), verdict.residual, verdict.held, none, none)
+        ~is_lost, Best(cut, Selection(), verdict.residual, verdict.held, verdict.reach, none, none)
     )

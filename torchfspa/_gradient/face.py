@@ -1,0 +1,56 @@
+"""Which pieces and kinks a gradient holds. That belongs to the problem, and not to the method.
+
+Where ties depend on each other there are many valid multipliers, and a method returns any one.
+
+1. A tie is held if *some* valid multiplier presses on it, as at the end of the central path
+   (Goldman and Tucker). Otherwise x would seem free to leave a corner that it cannot leave.
+2. A tie that can let go is released if it follows from ties that *every* valid multiplier presses
+   on. In 5 |x| + |x - c| at c = 0 the first kink holds x, and moving c moves nothing.
+
+Ties that are still dependent have no joint derivative, and share it.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from .._fspa.oracle import KKTPoint
+from .._linalg.precision import widest_dtype
+from .._problem.problem import Problem
+from .ties import TieReader
+from .valid_multipliers import ValidMultipliers
+
+
+@dataclass(frozen=True)
+class Face:
+    point: KKTPoint
+    released: dict[str, Tensor] = field(default_factory=dict)  # by site, (batch, groups)
+    in_doubt: Tensor | None = None  # the instances whose face could not be settled
+
+
+def settled_face(
+    problem: Problem, point: KKTPoint, is_tight: Tensor, among: Tensor, noise: Tensor
+) -> Face:
+    """`is_tight` marks the pieces that may be active, and `noise` is each point's relative error.
+
+    The face holds the very same point if its multipliers are the only valid ones.
+    """
+    reader = TieReader(problem, point.to(widest_dtype(among.device)), is_tight, among, noise)
+    needs_room, may_move_apart = reader.has_empty_room, reader.has_learned_kinks
+    if not (needs_room | may_move_apart).any():
+        return Face(point)
+    try:
+        ties = reader.read(needs_room | may_move_apart)
+        valid = None if ties is None else ValidMultipliers(ties, problem.precision.dependence)
+        if valid is None or not valid.are_many:
+            return Face(point)
+        change, has_gained = valid.move_inside()
+        is_held = reader.held_owners | has_gained
+        follows = valid.followers(is_held) if may_move_apart.any() else is_held & False
+    except (ArithmeticError, MemoryError):
+        return Face(point, in_doubt=needs_room | may_move_apart)
+    moved = reader.moved(change, has_gained)
+    held, released = reader.by_piece_and_site(is_held & ~follows), reader.by_piece_and_site(follows)
+    held_pieces = torch.where(among[:, None], held[0], point.held)
+    return Face(replace(moved, held=held_pieces).to(point.x.dtype), released[1])
