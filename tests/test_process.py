@@ -197,10 +197,10 @@ def test_kernels_compile_only_once_that_pays_and_say_so(caplog, monkeypatch):
 
 def test_a_factorisation_that_would_overrun_the_limit_is_not_begun(monkeypatch):
     monkeypatch.setattr("torchfspa._kkt_systems.sparse_lu._FLOPS_PER_SECOND", 1.0)
-    z = torch.linspace(0, 1, 1500).double()
-    result = fspa.project(z, lambda x: -x.diff(), time_limit=60)
-    assert "past time_limit" in result.explain() and "sparse LU" not in str(result.steps)
-    assert_close(result.x, z)
+    z = torch.linspace(1, 0, 1500).double()
+    result = fspa.project(z, lambda x: -x.diff(), time_limit=60, on_failure="ignore")
+    assert result.status == fspa.Status.TIME_LIMIT and not result.steps
+    assert "past time_limit" in result.explain()
 
 
 def test_a_torch_whose_graphs_cannot_be_read_gives_the_same_gradient(monkeypatch):

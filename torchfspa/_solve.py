@@ -24,6 +24,7 @@ from ._oracles.bundle import BundleOracle
 from ._oracles.candidate import CandidateOracle
 from ._oracles.newton import NewtonOracle
 from ._prepare.declared import is_strictly_monotone
+from ._prepare.empty import joined_to_data
 from ._prepare.examine import MixesInstances
 from ._prepare.setup import Statement, build_problem, start_feasible
 from ._prepare.slater import find_interior
@@ -283,7 +284,8 @@ def _solve_once(
     with modes.solving():
         start = checked_start(x0, statement.operator, statement.slater)
         if not start.numel():
-            return empty_result(start)
+            with modes.differentiating():
+                return replace(empty_result(start), x=joined_to_data(statement, start.clone()))
         x = working_copy(start)
         frame = monitor.frame = Frame.of(start, x.dtype, modes)
         warm, tol = checked_warm_start(warm_start, start, x), options.tolerance(x.dtype)

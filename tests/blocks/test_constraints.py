@@ -150,7 +150,7 @@ def test_the_rows_of_simplices():
         (lambda: fspa.Simplex([1, 1]).equality_rows(f64(X)), "add up"),
         (lambda: fspa.Simplex([2, 2]).equality_rows(f64(X)), "add up"),
         (lambda: fspa.Simplex([0, 3]).equality_rows(f64(X)), "positive"),
-        (lambda: fspa.Ball([1.0, 0.0]), "positive"),
+        (lambda: fspa.Ball([-1.0, 0.0]), "positive"),
         (lambda: fspa.Quadratics(A, B), "exactly one"),
         (lambda: fspa.Quadratics(A, B, Q=Q, factor=FACTOR), "exactly one"),
         (lambda: fspa.Quadratics(A, B, diagonal=A), "diagonal must not be negative"),

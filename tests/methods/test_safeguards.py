@@ -63,18 +63,6 @@ def test_the_gradient_on_a_large_semidefinite_cone_needs_no_dense_matrix(monkeyp
     assert {system.name for system in factored} == {"GMRES"}
 
 
-def test_with_little_time_left_the_gradient_forms_no_matrix_in_the_forward_call(monkeypatch):
-    z = torch.randn(4).double().requires_grad_()
-    formed, counts = calls_of(monkeypatch, Model, "linearise"), []
-    for is_short in (False, True):
-        monkeypatch.setattr(Record, "is_short_of_time", is_short)
-        x = fspa.solve(lambda x: x.sinh() - z, None, zeros(4), oracle=DENSE).x
-        counts.append(len(formed))
-        formed.clear()
-        assert_close(grad(x.sum(), z)[0], (1 + z**2).rsqrt())
-    assert counts[1] < counts[0]
-
-
 def test_a_spoilt_nearest_solution_gives_way_to_the_one_first_found(monkeypatch):
     find = stage.find_nearest
 

@@ -30,7 +30,8 @@ def test_huge_prices_excuse_no_market():
 
     box = fspa.Box([0, 0, 1, 0], [math.inf, math.inf, 1, math.inf])
     result = fspa.solve(excess, box, zeros(4) + 1, nearest=False, on_failure="ignore")
-    assert not result.converged or torch.allclose(result.x, f64([0.75, 1, 1, 0]), atol=1e-6)
+    assert result.converged
+    assert_close(result.x, f64([0.75, 1, 1, 0]))
 
 
 @DTYPES

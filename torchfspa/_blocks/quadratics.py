@@ -15,7 +15,8 @@ class Ball(Block):
     """|x - centre| <= radius, as the smooth piece (|x - centre|^2 - radius^2) / (2 radius).
 
     Args:
-        radius: A positive number, or one for each instance.
+        radius: A positive number, or one for each instance. An instance with any other ends
+            `NOT_FINITE`.
         centre: It broadcasts against x.
 
     Examples:
@@ -30,11 +31,12 @@ class Ball(Block):
     def __init__(self, radius: Any = 1.0, centre: Any = 0.0) -> None:
         super().__init__()
         register(self, radius=radius, centre=centre)
-        if (self.radius <= 0).any():
+        if self.radius.numel() and (self.radius <= 0).all():
             raise ValueError("A ball's radius must be positive.")
 
     def forward(self, x: Tensor) -> Tensor:
         radius, offset = per_instance(self.radius, x), x - like(self.centre, x)
+        radius = radius.where(radius > 0, torch.nan)  # the formula would turn the ball inside out
         return (dot(offset, offset)[..., None] / radius - radius) / 2
 
     def dense_jacobian(self, x: Tensor) -> Tensor:

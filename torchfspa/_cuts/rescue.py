@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._fspa.options import Options
 from .._fspa.record import Record
+from .._gradient.attach import beside_nan
 from .._gradient.functions import Refuse
 from .._prepare.setup import Statement
 from .._result import Result, Status
@@ -54,7 +55,7 @@ def with_cuts(
             options, tol=None, max_iter=None, callbacks=(), progress=False, nearest=False
         )
         with modes.differentiating():
-            graph = solve(rounds.with_graphs(), rounds.x, exact)
+            graph = beside_nan(lambda: solve(rounds.with_graphs(), rounds.x, exact), modes)
             is_checked = is_checked & graph.converged
             found = _with_gradient(found, graph, is_checked)
         notes += (NO_GRADIENT,) * bool((solved & ~is_checked).any())

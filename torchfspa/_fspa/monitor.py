@@ -129,9 +129,9 @@ class Monitor:
             self._bar.total = self._bar.n
         self._tell("_on_finish", result, time.monotonic() - self.started, self.figures)
 
-    def backward(self, residual: Tensor) -> None:
+    def backward(self, residual: Tensor, tol: float) -> None:
         for logger, ticket in self._tickets:
-            logger._before_backward(ticket)
+            logger._before_backward(ticket, tol)
         self._tell("on_backward", self.frame.unflatten(residual))
 
     def close(self) -> None:

@@ -187,7 +187,7 @@ class Record:
         self.steps.trace(self._best.cut, self._best.residual)
         if self._monitor.iteration(state.k, x, y, figures, self.status):
             running = self._end(running, running, Status.STOPPED)
-        if state.out_of_time():
+        if problem.out_of_time():
             running = self._end(running, running, Status.TIME_LIMIT)
         if state.k + 1 >= self._max_iter:
             running = torch.zeros_like(running)

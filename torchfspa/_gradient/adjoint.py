@@ -19,6 +19,7 @@ from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import (
     all_finite,
     choose,
+    dot,
     finite_or,
     first_positive,
     for_each,
@@ -102,9 +103,14 @@ class Adjoint:
     @cached_property
     def _scales(self) -> Scales:
         hessian, start = self.smooth.hessian, (~self.fixed).to(self._zeros.dtype)
-        if isinstance(hessian, Diagonal):  # under an entropy, its entries span many decades
-            least = hessian.values.masked_fill(hessian.values <= 0, torch.inf).amin(-1, True)
-            start = start * first_positive(least / hessian.values).sqrt()
+        # Under an entropy the curvatures span many decades. Each variable that is stiffer than the
+        # ones that make up x gets a unit of its own, or its equation would hide all the others.
+        curvature = finite_or(hessian.sizes(start, transpose=True))
+        shares = (start * self.magnitudes.x).square()
+        usual = (dot(curvature, shares) / shares.sum(-1))[:, None]
+        if isinstance(hessian, Diagonal):
+            usual = curvature.masked_fill(curvature <= 0, torch.inf).amin(-1, True)
+        start = start * first_positive(usual / curvature).sqrt().clamp(max=1)
         # Held variables are no part of the system, so they must not set its units.
         scales = Scales.of(self.smooth, start)
         return replace(scales, units=Units(first_positive(scales.units.columns), scales.units.rows))

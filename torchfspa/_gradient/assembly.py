@@ -7,7 +7,6 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._fspa.monitor import Monitor
 from .._kinks.sets import EIGENVALUE
 from .._kinks.treatments import Treatment
 from .._kkt_systems.linear import Linear
@@ -26,19 +25,19 @@ from .._problem.products import TrueProducts
 from .._solution.uniqueness import for_units, least_curvature
 from .adjoint import Adjoint, Magnitudes
 from .check import Check, StoredMatrices
-from .inverse import Inverse
+from .inverse import PointInverse
 from .kink_multipliers import KinkEquations
 from .linearised import Linearised
 
 
-def inverse_at(point: Linearised, monitor: Monitor, is_nested: bool) -> Inverse:
+def inverse_at(point: Linearised) -> PointInverse:
     *others, last = _models(point)
     for model in others:
         try:
-            return _Assembly(point, model).inverse(monitor, is_nested)
+            return _Assembly(point, model).inverse()
         except NotSparse:
             continue
-    return _Assembly(point, last).inverse(monitor, is_nested)
+    return _Assembly(point, last).inverse()
 
 
 def _suits_products(point: Linearised) -> bool:
@@ -173,7 +172,7 @@ class _Assembly:
             adjoint.shift(self._model.linearise(moved, weights, self._stand_in))
         return solved.error
 
-    def inverse(self, monitor: Monitor, is_nested: bool) -> Inverse:
+    def inverse(self) -> PointInverse:
         point, problem, x, weights = self._point, self._problem, self._x, self._weights
         (truth, kinks), compliance = self._truth(), self._compliance()
         true = None  # the products, where they can stand for the matrices
@@ -203,7 +202,9 @@ class _Assembly:
         )
         several = point.several
         length = (norm(x) + norm(problem.start)).clamp(min=LEAST_LENGTH)
-        give = first_positive(length / (norm(force) + problem.start_force))
+        # What a bound holds back, such as a mask of -1e9, says nothing of the other variables.
+        felt = (force.abs() + problem.start_sizes).masked_fill(point.fixed, 0)
+        give = first_positive(length / norm(felt))
         parts = (*self._structure.fields, *self._structure.rows)
         stored = StoredMatrices([tensor for part in parts for tensor in part.stored or ()])
         check = Check(
@@ -216,7 +217,7 @@ class _Assembly:
             eps=problem.eps,
             tol=tol,
         )
-        return Inverse(
+        return PointInverse(
             adjoint=adjoint,
             used=used,
             check=check,
@@ -224,9 +225,6 @@ class _Assembly:
             nearest=several,
             path_error=None if several is None else self._follow_path(adjoint, metric, several),
             in_doubt=point.face.in_doubt,
-            on_failure=self._options.on_failure,
-            monitor=monitor,
-            is_nested=is_nested,
             kinks=kinks,
         )
 

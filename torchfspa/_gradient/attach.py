@@ -30,9 +30,8 @@ from .._result import Result, Status
 from .._torch.internals import repacking
 from .._torch.modes import Modes
 from .assembly import inverse_at
-from .check import Extrapolation
 from .functions import Refuse, newton_step
-from .inverse import Inverse
+from .inverse import Inverse, Triple
 from .linearised import Linearised
 
 _NO_DERIVATIVE = (
@@ -57,11 +56,13 @@ def attach_gradient(
     attach = partial(_attach, record, result, x0, options, monitor, modes)
     # Each point of a path has a gradient as large as 1 / pull, and only their sum is small.
     with sharing_copies() if record.best.path else nullcontext():
-        return attach() if record.all_converged or modes.is_transformed else _beside_nan(attach)
+        return attach() if record.all_converged else beside_nan(attach, modes)
 
 
-def _beside_nan(attach: Callable[[], Result]) -> Result:
+def beside_nan(attach: Callable[[], Result], modes: Modes) -> Result:
     """A failed instance gets a zero seed, but zero times its NaN would reach shared parameters."""
+    if modes.is_transformed:
+        return attach()
     try:
         with torch.autograd.graph.saved_tensors_hooks(_without_nan, lambda tensor: tensor):
             return attach()
@@ -92,13 +93,10 @@ def _attach(
         if parts.is_selection or not problem.structure.is_differentiable:
             source = sum(value.sum() for value in systems[0].values) + anchor.sum()
             return replace(result, x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
-    inverses = [inverse_at(point, monitor, modes.has_tangents) for point in points]
-    extrapolation = Extrapolation([pulled.pull[:, 0] for pulled in path])
-    for place, inverse in enumerate(inverses if path else ()):
-        inverse.extrapolation_error = partial(extrapolation.error, place)
+    inverses, pulls = [inverse_at(point) for point in points], [one.pull[:, 0] for one in path]
+    inverse = Inverse(inverses, pulls, options.on_failure, monitor, modes.has_tangents)
     with modes.differentiating():
-        pairs = zip(systems, inverses, strict=True)
-        found = [system.solution(inverse, anchor) for system, inverse in pairs]
+        found = _solutions(systems, inverse, anchor)
         x = _with_derivatives(record.y, [x for x, _ in found], rule)
         result = replace(result, x=shaped(x))
         if not options.multiplier_gradient:
@@ -108,6 +106,22 @@ def _attach(
         count = problem.constraint.count
         pieces = shaped(problem.constraint.by_output(weights[:, :count]))
         return replace(result, multipliers=pieces, equality_multipliers=shaped(weights[:, count:]))
+
+
+def _solutions(
+    systems: list["_Conditions"], inverse: Inverse, anchor: Tensor
+) -> list[tuple[Tensor, Tensor]]:
+    """One Newton step has the right first derivatives, and two have the second ones too."""
+    order = systems[0].refused_order()
+    count = 2 if order == 3 else 1
+    for taken in range(count):
+        equations = [system.equations(anchor, not taken) for system in systems]
+        sides = (concatenate(list(parts), anchor) for parts in zip(*equations, strict=True))
+        changes = newton_step(*sides, inverse, taken == count - 1)[:2]
+        parts = (one.tensor_split(len(systems), -1) if systems[1:] else [one] for one in changes)
+        for system, step, dual in zip(systems, *parts, strict=True):
+            system.advance(step, dual)
+    return [system.refusing(order) for system in systems]
 
 
 def _with_derivatives(value: Tensor, points: list[Tensor], rule: list[int]) -> Tensor:
@@ -134,7 +148,8 @@ class _Conditions:
         if point.structure.bounds and not point.structure.is_affine:
             # A root's derivative is infinite on a bound at zero, and a zero seed would make it NaN.
             x = x - point.side * (x == 0) * torch.finfo(problem.anchor.dtype).tiny ** 0.4
-        self._start = x
+        self.x, self.weights = x, point.weights
+        self._change: Tensor | None = None  # of the kinks' multipliers
         parts = problem.parts
         self._fields = [parts.field(part, x) for part in parts.fields]
         others = [part(x) for part in (*parts.gradients, *parts.potentials)] + [
@@ -192,7 +207,7 @@ class _Conditions:
             x = x - sign * (excess - excess.detach()) / bound.rate
         return x
 
-    def _refused_order(self) -> int | None:
+    def refused_order(self) -> int | None:
         """The lowest order of derivative that would be wrong. None if one step gets all right."""
         point, structure = self._point, self._structure
         parts = (*structure.fields, *structure.rows)
@@ -209,33 +224,37 @@ class _Conditions:
         )
         return None if structure.is_affine and not learns else 3
 
-    def solution(self, inverse: Inverse, anchor: Tensor) -> tuple[Tensor, Tensor]:
-        """x and the rows' multipliers, with their derivatives."""
-        point, order = self._point, self._refused_order()
-        x, weights, change = self._start, point.weights, None
-        # One Newton step has the right first derivatives, and two have the second ones too.
-        for is_last in (False, True) if order == 3 else (True,):
-            start, x = x, self._on_bounds(x)
-            is_at_start = order != 3 or not is_last
-            if is_at_start and x is not start:
-                self._fields, is_at_start = [], False
-            force, rows = self._at(x, weights, is_at_start, treatment := point.treatment(change))
-            rows = rows if treatment is None else torch.cat([rows, treatment.updates()], -1)
-            if point.shift is not None:
-                force = force + point.pull * self._away(x, anchor)
-            third = x.new_zeros(0) if point.several is None else self._nearest(x, weights, anchor)
-            step, dual, _ = newton_step(force, rows, third, inverse, is_last)
-            if treatment is not None:
-                dual, change = dual.tensor_split([weights.shape[-1]], -1)
-            x, weights = x + step, weights + dual
-        if order is not None:
-            both = torch.cat([x, weights], -1) if point.options.multiplier_gradient else x
-            both = both + Refuse.apply(both, order, _NO_THIRD if order == 3 else _NO_SECOND)
-            x, weights = (
-                both.split([x.shape[-1], weights.shape[-1]], -1)
-                if both.shape != x.shape
-                else (both, weights)
-            )
+    def equations(self, anchor: Tensor, is_first: bool) -> Triple:
+        """Their errors at the point that the Newton steps have reached."""
+        point, start = self._point, self.x
+        self.x = x = self._on_bounds(start)
+        if is_first and x is not start:
+            self._fields, is_first = [], False
+        force, rows = self._at(
+            x, self.weights, is_first, treatment := point.treatment(self._change)
+        )
+        rows = rows if treatment is None else torch.cat([rows, treatment.updates()], -1)
+        if point.shift is not None:
+            force = force + point.pull * self._away(x, anchor)
+        if point.several is None:
+            return force, rows, x.new_zeros(len(x), 0)
+        return force, rows, self._nearest(x, self.weights, anchor)
+
+    def advance(self, step: Tensor, dual: Tensor) -> None:
+        if self._point.has_kinks:
+            dual, self._change = dual.tensor_split([self.weights.shape[-1]], -1)
+        self.x, self.weights = self.x + step, self.weights + dual
+
+    def refusing(self, order: int | None) -> tuple[Tensor, Tensor]:
+        """x and the rows' multipliers, whose derivatives of that order raise."""
+        x, weights = self.x, self.weights
+        if order is None:
+            return x, weights
+        reason = _NO_THIRD if order == 3 else _NO_SECOND
+        if not self._point.options.multiplier_gradient:
+            return x + Refuse.apply(x, order, reason), weights
+        both = torch.cat([x, weights], -1)
+        x, weights = (both + Refuse.apply(both, order, reason)).tensor_split([x.shape[-1]], -1)
         return x, weights
 
     def _away(self, x: Tensor, anchor: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from .._problem.products import TrueProducts
 from .._torch.internals import unwrapped, version_of
 
 _PATH_NOISE = 1e-6  # of a / e, which is only as accurate as the pulled point that it is taken at
+_FIRST_ORDER = (1 / 3, -1, 2 / 3)  # the weights that leave only c e of the three steps
 
 
 class StoredMatrices:
@@ -74,34 +75,22 @@ class Check:
         return largest(finite_or(ratio(miss, terms)) * self.rigid)
 
 
-class Extrapolation:
-    """Estimates the error of a gradient that is extrapolated from the pulls e, 2e and 4e.
+def extrapolation_error(
+    weighted_steps: list[Tensor], pulls: list[Tensor], usual: Tensor, noise: Tensor
+) -> Tensor:
+    """Of a gradient that is extrapolated from the pulls e, 2e and 4e.
 
     The steps are a / e + b + c e + d e^2, and the rule leaves b - 14 d e^2. The three steps give
     c e, and each term is taken to be smaller than the last by the same factor.
+
+    Each step comes times its weight in the rule. `usual` is the length that one would ordinarily
+    have, since b may be zero. `noise` is the error of the matrices' product, and so that of a / e.
     """
-
-    _FIRST_ORDER = (1 / 3, -1, 2 / 3)
-
-    def __init__(self, pulls: list[Tensor]) -> None:
-        self._pulls, self._steps = pulls, dict[int, Tensor]()
-
-    def error(
-        self, place: int, weighted_step: Tensor, usual: Tensor, noise: Tensor
-    ) -> Tensor | None:
-        """Takes one point's step, times its weight in the rule. The last of three gets a figure.
-
-        `usual` is the length that such a step would ordinarily have, since b may be zero.
-        `noise` is the error of the matrices' product with the step, and so that of a / e.
-        """
-        self._steps[place] = weighted_step
-        if len(self._steps) < len(PATH_RULE):
-            return None
-        steps, self._steps = torch.stack([self._steps[k] for k in sorted(self._steps)]), {}
-        pairs = zip(self._FIRST_ORDER, PATH_RULE, strict=True)
-        shares = steps.new_tensor([wanted / given for wanted, (_, given) in pairs])[:, None, None]
-        limit, first_order = norm(steps.sum(0)), norm((shares * steps).sum(0))
-        first_order = (first_order - noise.clamp(min=_PATH_NOISE) * norm(steps[0])).clamp(min=0)
-        error = PATH_RULE_ERROR * ratio(first_order, limit + usual).square()
-        # Where the oracle missed a point, the pulls are not the rule's, and nothing has cancelled.
-        return error.masked_fill(self._pulls[-1] < PATH_RULE[-1][0] * self._pulls[0], 1)
+    steps = finite_or(torch.stack(weighted_steps))
+    pairs = zip(_FIRST_ORDER, PATH_RULE, strict=True)
+    shares = steps.new_tensor([wanted / given for wanted, (_, given) in pairs])[:, None, None]
+    limit, first_order = norm(steps.sum(0)), norm((shares * steps).sum(0))
+    first_order = (first_order - noise.clamp(min=_PATH_NOISE) * norm(steps[0])).clamp(min=0)
+    error = PATH_RULE_ERROR * ratio(first_order, limit + usual).square()
+    # Where the oracle missed a point, the pulls are not the rule's, and nothing has cancelled.
+    return error.masked_fill(pulls[-1] < PATH_RULE[-1][0] * pulls[0], 1)

@@ -1,9 +1,9 @@
-"""The inverse of the linearised KKT conditions, with every answer checked and reported."""
+"""The inverse of the linearised KKT conditions, with an outcome for each instance."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,19 +11,29 @@ from torch import Tensor
 from .._fspa.monitor import Monitor
 from .._kkt_systems.equations import Solved
 from .._kkt_systems.linear import Linear
-from .._linalg.vectors import choose, finite_or, norm
+from .._linalg.vectors import choose, concatenate, finite_or, norm
 from .._result import ConvergenceError, ConvergenceWarning
 from .._torch.internals import for_each_batched_seed
 from .._torch.modes import numerics
 from .adjoint import Adjoint
-from .check import Check
+from .check import Check, extrapolation_error
 from .kink_multipliers import KinkEquations
 
 Triple = tuple[Tensor, Tensor, Tensor]
+_NO_DIGIT = 0.1  # a gradient with a larger error is withheld
+
+
+class Change(NamedTuple):
+    step: Tensor
+    dual: Tensor
+    flat: Tensor
+    error: Tensor
+    is_accurate: bool  # every error is known to be within the tolerance
+    noise: Tensor  # how far the matrices' product is from autograd's
 
 
 @dataclass
-class Inverse:
+class PointInverse:
     """The linear map from errors in the KKT equations to the change that removes them.
 
     The equations are stationarity, the rows, and for the nearest of many solutions, that x - x0 is
@@ -37,44 +47,26 @@ class Inverse:
     nearest: Tensor | None
     path_error: Tensor | None  # of the solve that the third equation rests on
     in_doubt: Tensor | None  # the instances whose face is not known
-    on_failure: str
-    monitor: Monitor
-    is_nested: bool  # a derivative is being differentiated
     kinks: KinkEquations | None  # their equations and multipliers follow those of the rows
-    extrapolation_error: Callable[[Tensor, Tensor, Tensor], Tensor | None] | None = None
 
-    def __call__(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
-        solve = partial(self._solve, transpose=transpose)
-        step, dual, flat = for_each_batched_seed(solve, (top, bottom, third))
-        return step, dual, flat
-
-    def _solve(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
-        adjoint, given = self.adjoint, top.dtype
-        with numerics():
-            solved, of_kinks, noise = self._checked(
-                adjoint.cast(top), adjoint.cast(bottom), transpose
-            )
-            step, flat = solved.step, torch.zeros_like(third)
-            errors = [self.path_error, None if self.in_doubt is None else 1.0 * self.in_doubt]
-            if self.nearest is not None and transpose and solved.flat is not None:
-                flat = choose(self.nearest, solved.flat, 0)
-            if self.nearest is not None and not transpose:
+    def solve(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Change:
+        adjoint = self.adjoint
+        solved, of_kinks, noise = self._checked(adjoint.cast(top), adjoint.cast(bottom), transpose)
+        step, flat, errors = solved.step, third, []
+        if self.in_doubt is not None:  # enough to warn, and not to withhold
+            errors.append(2 * adjoint.tol * self.in_doubt)
+        if self.nearest is not None:
+            flat = torch.zeros_like(third)
+            errors.append(self.path_error)
+            if not transpose:
                 along = adjoint.solve(adjoint.cast(third), torch.zeros_like(solved.dual), False)
                 step = step if along.flat is None else step + choose(self.nearest, along.flat, 0)
                 errors.append(along.error)
-            if self.extrapolation_error is not None and transpose:
-                usual = self.check.give * norm(top)
-                errors.append(self.extrapolation_error(finite_or(step), finite_or(usual), noise))
-        error, is_accurate = solved.error, solved.is_accurate
-        if more := [one for one in errors if one is not None]:
-            error = torch.stack([error, *more]).amax(0)
-            is_accurate = bool((error <= adjoint.tol).all())
-        if transpose:
-            self.monitor.backward(error)
-        if self.on_failure != "ignore" and not is_accurate:
-            self._complain(float(error.max()))
+            elif solved.flat is not None:
+                flat = choose(self.nearest, solved.flat, 0)
+        error = torch.stack([solved.error, *errors]).amax(0) if errors else solved.error
         dual = solved.dual if self.kinks is None else torch.cat([solved.dual, of_kinks], -1)
-        return -step.to(given), -dual.to(given), -flat.to(given)
+        return Change(step, dual, flat, error, solved.is_accurate and not errors, noise)
 
     def _checked(
         self, top: Tensor, bottom: Tensor, transpose: bool
@@ -100,11 +92,63 @@ class Inverse:
             solved.error, solved.is_accurate = solved.error.maximum(found.amax(0)), False
         return solved, of_kinks, found[0]
 
-    def _complain(self, error: float) -> None:
+
+@dataclass
+class Inverse:
+    """At the solution, or side by side at the points of the Tikhonov path that have these pulls."""
+
+    points: list[PointInverse]
+    pulls: list[Tensor]
+    on_failure: str
+    monitor: Monitor
+    is_nested: bool  # a derivative is being differentiated
+
+    def __call__(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
+        solve = partial(self._solve, transpose=transpose)
+        step, dual, flat = for_each_batched_seed(solve, (top, bottom, third))
+        return step, dual, flat
+
+    def _solve(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
+        tol = self.points[0].adjoint.tol
+        with numerics():
+            change = self._change(top, bottom, third, transpose)
+        if transpose:
+            self.monitor.backward(change.error, tol)
+        parts = change[:3]
+        if not (change.is_accurate or (change.error <= tol).all()):
+            is_kept = change.error <= max(_NO_DIGIT, 2 * tol)
+            self._complain(change.error, is_kept, tol)
+            parts = tuple(choose(is_kept, part, 0) for part in parts)
+        step, dual, flat = (-part.to(top.dtype) if part.numel() else part.to(top) for part in parts)
+        return step, dual, flat
+
+    def _change(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Change:
+        if not self.pulls:
+            return self.points[0].solve(top, bottom, third, transpose)
+        tops, bottoms = (part.tensor_split(len(self.points), -1) for part in (top, bottom))
+        sides = zip(self.points, tops, bottoms, strict=True)
+        changes = [point.solve(*given, third, transpose) for point, *given in sides]
+        steps, duals, _, errors, _, noises = map(list, zip(*changes, strict=True))
+        if transpose:
+            usual = finite_or(self.points[0].check.give * norm(tops[0]))
+            errors.append(extrapolation_error(steps, self.pulls, usual, noises[0]))
+        step, dual = concatenate(steps, top), concatenate(duals, top)
+        return Change(step, dual, third, torch.stack(errors).amax(0), False, noises[0])
+
+    def _complain(self, error: Tensor, is_kept: Tensor, tol: float) -> None:
+        if self.on_failure == "ignore":
+            return
+        withheld = int((~is_kept).sum())
+        remedy = (
+            "" if error.dtype == self.monitor.frame.dtype == torch.float64 else "solve in float64, "
+        )
         message = (
-            f"The backward solve reached a residual of {error:.1e}, above backward_tol="
-            f"{self.adjoint.tol:g}, so the gradient is inexact. The KKT system is nearly singular: "
-            "add Tikhonov regularisation, solve in float64, or raise backward_tol."
+            f"The backward solve reached a residual of {float(error.max()):.1e}, above "
+            f"backward_tol={tol:g}, so the gradient is inexact"
+            + f", and is withheld for {withheld} of {len(error)} instances"
+            * bool(withheld)
+            + f". The KKT system is nearly singular: add Tikhonov regularisation, {remedy}or raise "
+            "backward_tol."
         )
         if self.on_failure == "raise":
             raise ConvergenceError(message)

@@ -61,7 +61,7 @@ class AtSolution(Treatment):
         # The penalty would magnify the solve's error in z, so z is first put exactly on its ties.
         chosen, exact = complementary(kind, dual + z.detach() / width)
         move, change = z - z.detach(), self._changes.get(site)
-        point = chosen + (exact + move / width) * self.sharpness[site]
+        point = (chosen + (exact + move / width) * self.sharpness[site]).nan_to_num(0)
         p = kind.project(point if change is None else point + change)
         self._updates.setdefault(site, p if change is None else p - change)
         if change is not None:  # the product below passes on only half of the change

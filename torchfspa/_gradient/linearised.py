@@ -9,11 +9,13 @@ from torch import Tensor
 from .._fspa.options import Options
 from .._fspa.oracle import KKTPoint
 from .._fspa.record import Record
-from .._kinks.treatments import Selection
+from .._kinks.treatments import Selection, Treatment
 from .._linalg.precision import ULPS_OF_SUM, widest_dtype
 from .._linalg.vectors import choose, finite_or, first_positive, norm
+from .._problem.autodiff import random_vjp
 from .._problem.jacobians import Form
 from .._problem.model import Model
+from .._problem.products import TrueProducts
 from .._problem.structure import Structure
 from .face import Face, settled_face
 from .kink_multipliers import AtSolution
@@ -32,12 +34,7 @@ class Linearised:
     def __post_init__(self) -> None:
         record, options, problem = self.record, self.options, self.record.problem
         structure, best = problem.structure, record.best
-        # Soft bounds, and bounds whose multipliers are differentiated, are rows like any other.
-        as_rows = options.gradient == "smoothed" or options.multiplier_gradient
-        as_rows = as_rows or structure.bounds.learn_slopes
-        self.structure: Structure = (
-            structure.cautious() if as_rows and structure.bounds else structure
-        )
+        self.structure: Structure = structure
         self.has_kinks = bool(structure.kinks or structure.has_prox)
         # A kink's penalty, or a weak pull, would magnify the rounding of a narrow type.
         is_wide = self.has_kinks or self.pulled is not None
@@ -48,14 +45,20 @@ class Linearised:
         point = KKTPoint(x, weights, equality_weights, best.held, x.new_zeros(len(x), 1), chosen)
         self.several = self.shift = None
         if self.pulled is not None:
-            point = self.pulled.where(self.pulled.pull[:, 0] > 0, point)
+            # A lifted kink can leave a slack piece in the active set, with a weight of zero.
+            is_near = best.cut.pieces >= -(record.tol**0.5) * best.reach[:, None]
+            pulled = replace(self.pulled, held=self.pulled.held & (is_near | (best.reach == 0)[:, None]))
+            point = pulled.where(pulled.pull[:, 0] > 0, point)
             self.shift = point.pull * (1 if problem.metric is None else problem.metric)
         elif record.has_several and best.is_nearest is not None and best.is_unique is not None:
             self.several = self.ok & best.is_nearest & ~best.is_unique
         self._chosen, self.pull = point.selection, point.pull
         self.x = choose(self.ok, point.x, problem.start)
-        self.face = self._face_at(replace(point, x=self.x, selection=self.selection))
+        found = replace(point, x=self.x, selection=self.selection)
+        self.face = self._face_at(found)
         point, self.selection = self.face.point, self.face.point.selection
+        if structure.bounds and self._needs_rows(point.held, found.held):
+            self.structure = structure.cautious()
         self.weights = choose(
             self.ok, self.structure.by_row(point.weights, point.equality_weights), 0
         )
@@ -65,6 +68,30 @@ class Linearised:
         # With `several`: x'(0) and weights'(0) on the Tikhonov path, once `assembly.py` has them.
         self.tangent: tuple[Tensor, Tensor] | None = None
         self.side = self.structure.sides_held(point.held, self.x)
+        self._steep = self._infinitely_steep()
+
+    def _infinitely_steep(self) -> Tensor | None:
+        """The free variables at which T's slope is not finite, as that of a root is at zero."""
+        structure, x = self.structure, self.x
+        if all(part.is_affine or part.order() == 0 for part in structure.fields):
+            return None
+        on_edge = ((x == 0) | structure.bounds.touching(x)) & (self.side == 0) & self.ok[:, None]
+        if not on_edge.any():
+            return None
+        treatment = Treatment(self.selection) if self.has_kinks else None
+        true = TrueProducts(replace(structure, rows=()), x, x[:, :0], treatment)
+        return on_edge & ~random_vjp(true.force, true.x)[1].isfinite()
+
+    def _needs_rows(self, held: Tensor, as_found: Tensor) -> bool:
+        """Whether the bounds must be differentiated as the rows that they stand for."""
+        options, structure = self.options, self.structure
+        if options.gradient == "smoothed" or options.multiplier_gradient:
+            return True
+        if structure.bounds.learn_slopes or held is as_found:
+            return structure.bounds.learn_slopes
+        assert structure.general is not None
+        # A variable has one bound on each side, and the face may hold a twin of it.
+        return bool((held != as_found).index_fill(-1, structure.general, False).any())
 
     def _face_at(self, point: KKTPoint) -> Face:
         """The nearest of many solutions has its face from the Tikhonov path."""
@@ -112,14 +139,16 @@ class Linearised:
                 part.name: span / first_positive(norm(part(x))) for part in problem.parts.proxes
             }
             widths = {site: _ORDINARY * width for site, width in found.items()} | widths
-        return Selection(chosen.duals, widths)
+        # What a failed instance was left with must not put NaN into a shared gradient.
+        return Selection(chosen.duals, widths).map(lambda part: choose(self.ok, part, 1))
 
     @cached_property
     def fixed(self) -> Tensor:
         """The variables that bounds hold."""
         fixed, bounds = self.side != 0, self.structure.bounds
-        fixed = fixed if self.structure.pinned is None else fixed | self.structure.pinned
-        return fixed if bounds.fixed is None else fixed | bounds.fixed
+        for more in (self.structure.pinned, bounds.fixed, self._steep):
+            fixed = fixed if more is None else fixed | more
+        return fixed
 
     @cached_property
     def may_hide_flatness(self) -> Tensor | None:

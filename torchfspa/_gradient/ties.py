@@ -24,9 +24,9 @@ from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.dense import pack
 from .._linalg.limits import MOST_ENTRIES
-from .._linalg.precision import LEAST_LENGTH
+from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.sparse import from_numpy, to_numpy
-from .._linalg.vectors import dot, finite_or, ratio
+from .._linalg.vectors import dot, finite_or, largest, ratio
 from .._problem.autodiff import dense_jacobian, leaf, vjp
 from .._problem.problem import Problem
 from .._problem.sparsity import sparse_jacobian
@@ -148,7 +148,11 @@ class TieReader:
         self._counts = finite_or(vjp([total], inputs, [torch.ones_like(total)])[:, n:])
         always = torch.ones_like(point.equality_weights, dtype=torch.bool)
         is_tied = _side_by_side([self._is_tight, always], [kink.is_tied for kink in kinks])
-        is_pressed = _side_by_side([point.held, always], [kink.is_inside for kink in kinks])
+        # A kink inside a piece that is slack, or that loses a maximum, holds nothing.
+        least = self._problem.precision.dependence * largest(self._counts)[:, None]
+        counted = (self._counts > least).split(self._groups or 1, -1)
+        inside = [kink.is_inside & c[..., None] for kink, c in zip(kinks, counted, strict=False)]
+        is_pressed = _side_by_side([point.held, always], inside)
         is_reference = _side_by_side(
             [is_tied[:, : self._rows] & False], [k.is_reference for k in kinks]
         )
@@ -174,9 +178,8 @@ class TieReader:
 
         gaps = selector @ to_numpy(pad(finite_or(outputs), (0, hidden))).ravel()
         is_pressed = to_numpy(is_pressed).ravel()[tied]
-        lengths = to_numpy(pad(point.x.abs(), (0, hidden))).ravel()
-        noise = to_numpy(self._noise)[tied // is_tied.shape[-1]]
-        holds = is_pressed | (np.abs(gaps) <= noise * _terms(normals, lengths, is_pressed))
+        rounding = _rounding(normals, is_pressed, pad(point.x, (0, hidden)), self._noise)
+        holds = is_pressed | (np.abs(gaps) <= rounding)
         self._to_outputs = selector[holds].T.tocsr()
         self._to_inputs = jacobian.T @ self._to_outputs
         self.held_owners = np.zeros(len(todo) * self._owners_each, bool)
@@ -308,15 +311,24 @@ def _selector(tied: Array, references: Array, owners: Array) -> Any:
     return sp.csr_array((values, places), (len(tied), len(owners)))
 
 
-def _terms(normals: Any, lengths: Array, is_pressed: Array) -> Array:
-    """Of each tie. A variable has the error of the largest one that a pressed tie joins it to."""
+def _rounding(normals: Any, is_pressed: Array, x: Tensor, noise: Tensor) -> Array:
+    """How far each tie may be from holding, if x has the relative error `noise`.
+
+    A variable that ties fix is a difference of their other terms, and has the error of those.
+    """
+    size = x.abs().amax(-1, keepdim=True).clamp(min=LEAST_LENGTH)
+    floor = noise[:, None] * LEAST_LENGTH * size.clamp(max=1) + SOLVER_NOISE * size
+    lengths, share, least = (
+        to_numpy(part.expand_as(x)).ravel() for part in (x.abs(), noise[:, None], floor)
+    )
     sizes = abs(normals)
-    pattern = sizes[is_pressed].sign()
-    if pattern.nnz:
-        longest = (pattern @ sp.diags_array(lengths)).max(axis=1).toarray().ravel()
-        joined = (sp.diags_array(longest) @ pattern).max(axis=0).toarray().ravel()
-        lengths = np.maximum(lengths, joined)
-    return sizes @ (lengths + LEAST_LENGTH**2 * min(lengths.max(), 1))
+    pressed, inherited = sizes[is_pressed].tocoo(), np.full(len(lengths), np.inf)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        np.fmin.at(inherited, pressed.col, (pressed @ lengths)[pressed.row] / pressed.data)
+    inherited = share * np.where(inherited < np.inf, inherited, lengths)
+    # It counts in full only for a zero, since a variable may be in a tie and yet not fixed by it.
+    error = np.where(lengths <= inherited, 2 * lengths, np.minimum(inherited, share**0.75 * lengths))
+    return sizes @ (error + least)
 
 
 def _jacobian(outputs: Tensor, inputs: Tensor, is_wanted: Tensor) -> tuple[Any, int]:

@@ -9,7 +9,7 @@ from .._kinks.arguments import Treatable
 from .._kinks.sets import NORM
 from .._kkt_systems.sparse_lu import TooMuchFill
 from .._linalg.precision import widest_dtype
-from .._linalg.time_limit import WouldOverrun, require_time
+from .._linalg.time_limit import require_time
 from .._problem.calls import offered
 from .._problem.convex import ConvexFunction
 from .._problem.costs import Costs
@@ -21,7 +21,7 @@ from .cones.null_space import free_variables
 from .engine import Engine
 from .lifting import CONES, Lifting
 
-DOES_NOT_FIT = (NotSparse, TooMuchFill, WouldOverrun)
+DOES_NOT_FIT = (NotSparse, TooMuchFill)
 _SMOOTHING = 2  # the method of multipliers takes about this many times as long as Newton's
 
 

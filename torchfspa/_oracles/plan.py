@@ -28,7 +28,7 @@ from torch import Tensor
 from .._fspa.oracle import Proposal
 from .._linalg.compilation import kernels
 from .._linalg.probing import nearby
-from .._linalg.time_limit import is_limited
+from .._linalg.time_limit import WouldOverrun, is_limited
 from .._linalg.vectors import largest
 from .._methods.attempt import Attempt, Progress
 from .._methods.engine import Engine
@@ -87,7 +87,11 @@ class Plan:
         left, place = running, 0
         while (turn := self._turn(place)) is not None:
             todo, place = self._due(turn, place, left), place + 1
-            if todo is None or not self._run(turn, todo):
+            if todo is None:
+                continue
+            if not self._run(turn, todo):
+                if self._attempt.out_of_time():
+                    return None
                 continue
             assert self._answer is not None
             self._next = self._next.masked_fill(todo, place)
@@ -127,6 +131,10 @@ class Plan:
         except DOES_NOT_FIT as error:
             if turn.choice is not None:
                 self._engines.discard(turn.choice, error)
+            return False
+        except WouldOverrun as error:  # any later method is slower still
+            self._problem.notes.append(str(error))
+            self._problem.deadline = started
             return False
         if turn.has_kernel and todo.is_cpu and not is_limited() and (found := kernels()):
             found.missed_for(time.monotonic() - started)

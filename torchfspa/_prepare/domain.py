@@ -21,8 +21,8 @@ def enter_domain(problem: Problem) -> list[Tensor]:
     overflow. Only a mask is the same at a second point, of ordinary size and away from the bounds.
     """
     values, total = _values(problem)
-    problem.start_force = total.abs().amax(-1)
-    if problem.start_force.max() < torch.inf:
+    problem.start_sizes = total.abs()
+    if problem.start_sizes.max() < torch.inf:
         parts = problem.parts
         is_plain = not (parts.proxes or parts.potentials or parts.weigh)
         problem.start_value = total if is_plain else None
@@ -34,13 +34,14 @@ def enter_domain(problem: Problem) -> list[Tensor]:
         values, total = _values(problem)
         pushes = (total.isposinf() & lower.isfinite()) | (total.isneginf() & upper.isfinite())
         pinned = pushes & ((total == before) | before.isnan()) & (lower <= upper)
-        problem.start_force = total.masked_fill(pinned, 0).abs().amax(-1)
+        problem.start_sizes = total.masked_fill(pinned, 0).abs()
         finite = problem.start_force < torch.inf
         if finite.all():
             break
     problem.failing(~finite, Status.NOT_FINITE)
     if pinned.any():
         _pin(problem, pinned, torch.where(total > 0, lower, upper))
+        _check_room(problem, pinned)
     return values
 
 
@@ -74,3 +75,17 @@ def _pin(problem: Problem, pinned: Tensor, limit: Tensor) -> None:
     problem.structure = replace(
         structure, has_declared_pieces=False, bounds=closed, pinned=pinned, simple_set=simple
     )
+
+
+def _check_room(problem: Problem, pinned: Tensor) -> None:
+    """An equality may be left with no variable to satisfy it, as in a row that is all padding."""
+    if problem.equality is None:
+        return
+    x = problem.structure.bounds.clip(problem.start)
+    excess, terms = problem.equality(x), problem.equality.matrix.sizes(x)
+    is_stuck = problem.equality.matrix.sizes((~pinned).to(x.dtype)) == 0
+    is_empty = (is_stuck & (excess.abs() > problem.precision.tol * terms)).any(-1)
+    if (is_empty := is_empty & pinned.any(-1)).any():
+        problem.failing(is_empty, Status.INFEASIBLE)
+        problem.start = choose(is_empty, x, problem.start)
+        problem.notes.append("A mask of infinities holds every variable of some equality.")

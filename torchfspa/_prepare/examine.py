@@ -9,7 +9,7 @@ from torch import Tensor
 from .._linalg.precision import ULPS_OF_FUNCTION, precision_of
 from .._linalg.probing import nearby, probes
 from .._linalg.vectors import dot, finite_or, norm
-from .._problem.autodiff import has_true_gradient, leaf, random_vjp, vjp
+from .._problem.autodiff import can_push_forward, has_true_gradient, leaf, random_vjp, vjp
 from .._problem.graph import Reading, read_graph
 from .._problem.jacobians import agree, has_shared_jacobian
 from .._problem.structure import Bounds
@@ -31,6 +31,7 @@ class Finding:
     is_random: Tensor | None = None
     is_shared: bool = False
     recording: tuple[Tensor, Tensor] | None = None
+    has_second_backward: bool = True
 
 
 def probe_point(start: Tensor, bounds: Bounds) -> Tensor:
@@ -86,7 +87,8 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
             return Finding(reading, is_affine=True, is_shared=is_shared, recording=(output, x))
     is_random = _differ(output.detach(), function(point))
     if is_random.all() or _gradient_holds(function, start, point, (output, x)):
-        return Finding(reading, is_random=is_random)
+        has_second = reading.is_familiar or can_push_forward(output, x)
+        return Finding(reading, is_random=is_random, has_second_backward=has_second)
     return _of_values(function, start, point, name)
 
 

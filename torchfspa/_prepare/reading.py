@@ -90,14 +90,18 @@ def _convex_map(function: ConvexFunction, x: Tensor, parts: Parts) -> Map:
             "subgradients. Write it in torch operations, without detach(), no_grad(), item() or "
             "NumPy."
         )
-    if function.kinks:  # the graph of an eigenvalue shows only its slope at one point
+    if (
+        function.kinks or function.is_in_pieces
+    ):  # the graph of an eigenvalue shows only its slope at one point
         finding = replace(finding, is_affine=False)
     parts.note(finding)
-    reading = finding.reading
+    reading, has_kinks = finding.reading, function.kinks or function.is_in_pieces
 
     @cache
     def order() -> int:
-        if finding.is_affine or (function.kinks and not reading.has_custom_nodes):
+        if not finding.has_second_backward:
+            return 1
+        if finding.is_affine or (has_kinks and not reading.has_custom_nodes):
             return 2
         return 1 + has_second_derivative(function.pieces, x, point)
 
@@ -130,7 +134,7 @@ def _split(whole: Map, first: int, x: Tensor) -> tuple[Bounds, Tensor | None]:
             if not whole.is_affine and single.any():
                 elsewhere = _pushforward(whole, 7 * (x - point) - x)
                 single &= (elsewhere(torch.ones_like(x)) == slope) & (slope != 0)
-        except NotImplementedError:  # an operation without a second derivative
+        except RuntimeError:  # an operation without a second derivative
             return Bounds(), None
     # A constant piece bounds nothing, but one above zero must stay to show that the set is empty.
     single = (single & ((slope != 0) | (whole.call(x, None) <= 0))).all(0)
@@ -230,7 +234,8 @@ def _field_map(
         finding = replace(finding, is_affine=False, is_differentiable=False)
     parts.note(finding)
     reading = finding.reading
-    order = 0 if not finding.is_differentiable else 1 if reading.has_custom_nodes else 2
+    has_second = finding.has_second_backward and not reading.has_custom_nodes
+    order = (1 + has_second) * finding.is_differentiable
     return Map(
         call,
         n,

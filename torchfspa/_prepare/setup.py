@@ -79,7 +79,7 @@ def build_problem(
         structure=structure,
         anchor=x0,
         start=start,
-        start_force=start,  # until `enter_domain` has evaluated the operator
+        start_sizes=start,  # until `enter_domain` has evaluated the operator
         metric=metric,
         status=status,
         deadline=deadline,

@@ -75,6 +75,18 @@ class Pushforward:
         return vjp([self.transposed], self.dummy, [v], graph)
 
 
+def can_push_forward(output: Tensor, x: Tensor) -> bool:
+    """Some operations, such as fused attention, have no derivative of their backward pass."""
+    try:
+        with torch.enable_grad():
+            Pushforward(output, x)(torch.ones_like(x))
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError:
+        return False
+    return True
+
+
 def dense_jacobian(output: Tensor, x: Tensor, shared: bool = False) -> Tensor:
     """(batch, m, n), or (1, m, n) if the instances are known to share it."""
     batch, m = output.shape

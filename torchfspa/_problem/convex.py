@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kinks.composition import enter_convexly, from_one_side
 from .._kinks.pieces import Pieces, recover, recover_rows
 from .._kinks.poles import Poles
 from .._kinks.sets import DualSet
-from .._kinks.trace import Trace, is_followed
+from .._kinks.trace import Replace, Trace, is_followed
 from .._kinks.treatments import Selection, Treatment
 from .autodiff import leaf
 from .calls import Frame, UserFunction
@@ -43,6 +44,9 @@ class ConvexFunction(UserFunction):
         self._is_rewritten = trace.has_rewritten  # also where no kink is left, as under a square
         self._has_safer_values = trace.has_safer_values and not self.opened
         self.count = len(self.owner)
+        self.is_in_pieces = False  # it has kinks, but only their ordinary derivatives are used
+        if self.kinks and not self.offers("is_convex") and not enter_convexly(self._replaced, x):
+            self.kinks, self.is_in_pieces = {}, True
 
     def __call__(self, x: Tensor) -> Tensor:
         if self._has_safer_values:
@@ -59,6 +63,8 @@ class ConvexFunction(UserFunction):
     def _unmasked(self, x: Tensor, treatment: Treatment | None) -> Tensor:
         # An enclosing trace must see the same operations, whether or not x requires a gradient.
         needs_kinks = treatment is not None or (x.requires_grad and not is_followed(x))
+        if self.is_in_pieces and needs_kinks:
+            return self.each(lambda one: from_one_side(self._replaced, one), x)
         if self.opened or (self._is_rewritten and needs_kinks):
             return self.each(lambda one: self._traced(one, treatment), x)
         return self(x)
@@ -69,6 +75,9 @@ class ConvexFunction(UserFunction):
                 return None
             return treatment.kink(f"{self.name}, kink {site}", kind, z)
 
+        return self._replaced(x, replace)
+
+    def _replaced(self, x: Tensor, replace: Replace) -> Tensor:
         point = self.shaped(x)
         with Trace(point, replace, self._poles) as trace:
             value = self.invoke(self.function, point, *self.args)

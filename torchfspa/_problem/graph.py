@@ -97,6 +97,7 @@ class Reading:
     learns: bool  # some other tensor requires a gradient
     has_custom_nodes: bool
     is_smooth: bool = False
+    is_familiar: bool = False  # every operation is known to have a second derivative
 
 
 def _has_exponent_one(node: Any) -> bool:
@@ -156,4 +157,5 @@ def read_graph(output: Tensor, x: Tensor, again: Callable[[], object] | None = N
         learns,
         custom,
         smooth and not custom,
+        all(kind_of(node) in _SMOOTH or kind_of(node) in _CHOOSING for node in nodes[1:]),
     )

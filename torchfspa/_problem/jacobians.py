@@ -1,20 +1,21 @@
 """The matrix of one map at one point, in the form that the model asks for."""
 
 from enum import Enum
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from .._kinks.arguments import Treatable
 from .._kinks.treatments import Treatment
-from .._linalg.forms import Dense, Diagonal, Implicit, Matrix
+from .._linalg.forms import Dense, Diagonal, Implicit, LinearMap, Matrix
 from .._linalg.precision import ULPS_OF_SUM, precision_of
 from .._linalg.probing import single_entries
 from .._linalg.sparse import Sparse
-from .._linalg.vectors import finite_or, norm
+from .._linalg.vectors import finite_or, first_positive, norm, ratio
 from .autodiff import (
     Pushforward,
+    can_push_forward,
     dense_jacobian,
     differences,
     random_vjp,
@@ -93,16 +94,31 @@ def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matri
     return Dense(finite_or(dense_jacobian(output, x, shared)))
 
 
-def products(output: Tensor, x: Tensor, is_symmetric: bool = False) -> Implicit:
+def products(
+    output: Tensor, x: Tensor, is_symmetric: bool = False, again: LinearMap | None = None
+) -> Implicit:
+    """Where autograd has no forward product, it is a difference of the function `again`."""
+
     def back(seed: Tensor) -> Tensor:
         return vjp([output], x, [seed.expand_as(output)])
 
-    pushforward = cache(lambda: Pushforward(output, x))
+    @cache
+    def pushforward() -> LinearMap:
+        if again is None or can_push_forward(output, x):
+            return Pushforward(output, x)
+        return partial(difference_along, again, x.detach())
 
     def forward(step: Tensor) -> Tensor:
         return pushforward()(step.expand_as(x))
 
     return Implicit((output.shape[-1], x.shape[-1]), back if is_symmetric else forward, back)
+
+
+def difference_along(function: LinearMap, x: Tensor, step: Tensor) -> Tensor:
+    reach = precision_of(x.dtype).difference * first_positive(norm(x))
+    scale = ratio(norm(step), reach)[:, None]
+    move = ratio(step, scale)
+    return (function(x + move) - function(x - move)).detach() * (scale / 2)
 
 
 def agree(a: Tensor, b: Tensor, eps: float) -> Tensor:

@@ -260,7 +260,8 @@ class Model:
                 return matrix
             self._not_diagonal.add(key)
         if self.form is Form.IMPLICIT and part in self.structure.fields and not part.is_entrywise:
-            return products(output, x, part.is_symmetric)
+            again = None if part.order() == 2 else lambda y: part.call(y, None)
+            return products(output, x, part.is_symmetric, again)
         return recorded_jacobian(part, output, x, self.form)
 
     def _curvatures(self, at: Evaluation, weights: Tensor) -> list[Matrix]:

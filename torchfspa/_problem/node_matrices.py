@@ -62,10 +62,7 @@ def _vjp_of_node(
     def vjp(seed: Tensor) -> Tensor:
         seeds = [like.new_zeros(shape) for shape in shapes]
         seeds[slot] = seed.view(shapes[slot]).to(outputs_of(node)[slot][1])
-        try:
-            images = node(*seeds) if callable(node) else node.apply(*seeds)
-        except (TypeError, NotImplementedError) as error:
-            raise NotSparse from error
+        images = node(*seeds) if callable(node) else node.apply(*seeds)
         image = images[index] if isinstance(images, tuple) else images
         if image is None:
             raise NotSparse

@@ -49,7 +49,7 @@ class Problem:
     structure: Structure
     anchor: Tensor
     start: Tensor  # within the bounds, and the operator is finite there
-    start_force: Tensor  # the largest entry of the operator there
+    start_sizes: Tensor  # of the operator's entries there
     metric: Tensor | None  # the weights of the inner product, (1 or batch, n)
     status: Tensor  # nonzero for an instance that is known to have failed
     deadline: float
@@ -71,6 +71,10 @@ class Problem:
     @property
     def eps(self) -> float:
         return self.precision.eps
+
+    @property
+    def start_force(self) -> Tensor:
+        return self.start_sizes.amax(-1)
 
     @property
     def kink_count(self) -> int:

@@ -25,6 +25,9 @@ class TrueProducts:
     ) -> None:
         self.point, self.x = x, leaf(x)
         self.has_hessian = all(part.is_affine or part.order() == 2 for part in structure.rows)
+        self._force_at = None
+        if any(part.order() < 2 for part in structure.fields):
+            self._force_at = lambda y: TrueProducts(structure, y, weights, treatment).force
         rows = []
         with torch.enable_grad():
             terms = [part.call(self.x, treatment) for part in structure.fields]
@@ -46,7 +49,7 @@ class TrueProducts:
         n, count = self.x.shape[-1], self.rows.shape[-1]
         no_rows = Dense(self.x.new_zeros(1, 0, n))
         rows = products(self.rows, self.x) if count else no_rows
-        return Linear(products(self.force, self.x), rows)
+        return Linear(products(self.force, self.x, again=self._force_at), rows)
 
     @cached_property
     def dense(self) -> Linear:

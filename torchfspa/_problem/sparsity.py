@@ -68,7 +68,9 @@ def sparse_jacobian(output: Tensor, x: Tensor) -> Sparse | None:
     """
     try:
         matrix = _from_nodes(output, x) if can_read_nodes() else None
-    except AttributeError:  # torch has renamed what some node saves
+    except torch.OutOfMemoryError:
+        raise
+    except (AttributeError, RuntimeError, TypeError):  # some node cannot be read or called alone
         return None
     if matrix is None:
         return None

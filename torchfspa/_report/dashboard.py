@@ -60,6 +60,7 @@ def layout(statuses: Collection[str], has_many_calls: bool) -> dict[str, dict[st
         for status, cause in _CAUSES.items()
         if status.name in statuses
     }
+    failures["Gradients: inexact or withheld"] = "fspa_calls/gradients_failed"
     each_call = {"Share of the batch that failed, by cause": failures} | _EACH_CALL
     leading = each_call | _EACH_STEP if has_many_calls else _EACH_STEP | each_call
     return {

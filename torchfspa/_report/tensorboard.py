@@ -3,6 +3,7 @@
 import itertools
 import os
 import time
+import warnings
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -34,6 +35,7 @@ _NOT_SAVED = {
     "_owned",
     "_has_layout",  # in the files of earlier releases
     "_charted",
+    "_is_broken",
     "_layers",
     "_running",
     "_unannounced",
@@ -47,6 +49,7 @@ class _Call:
     number: int
     tracing: bool
     started: float = field(default_factory=time.monotonic)
+    backward_tol: float | None = None
 
 
 class TensorBoardLogger:
@@ -76,6 +79,7 @@ class TensorBoardLogger:
         self._owned = isinstance(writer, str | os.PathLike)
         self._writer: Any = None if self._owned else writer
         self._directory = writer if self._owned else getattr(writer, "log_dir", "runs/fspa")
+        self._is_broken = False  # until the next call, which opens the directory again
         self._curves = {1: Curves(1)}
         self._layers: WeakValueDictionary[int, Any] = WeakValueDictionary()
         self._last_steps: dict[str, int] = {}
@@ -95,6 +99,7 @@ class TensorBoardLogger:
 
     def _on_start(self, source: object) -> _Call:
         layer = 1 if source is None else self._number_of(source)
+        self._is_broken = False
         self._open()
         if layer not in self._curves:
             self._curves[layer] = Curves(layer)
@@ -160,7 +165,7 @@ class TensorBoardLogger:
         self._write(call.curves, figures, step)
         if figures.get("fspa_calls/converged", 1) < 1:
             paragraphs = result.explain().replace("\n", "\n\n")  # the text is read as Markdown
-            self._writer.add_text(call.curves.tag("fspa_failures"), paragraphs, step)
+            self._send("add_text", call.curves.tag("fspa_failures"), paragraphs, step)
 
     def _shares(self, status: NDArray[np.float32], curves: Curves, step: int) -> dict[str, float]:
         """The share of the batch with each status. A new cause of failure also gets its chart."""
@@ -187,15 +192,17 @@ class TensorBoardLogger:
         has_many_calls = bool(self._layers) or calls > 1
         if (statuses, has_many_calls) != self._charted:
             self._charted = statuses, has_many_calls
-            self._writer.add_custom_scalars(layout(statuses, has_many_calls))
+            self._send("add_custom_scalars", layout(statuses, has_many_calls))
 
-    def _before_backward(self, call: _Call) -> None:
-        self._backward = call
+    def _before_backward(self, call: _Call, tol: float) -> None:
+        self._backward = replace(call, backward_tol=tol)
 
     def on_backward(self, residual: Tensor) -> None:
         arrays = on_host({"backward_residual": residual})
         figures = {f"fspa_calls/{name}": worst(values) for name, values in arrays.items()}
         figures |= worst_logarithms("fspa_calls", arrays)
+        if arrays and (tol := self._backward.backward_tol) is not None:
+            figures["fspa_calls/gradients_failed"] = 1 - (arrays["backward_residual"] <= tol).mean()
         self._write(self._backward.curves, figures, self._backward.number)
 
     def _write_next(self, figures: Mapping[str, Any], clock: str) -> None:
@@ -205,26 +212,46 @@ class TensorBoardLogger:
     def _write(self, curves: Curves, figures: Mapping[str, Any], step: int) -> None:
         self._open()
         for name, value in figures.items():
-            self._writer.add_scalar(curves.tag(name), float(value), step)
+            self._send("add_scalar", curves.tag(name), float(value), step)
+
+    def _send(self, method: str, *details: object) -> None:
+        if self._writer is not None:
+            try:
+                getattr(self._writer, method)(*details)
+            except OSError as error:
+                self._give_up(error)
+
+    def _give_up(self, error: OSError) -> None:
+        """A log that cannot be written must not stop training. A writer that failed is dead."""
+        warnings.warn(
+            f"TensorBoardLogger could not write to {self._directory} ({error.strerror}), so some "
+            "figures are lost. It opens the directory again at the next call.",
+            stacklevel=1,
+        )
+        self._writer, self._charted, self._owned, self._is_broken = None, None, True, True
 
     def _open(self) -> None:
-        if self._writer is None:
+        if self._writer is None and not self._is_broken:
             from torch.utils.tensorboard import SummaryWriter
 
             directory = _for_this_rank(str(self._directory))
             self._last_steps = last_steps_in(Path(directory))
             for curves in self._curves.values():
                 curves.continue_after(self._last_steps)
-            self._writer = SummaryWriter(directory)
-        if self._charted is None:
+            try:
+                self._writer = SummaryWriter(directory)
+            except OSError as error:
+                if not any(curves.steps["call"] for curves in self._curves.values()):
+                    raise  # a path that never worked is a mistake
+                self._give_up(error)
+        if self._charted is None and self._writer is not None:
             self._renew_layout()
 
     def close(self) -> None:
-        if self._writer is not None:
-            self._writer.flush()
-            if self._owned:
-                self._writer.close()
-                self._writer = None
+        self._send("flush")
+        if self._owned:
+            self._send("close")
+            self._writer = None
 
     def __enter__(self) -> Self:
         return self

@@ -66,6 +66,13 @@ def graph_is_retained() -> bool:
     return ask is None or bool(ask())
 
 
+def in_checkpoint() -> bool:
+    """Whether the innermost saved-tensor hooks are those of `torch.utils.checkpoint`."""
+    ask = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    hooks = ask and ask(False)
+    return bool(hooks) and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"  # type: ignore[index]
+
+
 @contextmanager
 def repacking(pack: Callable[[Tensor], Tensor]) -> Iterator[list[Tensor]]:
     """As saved-tensor hooks, which `torch.func` forbids, but applied after the fact.

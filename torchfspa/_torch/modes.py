@@ -12,6 +12,7 @@ from torch import Tensor
 
 from . import internals
 from .tf32 import without_tf32
+from .tracers import eagerly
 from .weight_cache import WeightCache
 
 
@@ -34,6 +35,7 @@ class Modes:
             if self.is_inference:
                 stack.enter_context(torch.inference_mode(False))
             stack.enter_context(numerics())
+            stack.enter_context(eagerly)
             stack.enter_context(self._weights.in_use())
             if _has_saved_tensor_hooks():
                 # A checkpoint would run the solve again for every product.

@@ -1,6 +1,7 @@
 """A solve chooses its steps from its data, so no tracer can record it as one graph."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -8,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 
 from .internals import run_while_compiling
+from .shared_setting import SharedSetting, Undo
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -47,3 +49,14 @@ def outside_tracers(function: Callable[Parameters, Returned]) -> Callable[Parame
         return function(*args, **kwargs)
 
     return untraced
+
+
+def _run_eagerly() -> Undo | None:
+    """Compiled code hides its operations from a trace, and has no second derivatives."""
+    if "torch._dynamo" not in sys.modules:  # nothing has been compiled
+        return None
+    stance = torch.compiler.set_stance("force_eager")
+    return lambda: stance.__exit__(None, None, None)
+
+
+eagerly = SharedSetting(_run_eagerly)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from .internals import tensors_of, under_transform
+from .internals import in_checkpoint, tensors_of, under_transform
 from .shared_setting import SharedSetting, Undo
 
 _SETS_KEPT = 16  # for one module; an operator may make a new set of weights at every call
@@ -58,7 +58,8 @@ _CURRENT: ContextVar[WeightCache | None] = ContextVar("weight cache", default=No
 def once_per_solve(owner: nn.Module, compute: Callable[[Any], Any]) -> Any:
     """`compute(owner)`, which must depend on nothing but the module's own tensors."""
     cache = _CURRENT.get()
-    return compute(owner) if cache is None else cache.weight(owner, compute)
+    # A checkpoint runs again after the solve has ended, and must then do just the same.
+    return compute(owner) if cache is None or in_checkpoint() else cache.weight(owner, compute)
 
 
 def _look_here_first() -> Undo:
