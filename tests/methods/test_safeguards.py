@@ -10,10 +10,8 @@ from torch.autograd import grad
 from torch.testing import assert_close
 
 import torchfspa as fspa
-from torchfspa._fspa.record import Record
 from torchfspa._kkt_systems import krylov
 from torchfspa._kkt_systems.linear import Linear
-from torchfspa._problem.model import Model
 from torchfspa._solution import stage
 
 DENSE = fspa.NewtonOracle(dense=True)

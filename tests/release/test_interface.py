@@ -10,10 +10,22 @@ from released import FIXTURES, FORMATS, public_interface
 
 import torchfspa as fspa
 
-RELEASES = {
-    version: json.loads((FIXTURES / f"format{version}" / "interface.json").read_text())
-    for version in FORMATS
-}
+# An oracle is handed a Problem. No release documented its constructor, or any other member.
+SHOWN_OF_PROBLEM = ("anchor", "slater", "operator", "pieces", "correct", "direction")
+
+
+def released(version):
+    listed = json.loads((FIXTURES / f"format{version}" / "interface.json").read_text())
+    shown = {f"Problem.{name}" for name in SHOWN_OF_PROBLEM}
+    kept = {
+        name: entry
+        for name, entry in listed.items()
+        if name in shown or not name.startswith("Problem.")
+    }
+    return kept | {"Problem": {}}
+
+
+RELEASES = {version: released(version) for version in FORMATS}
 RELEASED = {name: entry for release in RELEASES.values() for name, entry in release.items()}
 CURRENT = public_interface()
 # A signature cannot show what **options takes, so calls with these values do.

@@ -162,7 +162,8 @@ def test_training_leads_with_failures_margin_cost_and_answers(tmp_path):
     margins = [0.8, 0.4, 0.1, -0.5]
     drift(tmp_path, margins)
     failures, costs, answers, *_ = charts(tmp_path)
-    assert failures == [["fspa_failed/any"], ["fspa_failed/NOT_MONOTONE"]]
+    *failures, of_gradients = failures
+    assert failures == [["fspa_failed/any"], ["fspa_failed/NOT_MONOTONE"]] and not of_gradients
     assert costs == [[f"fspa_calls/{name}"] for name in ("monotonicity", "steps", "seconds")]
     assert answers == [[f"fspa_calls_log10/{name}"] for name in ERRORS]
     for (tag,) in failures + costs + answers:
@@ -178,7 +179,22 @@ def test_a_lone_solve_leads_with_its_steps_until_there_is_another(tmp_path):
     assert len(steps(tmp_path, "fspa_inner_log10/residual")) > 1
     with logger:
         planted().solve(callbacks=[logger])
-    assert charts(tmp_path)[0] == [["fspa_failed/any"]]
+    assert charts(tmp_path)[0] == [["fspa_failed/any"], []]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_failed_gradients_are_charted_beside_the_failed_share(tmp_path):
+    u = torch.randn(3, 50).double().requires_grad_()
+    with fspa.TensorBoardLogger(tmp_path) as logger:
+        for tol in (1e-6, 1e-30):
+            options = dict(callbacks=[logger], backward_tol=tol)
+
+            def operator(x):
+                return x + (x.roll(1, -1) / 3).tanh() - u
+
+            fspa.solve(operator, None, zeros(3, 50), **options).x.sin().sum().backward()
+    assert charts(tmp_path)[0] == [["fspa_failed/any"], ["fspa_calls/gradients_failed"]]
+    assert values(tmp_path, "fspa_calls/gradients_failed") == [0, 1]
 
 
 def test_each_cause_has_its_chart_and_nan_stays_off_all_charts(tmp_path):
@@ -188,7 +204,7 @@ def test_each_cause_has_its_chart_and_nan_stays_off_all_charts(tmp_path):
             targets, box = f64([[2], [target]]), fspa.Box(0.0, f64([[1], [upper]]))
             fspa.solve(fspa.Affine(f64([[1]]), -targets), box, zeros(2, 1), **options)
     groups = charts(tmp_path)
-    assert {tag: values(tmp_path, tag) for (tag,) in groups[0]} == {
+    assert {tag: values(tmp_path, tag) for (tag,) in groups[0][:-1]} == {
         "fspa_failed/any": [0, 0.5, 0.5],
         "fspa_failed/NOT_FINITE": [0, 0.5, 0],
         "fspa_failed/INFEASIBLE": [0, 0, 0.5],

@@ -38,10 +38,11 @@ def settled_face(
     """
     reader = TieReader(problem, point.to(widest_dtype(among.device)), is_tight, among, noise)
     needs_room, may_move_apart = reader.has_empty_room, reader.has_learned_kinks
-    if not (needs_room | may_move_apart).any():
+    todo = needs_room | may_move_apart
+    if not todo.any():
         return Face(point)
     try:
-        ties = reader.read(needs_room | may_move_apart)
+        ties = reader.read(todo)
         valid = None if ties is None else ValidMultipliers(ties, problem.precision.dependence)
         if valid is None or not valid.are_many:
             return Face(point)
@@ -49,8 +50,8 @@ def settled_face(
         is_held = reader.held_owners | has_gained
         follows = valid.followers(is_held) if may_move_apart.any() else is_held & False
     except (ArithmeticError, MemoryError):
-        return Face(point, in_doubt=needs_room | may_move_apart)
+        return Face(point, in_doubt=todo)
     moved = reader.moved(change, has_gained)
     held, released = reader.by_piece_and_site(is_held & ~follows), reader.by_piece_and_site(follows)
-    held_pieces = torch.where(among[:, None], held[0], point.held)
+    held_pieces = torch.where(todo[:, None], held[0], point.held)
     return Face(replace(moved, held=held_pieces).to(point.x.dtype), released[1])

@@ -55,7 +55,7 @@ class PointInverse:
         step, flat, errors = solved.step, third, []
         if self.in_doubt is not None:  # enough to warn, and not to withhold
             errors.append(2 * adjoint.tol * self.in_doubt)
-        if self.nearest is not None:
+        if self.nearest is not None and self.path_error is not None:
             flat = torch.zeros_like(third)
             errors.append(self.path_error)
             if not transpose:
@@ -114,11 +114,11 @@ class Inverse:
             change = self._change(top, bottom, third, transpose)
         if transpose:
             self.monitor.backward(change.error, tol)
-        parts = change[:3]
+        parts = list(change[:3])
         if not (change.is_accurate or (change.error <= tol).all()):
             is_kept = change.error <= max(_NO_DIGIT, 2 * tol)
             self._complain(change.error, is_kept, tol)
-            parts = tuple(choose(is_kept, part, 0) for part in parts)
+            parts = [choose(is_kept, part, 0) for part in parts]
         step, dual, flat = (-part.to(top.dtype) if part.numel() else part.to(top) for part in parts)
         return step, dual, flat
 
@@ -127,7 +127,7 @@ class Inverse:
             return self.points[0].solve(top, bottom, third, transpose)
         tops, bottoms = (part.tensor_split(len(self.points), -1) for part in (top, bottom))
         sides = zip(self.points, tops, bottoms, strict=True)
-        changes = [point.solve(*given, third, transpose) for point, *given in sides]
+        changes = [point.solve(above, below, third, transpose) for point, above, below in sides]
         steps, duals, _, errors, _, noises = map(list, zip(*changes, strict=True))
         if transpose:
             usual = finite_or(self.points[0].check.give * norm(tops[0]))

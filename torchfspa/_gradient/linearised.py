@@ -32,7 +32,7 @@ class Linearised:
     pulled: KKTPoint | None = None  # takes the place of the nearest of many solutions
 
     def __post_init__(self) -> None:
-        record, options, problem = self.record, self.options, self.record.problem
+        record, problem = self.record, self.record.problem
         structure, best = problem.structure, record.best
         self.structure: Structure = structure
         self.has_kinks = bool(structure.kinks or structure.has_prox)
@@ -47,7 +47,9 @@ class Linearised:
         if self.pulled is not None:
             # A lifted kink can leave a slack piece in the active set, with a weight of zero.
             is_near = best.cut.pieces >= -(record.tol**0.5) * best.reach[:, None]
-            pulled = replace(self.pulled, held=self.pulled.held & (is_near | (best.reach == 0)[:, None]))
+            pulled = replace(
+                self.pulled, held=self.pulled.held & (is_near | (best.reach == 0)[:, None])
+            )
             point = pulled.where(pulled.pull[:, 0] > 0, point)
             self.shift = point.pull * (1 if problem.metric is None else problem.metric)
         elif record.has_several and best.is_nearest is not None and best.is_unique is not None:

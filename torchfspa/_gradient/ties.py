@@ -1,12 +1,12 @@
 """The ties at a solution, read from the user's own functions for `valid_multipliers.py`.
 
-A kink counts in the Lagrangian as k <p, z>, with a weight k and a p in its set. Kinks may lie inside
-pieces and other kinks, so products of multipliers occur. Stationarity is linear all the same in
+A kink counts in the Lagrangian as k <p, z>, with a weight k and a p in its set. Kinks may lie
+inside pieces and other kinks, so products of multipliers occur. Stationarity is still linear in
 
     the pieces' weights w,      the equalities' multipliers,      d = k' (p' - p) on the tied z,
 
-where k' and p' are the new values. So is k', which is the Lagrangian's slope in the kink's *handle*:
-a variable of zero that is added to the kink's value.
+where k' and p' are the new values. So is k', which is the Lagrangian's slope in the kink's
+*handle*: a variable of zero that is added to the kink's value.
 """
 
 from dataclasses import dataclass, replace
@@ -168,27 +168,29 @@ class TieReader:
         defining = todo[:, None].expand(-1, hidden)
         is_tied, is_pressed = (torch.cat([mask, defining], -1) for mask in (is_tied, is_pressed))
         owners = pad(owners, (0, hidden), value=has_tie.shape[-1])
-        owners = to_numpy(owners + self._owners_each * _places(todo)[:, None]).ravel()
+        owner_of = to_numpy(owners + self._owners_each * _places(todo)[:, None]).ravel()
         tied = np.flatnonzero(to_numpy(is_tied))
-        selector = _selector(tied, np.flatnonzero(to_numpy(pad(is_reference, (0, hidden)))), owners)
+        selector = _selector(
+            tied, np.flatnonzero(to_numpy(pad(is_reference, (0, hidden)))), owner_of
+        )
         is_variable = torch.ones_like(inputs, dtype=torch.bool)
         is_variable[:, n:] = False
-        is_variable = to_numpy(pad(is_variable, (0, hidden), value=True)).ravel()
-        normals = (selector @ jacobian)[:, is_variable]
+        columns = to_numpy(pad(is_variable, (0, hidden), value=True)).ravel()
+        normals = (selector @ jacobian)[:, columns]
 
         gaps = selector @ to_numpy(pad(finite_or(outputs), (0, hidden))).ravel()
-        is_pressed = to_numpy(is_pressed).ravel()[tied]
-        rounding = _rounding(normals, is_pressed, pad(point.x, (0, hidden)), self._noise)
-        holds = is_pressed | (np.abs(gaps) <= rounding)
+        presses = to_numpy(is_pressed).ravel()[tied]
+        rounding = _rounding(normals, presses, pad(point.x, (0, hidden)), self._noise)
+        holds = presses | (np.abs(gaps) <= rounding)
         self._to_outputs = selector[holds].T.tocsr()
         self._to_inputs = jacobian.T @ self._to_outputs
         self.held_owners = np.zeros(len(todo) * self._owners_each, bool)
-        self.held_owners[owners[tied[is_pressed]]] = True
+        self.held_owners[owner_of[tied[presses]]] = True
         self._is_read = todo
         rooms, slopes, owner_of_room = self._rooms(is_tied, is_reference)
         if not (len(rooms) and holds.any()):
             return None
-        owner_of_tie, count = owners[tied[holds]], len(self.held_owners)
+        owner_of_tie, count = owner_of[tied[holds]], len(self.held_owners)
         return Ties(normals[holds], rooms, slopes, owner_of_tie, owner_of_room, count, self._fits)
 
     @property
@@ -324,10 +326,13 @@ def _rounding(normals: Any, is_pressed: Array, x: Tensor, noise: Tensor) -> Arra
     sizes = abs(normals)
     pressed, inherited = sizes[is_pressed].tocoo(), np.full(len(lengths), np.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
-        np.fmin.at(inherited, pressed.col, (pressed @ lengths)[pressed.row] / pressed.data)
+        terms = (sizes @ lengths)[is_pressed]
+        np.fmin.at(inherited, pressed.col, terms[pressed.row] / pressed.data)
     inherited = share * np.where(inherited < np.inf, inherited, lengths)
     # It counts in full only for a zero, since a variable may be in a tie and yet not fixed by it.
-    error = np.where(lengths <= inherited, 2 * lengths, np.minimum(inherited, share**0.75 * lengths))
+    error = np.where(
+        lengths <= inherited, 2 * lengths, np.minimum(inherited, share**0.75 * lengths)
+    )
     return sizes @ (error + least)
 
 

@@ -103,7 +103,7 @@ class ValidMultipliers:
         ) > 0
 
     def followers(self, is_held: Array) -> Array:
-        """The owners that can let go, and whose ties follow from those of the owners that cannot."""
+        """The owners that can let go, and whose ties follow from those of owners that cannot."""
         ties, can_let_go = self._ties, self._can_let_go()
         if not can_let_go.any():
             return can_let_go
@@ -133,7 +133,7 @@ class ValidMultipliers:
         return is_found
 
     def _in_null_space(self, matrix: Any) -> Array:
-        """A random vector's part v with matrix v = 0, from v + matrix' y = random, matrix v = e y."""
+        """A random r's part v with matrix v = 0, from v + matrix' y = r and matrix v = e y."""
         rows, columns = matrix.shape
         softness = max(self._noise**2, SOLVER_NOISE)
         blocks = [[sp.eye_array(columns), matrix.T], [matrix, -softness * sp.eye_array(rows)]]

@@ -59,7 +59,7 @@ def tighter(a: Bounds, b: Bounds) -> Bounds:
     return Bounds(
         _tighter(a.lower, b.lower, -1),
         _tighter(a.upper, b.upper, 1),
-        a.learn_slopes or b.learn_slopes,
+        learn_slopes=a.learn_slopes or b.learn_slopes,
     )
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._linalg.vectors import choose, total_of
 from .._problem.problem import Problem
-from .._problem.structure import Bounds, Side
+from .._problem.structure import Side
 from .._result import Status
 from .bounds import well_inside
 from .simple_sets import BoxSet

@@ -20,6 +20,8 @@ class TrueProducts:
     H is the derivative of `force`, which is T(x) + J(x)' weights, and J is that of `rows`.
     """
 
+    force: Tensor
+
     def __init__(
         self, structure: Structure, x: Tensor, weights: Tensor, treatment: Treatment | None
     ) -> None:

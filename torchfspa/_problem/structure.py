@@ -5,7 +5,7 @@ and asks this record only which moves to make.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Protocol
@@ -57,7 +57,8 @@ class Side:
 class Bounds:
     lower: Side | None = None
     upper: Side | None = None
-    learn_slopes: bool = False  # some stand for rows whose other entries are zero only today
+    # Some stand for rows whose other entries are zero only today.
+    learn_slopes: bool = field(default=False, kw_only=True)
 
     def __bool__(self) -> bool:
         return self.lower is not None or self.upper is not None

@@ -62,7 +62,9 @@ def find_nearest(problem: PulledProblem, todo: Tensor) -> Nearest:
         x = choose(is_on_path, pulled.x, x)
         last = _OnPath(pulled.where(is_on_path, last.point), choose(is_on_path, pull, last.pull))
     # A nonlinear path that never straightened may still turn, so its end is not certain.
-    may_turn = left & (problem.is_bent and not problem.is_iterative)
+    may_turn = left & problem.is_bent
+    if problem.is_iterative:  # too rough to show a straight path, but it may have all but arrived
+        may_turn &= norm(last.point.x - best.point.x) > 10 * _negligible(problem, last.point)
     return replace(best, is_found=best.is_found & ~may_turn)
 
 
@@ -79,9 +81,12 @@ def _extrapolated(earlier: _OnPath, later: _OnPath) -> Point:
 def _has_drifted(problem: PulledProblem, earlier: _OnPath, pulled: Point, end: Point) -> Tensor:
     """Whether the release went far beyond what the path had left, and so along the solutions."""
     stride, moved = norm(pulled.x - earlier.point.x), norm(end.x - pulled.x)
+    return (earlier.pull[:, 0] > 0) & (moved > 2 * stride + _negligible(problem, pulled))
+
+
+def _negligible(problem: PulledProblem, pulled: Point) -> Tensor:
     size = torch.maximum(norm(pulled.x), problem.distance(pulled.x))
-    negligible = (LEAST_LENGTH + problem.solution.sub.acceptable) * size
-    return (earlier.pull[:, 0] > 0) & (moved > 2 * stride + negligible)
+    return (LEAST_LENGTH + problem.solution.sub.acceptable) * size
 
 
 def _first_levels(problem: PulledProblem) -> tuple[float, float]:

@@ -53,7 +53,12 @@ class Solution:
     def _linearise(self, weights: Tensor) -> None:
         model, x = self.sub.model, self.point.x
         self.linear = model.linearise(self.at, weights)
-        self.scales = self.sub.scales(for_units(self.linear, model.structure, x), x)
+        typical = None
+        if any(kind.ball_power not in (None, 2) for kind in model.structure.kinks):
+            # On an axis a p-norm has no curvature across its ray either, so that is no measure.
+            elsewhere = evaluation_at(self.sub, self.point, nearby(x, x.abs().amax(-1, True) / 2))
+            typical = model.linearise(elsewhere, weights)
+        self.scales = self.sub.scales(for_units(self.linear, model.structure, x, typical), x)
 
     def _least_multipliers(self) -> tuple[Tensor, Tensor]:
         """That count, for the bounds and for the rows."""
@@ -125,14 +130,17 @@ class Solution:
         return replace(sub, is_equality=strong, offset=linear.rows.vjp(point.weights * strong))
 
 
-def for_units(linear: Linear, structure: Structure, x: Tensor) -> Linear:
+def for_units(
+    linear: Linear, structure: Structure, x: Tensor, typical: Linear | None = None
+) -> Linear:
     """The matrices to balance. Along its ray a norm's curvature cancels, and leaves rounding.
 
     If that ray is a coordinate axis, balancing would raise the rounding to a curvature of one.
     """
     if all(kind.is_polyhedral for kind in structure.kinks):
         return linear
-    floor = _NORM_FLOOR * finite_or(linear.hessian.sizes(torch.ones_like(x))).amax(-1, True)
+    curvatures = (typical or linear).hessian.sizes(torch.ones_like(x))
+    floor = _NORM_FLOOR * finite_or(curvatures).amax(-1, True)
     return Linear(add([linear.hessian, Diagonal(floor.expand_as(x))]), linear.rows)
 
 
