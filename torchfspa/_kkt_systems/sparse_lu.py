@@ -19,6 +19,8 @@ from .system import Terms
 _FLOPS_PER_SECOND = 4e9  # more than SuperLU reaches on one core
 _UNUSABLE = 1e-7  # with a backward error above this, the factors are made again
 
+_NEGLIGIBLE_PIVOT = 2e-10  # in balanced units: no more than the regularisation
+
 
 class TooMuchFill(MemoryError):
     """The factors would not fit in memory."""
@@ -68,6 +70,17 @@ class SparseMatrices:
         self.values = np.stack([np.bincount(slots, one, count) for one in whole.values])
 
 
+def _may_cancel(analysis: Analysis, values: np.ndarray) -> bool:
+    """Whether a held row meets a variable without curvature, so that both pivots are negligible.
+
+    Later pivots can then cancel exactly. SuperLU replaces those at any cost in fill, and a
+    factorisation of milliseconds takes minutes.
+    """
+    is_negligible = np.abs(values[:, analysis.diagonal]) < _NEGLIGIBLE_PIVOT
+    meet = is_negligible.take(analysis.rows, 1) & is_negligible.take(analysis.columns, 1)
+    return bool((meet & (np.abs(values) > _NEGLIGIBLE_PIVOT)).any())
+
+
 class SparseSystem:
     """Without pivoting, which keeps the order's sparsity but can fail silently: so it checks."""
 
@@ -96,7 +109,7 @@ class SparseSystem:
             (values.ravel(), index.astype(np.int32), starts.astype(np.int32)), (scale.size,) * 2
         )
         self._matrix.eliminate_zeros()  # held variables and dropped rows then cause no fill
-        self._pivots = False
+        self._pivots = _may_cancel(analysis, values)
         self._factors = self._factor()
 
     def _ordered(self, values: np.ndarray, hidden: float) -> np.ndarray:
