@@ -2,8 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Mapping
+from types import MappingProxyType
 from typing import Any, Self, Unpack
 
 import torch
@@ -13,13 +13,16 @@ from ._blocks.set_valued import Subdifferential
 from ._blocks.storage import Block, register
 from ._fspa.options import OptionKeywords, checked_options
 from ._prepare.setup import Statement
+from ._problem.analysis import Analysis
 from ._problem.constraint import Arguments, members_of
 from ._result import Result
-from ._solve import solve_with
-from ._torch.internals import tree_map, under_transform, unwrapped
+from ._solve import solve_again
+from ._torch.internals import tree_leaves, tree_map, under_transform, unwrapped
 from ._torch.tracers import outside_tracers
 
 _CALL_DEPTH = 6  # frames from here to the module that called the layer
+_MOST_KINDS = 8  # of calls whose analyses a layer keeps, such as the last batch of an epoch
+_NOTHING_KNOWN = Analysis()
 _IN_SEQUENTIAL = (
     "Inside nn.Sequential this layer takes its input as the start x0, so every sample got the same "
     "answer. Call it from a module of your own, as layer(torch.zeros_like(u), u), with an operator "
@@ -56,6 +59,7 @@ class FSPALayer(Block):
     equality_values: Tensor | None
     inner_product: Tensor | None
     last_multipliers: tuple[Any, Any] | None = None
+    _analyses: Mapping[Hashable, Analysis] = MappingProxyType({})  # by the kind of call
 
     def __init__(
         self,
@@ -110,6 +114,7 @@ class FSPALayer(Block):
         equality: tuple[Any, Any] | Callable[..., Any] | None = None,
         warm_start: Result | None = None,
         return_result: bool = False,
+        equality_args: tuple[Any, ...] = (),
     ) -> Any:
         """Solve, and return x.
 
@@ -123,6 +128,7 @@ class FSPALayer(Block):
             warm_start: An earlier `Result` to start from.
             return_result: Return this call's `Result`, with its graph, in place of x. Unlike
                 `last_result`, that is safe when threads share the layer.
+            equality_args: Passed to an equality function after x.
         """
         if not isinstance(constraint_args, tuple | list | Mapping):
             raise TypeError("constraint_args must be a tuple; write one argument as (value,).")
@@ -132,6 +138,13 @@ class FSPALayer(Block):
                 getattr(self, "equality_function", None)
                 if matrix is None
                 else (_beside(matrix, x0), _beside(self.equality_values, x0))
+            )
+        if not isinstance(equality_args, tuple | list):
+            raise TypeError("equality_args must be a tuple; write one argument as (value,).")
+        if equality_args and not callable(equality):
+            raise TypeError(
+                "equality_args goes to an equality function, and this layer has none. Give the "
+                "layer equality=function, or pass equality=(A, b) to the call."
             )
         last = self.last_result
         if warm_start is None and self.warm_start and last is not None:
@@ -144,13 +157,19 @@ class FSPALayer(Block):
             _beside(self.inner_product, x0),
             context,
             constraint_args if isinstance(constraint_args, Mapping) else tuple(constraint_args),
+            tuple(equality_args),
         )
         options = checked_options(self.options)
-        result = solve_with(statement, x0, options, warm_start, self)
+        kind = _kind_of_call(x0, self.training)
+        known = self._analyses.get(kind, _NOTHING_KNOWN)
+        result, analysis = solve_again(statement, x0, options, warm_start, known, self)
+        # A new dict, since threads may be reading the old one.
+        others = [pair for pair in self._analyses.items() if pair[0] != kind]
+        vars(self)["_analyses"] = dict([*others[1 - _MOST_KINDS :], (kind, analysis)])
         if last is None and not context and _ignores_its_input(result, x0):
             warnings.warn(_IN_SEQUENTIAL, stacklevel=2)
         vars(self)["last_result"] = _for_keeping(result)
-        self.last_multipliers = (
+        vars(self)["last_multipliers"] = (
             (result.multipliers, result.equality_multipliers)
             if options.multiplier_gradient
             else None
@@ -158,10 +177,18 @@ class FSPALayer(Block):
         return result if return_result else result.x
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"last_multipliers": None}  # a graph cannot be copied
+        state = vars(self) | {"last_multipliers": None}  # a graph cannot be copied
+        return {name: value for name, value in state.items() if name != "_analyses"}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+
+
+def _kind_of_call(x0: Any, is_training: bool) -> Hashable:
+    """It only finds the analysis to compare with. The programs say whether that still holds."""
+    parts = [x0] if isinstance(x0, Tensor) else tree_leaves(x0)
+    forms = [(one.shape, one.dtype, one.device) for one in parts if isinstance(one, Tensor)]
+    return *forms, is_training, torch.is_grad_enabled()
 
 
 def _for_keeping(result: Result) -> Result:
@@ -170,7 +197,7 @@ def _for_keeping(result: Result) -> Result:
     if not under_transform():
         return result
     names = ("x", "multipliers", "equality_multipliers")
-    return replace(result, **{name: tree_map(unwrapped, getattr(result, name)) for name in names})
+    return result._with(**{name: tree_map(unwrapped, getattr(result, name)) for name in names})
 
 
 def _ignores_its_input(result: Result, x0: Any) -> bool:

@@ -1,7 +1,7 @@
 """What a solve returns, and how it reports failure."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
@@ -150,6 +150,15 @@ class Result:
     seconds: Mapping[str, float] = field(default_factory=dict)
     evaluations: int = 0
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"history": self.history}
+
+    def _with(self, **changes: Any) -> "Result":
+        """As `dataclasses.replace`, which would read the history."""
+        other = object.__new__(Result)
+        vars(other).update(vars(self), **changes)
+        return other
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"steps": {}, "seconds": {}} | state)  # format 1 lacks these
 
@@ -165,9 +174,7 @@ class Result:
     def detach(self) -> "Result":
         """The same result without the autograd graph."""
         names = ("x", "multipliers", "equality_multipliers")
-        return replace(
-            self, **{name: tree_map(Tensor.detach, getattr(self, name)) for name in names}
-        )
+        return self._with(**{name: _detached(getattr(self, name)) for name in names})
 
     def explain(self) -> str:
         """Which instances failed, why, and what to try."""
@@ -197,6 +204,21 @@ class Result:
             f"Result({', '.join(names)}, residual {worst} {float(self.residual.max()):.1e}, "
             f"iterations {worst} {int(self.iterations.max())}, x of shape {shape})"
         )
+
+
+def _detached(value: Any) -> Any:
+    return value.detach() if isinstance(value, Tensor) else tree_map(Tensor.detach, value)
+
+
+def _history(result: Result) -> dict[str, Tensor]:
+    """A solve leaves a function in its place, since few callers read it."""
+    if callable(stored := vars(result)["history"]):
+        with torch.no_grad():
+            stored = vars(result)["history"] = stored()
+    return stored
+
+
+Result.history = property(_history, lambda result, value: vars(result).update(history=value))  # type: ignore[assignment, misc]
 
 
 def empty_result(start: Tensor) -> Result:

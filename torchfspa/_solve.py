@@ -4,8 +4,8 @@ import inspect
 import os
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -17,7 +17,8 @@ from ._cuts.rescue import NO_GRADIENT, with_cuts
 from ._fspa.loop import Step, run
 from ._fspa.monitor import Monitor
 from ._fspa.options import OptionKeywords, Options, checked_options
-from ._fspa.oracle import Oracle
+from ._fspa.oracle import Oracle, WarmStart
+from ._fspa.record import Record
 from ._gradient.attach import attach_gradient
 from ._linalg.time_limit import until
 from ._oracles.bundle import BundleOracle
@@ -26,12 +27,14 @@ from ._oracles.newton import NewtonOracle
 from ._prepare.declared import is_strictly_monotone
 from ._prepare.empty import joined_to_data
 from ._prepare.examine import MixesInstances
-from ._prepare.setup import Statement, build_problem, start_feasible
+from ._prepare.setup import Statement, analysis_of, build_problem, start_feasible
 from ._prepare.slater import find_interior
 from ._prepare.warm import checked_warm_start, fitted
+from ._problem.analysis import Analysis
 from ._problem.calls import Frame
 from ._problem.inputs import checked_start, working_copy
 from ._problem.problem import Problem
+from ._problem.upstream import come_after, own_floor
 from ._report.call_figures import call_figures
 from ._report.diagnose import diagnose
 from ._report.harmless import make_harmless
@@ -207,11 +210,23 @@ def solve_with(
     x0: Any,
     options: Options,
     warm_start: Result | None,
-    source: object = None,
     step: Step | None = None,
 ) -> Result:
-    """`source` is the layer that is being called, if any."""
-    monitor = Monitor(options, source)
+    """For a single call, which has no analysis to start from and none to leave."""
+    return solve_again(statement, x0, options, warm_start, Analysis(), step=step)[0]
+
+
+def solve_again(
+    statement: Statement,
+    x0: Any,
+    options: Options,
+    warm_start: Result | None,
+    analysis: Analysis,
+    source: object = None,
+    step: Step | None = None,
+) -> tuple[Result, Analysis]:
+    """With the analysis of an earlier call, and for the next. `source` is the layer, if any."""
+    monitor, arguments = Monitor(options, source), statement.arguments
     is_strict = options.modulus is not None or is_strictly_monotone(statement.operator)
     try:
         shaped = restated(statement, x0, options.batch_dims)
@@ -219,7 +234,8 @@ def solve_with(
             statement, x0, monitor.reshape = shaped.statement, shaped.x0, shaped.unflatten
         statement = replace(statement, is_strictly_monotone=is_strict)
         try:
-            result = _solve_flat(statement, x0, options, warm_start, monitor, step)
+            call = _Call(statement, x0, options, warm_start, step, arguments)
+            result, analysis = _solve_flat(call, analysis, monitor)
         except MixesInstances as error:
             warnings.warn(
                 f"The {error} mixes the leading dimensions of x0, which should be independent "
@@ -230,9 +246,8 @@ def solve_with(
             )
             whole = AsOneVariable(statement, x0)
             monitor.reshape = whole.rows
-            result = whole.result(
-                _solve_flat(whole.statement, whole.x0, options, None, monitor, step)
-            )
+            call, analysis = _Call(whole.statement, whole.x0, options, None, step), Analysis()
+            result = whole.result(_solve_flat(call, analysis, monitor)[0])
         result = result if shaped is None else shaped.result(result)
         monitor.finish(result)
     except NotImplementedError as error:
@@ -252,78 +267,96 @@ def solve_with(
         )
         if is_in_doubt or not result.converged.all():
             warnings.warn(result.explain(), ConvergenceWarning, stacklevel=_callers_level())
-    return result
+    return result, analysis
 
 
-def _solve_flat(
-    statement: Statement,
-    x0: Any,
-    options: Options,
-    warm_start: Result | None,
-    monitor: Monitor,
-    step: Step | None,
-) -> Result:
-    result = _solve_once(statement, x0, options, warm_start, monitor, step)
+@dataclass(frozen=True)
+class _Call:
+    """On flat vectors."""
+
+    statement: Statement
+    x0: Any
+    options: Options
+    warm_start: Result | None = None
+    step: Step | None = None
+    arguments: Sequence[Any] = ()  # that the user passed, which may have a long history
+
+
+def _solve_flat(call: _Call, known: Analysis, monitor: Monitor) -> tuple[Result, Analysis]:
+    result, analysis = _solve_once(call, known, monitor)
+    if monitor.all_converged or result.converged.all():
+        return result, analysis
     # A solve is deterministic, so tracing need cost nothing until a call has failed.
-    has_failed = not monitor.all_converged and not result.converged.all()
-    if has_failed and (tracer := monitor.for_tracing_a_failure()) is not None:
+    if (tracer := monitor.for_tracing_a_failure()) is not None:
         with torch.no_grad():
-            _solve_once(statement, x0, options, warm_start, tracer, step)
-    return result
+            _solve_once(call, known, tracer)
+    return result, analysis
 
 
-def _solve_once(
-    statement: Statement,
-    x0: Any,
-    options: Options,
-    warm_start: Result | None,
-    monitor: Monitor,
-    step: Step | None,
-) -> Result:
-    modes = Modes()
-    with modes.solving():
-        start = checked_start(x0, statement.operator, statement.slater)
+def _solve_once(call: _Call, known: Analysis, monitor: Monitor) -> tuple[Result, Analysis]:
+    """Bind the numbers, run the loop, diagnose, and attach the gradient."""
+    modes, options = Modes(), call.options
+    with modes.solving(), own_floor():
+        start = checked_start(call.x0, call.statement.operator, call.statement.slater)
         if not start.numel():
             with modes.differentiating():
-                return replace(empty_result(start), x=joined_to_data(statement, start.clone()))
+                x = joined_to_data(call.statement, start.clone())
+                return empty_result(start)._with(x=x), known
         x = working_copy(start)
-        frame = monitor.frame = Frame.of(start, x.dtype, modes)
-        warm, tol = checked_warm_start(warm_start, start, x), options.tolerance(x.dtype)
+        frame = monitor.frame = Frame.of(start, x.dtype, modes, known)
+        if not frame.has_tangents:
+            come_after(call.arguments, x)
+        warm, tol = checked_warm_start(call.warm_start, start, x), options.tolerance(x.dtype)
         search = partial(find_interior, guess=warm.slater if warm else None, tol=tol)
-        problem = build_problem(statement, x, frame, monitor.deadline, search)
-        oracle = options.oracle or _choose_oracle(problem)
-        if oracle._starts_feasible:
-            start_feasible(problem)
-        set_up = time.monotonic()
-        with until(monitor.deadline):
-            record = run(problem, oracle, options, monitor, warm and fitted(problem, warm), step)
-        diagnose(record)
-        make_harmless(record)
-        if problem.not_monotone is not None:
-            problem.notes.append(_NOT_MONOTONE)
-        elif options.nearest and record.misses_nearest:
-            problem.notes.append(_NOT_NEAREST + _OUT_OF_TIME * problem.out_of_time())
-        if monitor.hears_margin:
-            monitor.figures = call_figures(record)
-        monitor.all_converged = record.all_converged
+        bind = partial(build_problem, call.statement, x, deadline=monitor.deadline, search=search)
+        problem, set_up = bind(frame), time.monotonic()
+        record = _run(problem, call, warm, monitor)
+        if known.functions and not record.all_converged and not problem.out_of_time():
+            # Some numbers, such as a rate of dropout, can change what a program is.
+            fresh = bind(replace(frame, analysis=Analysis()))
+            if analysis_of(fresh) != analysis_of(problem):
+                record = _run(problem := fresh, call, warm, monitor)
+        _conclude(record, options, monitor)
         result, solved = record.result(), time.monotonic()
         if modes.wants_derivatives:
-            result = attach_gradient(record, result, x0, options, monitor, modes)
+            result = attach_gradient(record, result, call.x0, options, monitor, modes)
         attached = time.monotonic()
         if not record.all_converged and options.oracle is None and monitor.may_cut:
             result = with_cuts(record, result, options, modes, partial(_solve_inner, monitor))
+        analysis = analysis_of(problem, record.linearisation.step_length)
     seconds = record.steps.seconds
     seconds["loop"] = solved - set_up - sum(seconds.values())
     seconds.update({"set-up": set_up - monitor.started, "gradient": attached - solved})
     if "cuts" in result.steps:
         seconds["cuts"] = time.monotonic() - attached
-    return result if x.dtype == start.dtype else replace(result, x=result.x.to(start.dtype))
+    return result if x.dtype == start.dtype else result._with(x=result.x.to(start.dtype)), analysis
+
+
+def _run(problem: Problem, call: _Call, warm: WarmStart | None, monitor: Monitor) -> Record:
+    oracle = call.options.oracle or _choose_oracle(problem)
+    problem = start_feasible(problem) if oracle._starts_feasible else problem
+    with until(monitor.deadline):
+        warm = warm and fitted(problem, warm)
+        return run(problem, oracle, call.options, monitor, warm, call.step)
+
+
+def _conclude(record: Record, options: Options, monitor: Monitor) -> None:
+    diagnose(record)
+    make_harmless(record)
+    findings = record.problem.findings
+    if findings.not_monotone is not None:
+        findings.notes.append(_NOT_MONOTONE)
+    elif options.nearest and record.misses_nearest:
+        findings.notes.append(_NOT_NEAREST + _OUT_OF_TIME * record.problem.out_of_time())
+    if monitor.hears_margin:
+        monitor.figures = call_figures(record)
+    monitor.all_converged = record.all_converged
 
 
 def _solve_inner(outer: Monitor, statement: Statement, x0: Tensor, options: Options) -> Result:
     monitor = Monitor(options)
     monitor.deadline, monitor.may_cut = outer.deadline, False
-    return _solve_once(statement, x0, options, None, monitor, None)
+    return _solve_once(_Call(statement, x0, options), Analysis(), monitor)[0]
 
 
 def _choose_oracle(problem: Problem) -> Oracle:
@@ -331,7 +364,9 @@ def _choose_oracle(problem: Problem) -> Oracle:
         return BundleOracle()
     if problem.structure.is_differentiable:
         return NewtonOracle()
-    problem.notes.append("Autograd cannot differentiate the operator, so CandidateOracle was used.")
+    problem.findings.notes.append(
+        "Autograd cannot differentiate the operator, so CandidateOracle was used."
+    )
     return CandidateOracle()
 
 

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.vectors import dot, finite_or, norm
-from .._problem.autodiff import dense_jacobian, leaf, value_and_vjp
+from .._problem.autodiff import dense_jacobian, value_and_vjp
 from .._problem.convex import ConvexFunction
+from .._problem.upstream import leaf
 
 _SAME = 1e-3  # Hessians within this share are one, as those of one smooth part at nearby points
 

@@ -9,9 +9,11 @@ from torch import Tensor
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.complementarity import projection_weights
 from .._linalg.precision import ULPS_OF_OPERATION
-from .._linalg.vectors import all_finite, choose, dot, finite_or, matvec, ratio
-from .._problem.autodiff import leaf, vjp
+from .._linalg.vectors import all_finite, choose, concatenate, dot, finite_or, matvec, ratio
+from .._problem.autodiff import vjp
 from .._problem.problem import Problem
+from .._problem.recording import Recording
+from .._problem.upstream import leaf
 from .oracle import Proposal
 
 
@@ -24,13 +26,14 @@ class Cut:
     smooth: Tensor  # its single-valued part
     spread: Tensor | None  # the mean size of the values, if several were averaged
     drift: Tensor | None  # from y to the point at which a prox found its subgradient
-    gap: Tensor  # the e for which the value is only an e-subgradient at y
+    gap: Tensor | None  # the e for which the value is only an e-subgradient at y
     pieces: Tensor  # c(y)
     weights: Tensor  # their multipliers
     normal: Tensor  # value + J' weights + A' equality_weights: the error of stationarity
     offset: Tensor  # about -<weights, pieces>: the error of complementarity
     equality_weights: Tensor | None = None  # None until they have been given or fitted
     equality_force: Tensor | None = None  # A' equality_weights, if they were given
+    excess: Tensor | None = None  # A y - b, likewise
 
     def pick(self, index: Tensor) -> "Cut":
         values = (getattr(self, item.name) for item in fields(self))
@@ -67,12 +70,12 @@ def minty_cuts(
         weights = finite_or(weights).clamp_(min=0).mul_(pushes)
         pieces, pushback = weighted_pieces(problem, y, weights, treatment)
         normal = normal + pushback
-    offset, equality_force = element.error + dot(weights, pieces.abs()), None
+    offset, equality_force, excess = element.error + dot(weights, pieces.abs()), None, None
     if equality_weights is not None and problem.equality is not None:
         equality_weights = finite_or(equality_weights) * pushes
         equality_force = problem.equality.vjp(equality_weights, y)
         normal = normal + equality_force
-        offset = offset + dot(equality_weights, problem.equality(y)).abs()
+        offset = offset + dot(equality_weights, excess := problem.equality(y)).abs()
     normal = normal if pinned is None else normal.masked_fill(pinned, 0)
     return Cut(
         y=y,
@@ -87,6 +90,7 @@ def minty_cuts(
         offset=offset,
         equality_weights=equality_weights,
         equality_force=equality_force,
+        excess=excess,
     )
 
 
@@ -108,6 +112,49 @@ def finished_cut(problem: Problem, proposal: Proposal, move: bool) -> Cut:
     y = problem.into_set(proposal.points) if move else proposal.points
     equality_weights = proposal.finish.equality_weights
     return minty_cuts(problem, y, proposal.weights, proposal.selection, None, equality_weights)
+
+
+def recorded_cut(problem: Problem, proposal: Proposal) -> tuple[Cut, Recording]:
+    """`finished_cut`, from an evaluation that the gradient can use too."""
+    finish, y = proposal.finish, proposal.points
+    assert finish is not None and proposal.weights is not None
+    known = finish.linearisation.products
+    recording = (
+        known if isinstance(known, Recording) and known.point is y else Recording(problem, y)
+    )
+    found = _cut_of(problem, recording, proposal.weights, finish.equality_weights)
+    pieces = found[0].pieces
+    if not (finish.may_move and pieces.numel()) or float(pieces.max()) <= 0:
+        return found
+    if (inside := problem.into_set(y)) is y:
+        return found
+    return _cut_of(problem, Recording(problem, inside), proposal.weights, finish.equality_weights)
+
+
+def _cut_of(
+    problem: Problem, recording: Recording, weights: Tensor, of_equalities: Tensor
+) -> tuple[Cut, Recording]:
+    structure, y, value = problem.structure, recording.point, recording.value
+    pushes = value.any(-1, keepdim=True)
+    weights = finite_or(weights).clamp_(min=0).mul_(pushes)
+    of_equalities = finite_or(of_equalities) * pushes if problem.equality else of_equalities
+    recording = recording.with_rows(structure.by_row(weights, of_equalities))
+    if structure.has_whole_members or not structure.bounds:
+        known = {part.function: rows for part, rows in recording.values.items()}
+        members = problem.constraint.members
+        pieces = concatenate([known[one] if one in known else one.pieces(y) for one in members], y)
+        normal = structure.with_bounds_force(recording.force.detach(), weights)
+    else:
+        pieces, pushback = weighted_pieces(problem, y, weights, None)
+        normal = value + pushback
+        normal = normal if recording.equality_force is None else normal + recording.equality_force
+    offset = dot(weights, pieces.abs())
+    cut = Cut(y, value, value, None, None, None, pieces, weights, normal, offset)
+    if problem.equality is not None:
+        cut.equality_weights, cut.equality_force = of_equalities, recording.equality_force
+        cut.excess = recording.rows.detach()[:, structure.inequalities :]
+        cut.offset = offset + dot(of_equalities, cut.excess).abs()
+    return cut, recording
 
 
 def best_cut(problem: Problem, proposal: Proposal, x: Tensor) -> tuple[Cut, Tensor | None]:

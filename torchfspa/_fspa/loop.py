@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._linalg.halfspaces import shortest_step
-from .._linalg.vectors import all_finite, choose, dot
+from .._linalg.vectors import all_finite, any_of, choose, dot
 from .._problem.problem import Problem
+from .._problem.recording import can_record
 from .cuts import (
     ConstraintCut,
     Cut,
@@ -16,6 +17,7 @@ from .cuts import (
     best_cut,
     chosen_selection,
     constraint_halfspace,
+    recorded_cut,
 )
 from .fitted_weights import with_equality_weights, with_estimated_weights
 from .monitor import Monitor
@@ -37,15 +39,18 @@ def run(
 ) -> Record:
     record = Record(problem, oracle, options, monitor)
     state = record.first_state(warm)
-    if not state.running.any():
+    if not any_of(state.running):
         return record
-    step = step or Projection(problem, options.nearest, oracle.keep, oracle._starts_feasible)
     memory = oracle.init(problem, state)
     while True:
         x = state.x
         # Step 2: the Minty half-space at a Slater-corrected trial point.
         proposal, memory = oracle.propose(problem, state, memory)
-        cut, winner = best_cut(problem, proposal, x)
+        problem = record.problem = (proposal.finish and proposal.finish.problem) or problem
+        if proposal.finish and not state.k and can_record(problem):
+            (cut, record.recording), winner = recorded_cut(problem, proposal), None
+        else:
+            (cut, winner), record.recording = best_cut(problem, proposal, x), None
 
         evidence = with_estimated_weights(problem, cut) if proposal.weights is None else cut
         evidence = with_equality_weights(problem, evidence)
@@ -57,6 +62,9 @@ def run(
             x_next = choose(state.running, cut.y, x)
         else:
             # Steps 1, 3 and 4: the constraint's and Haugazeau's half-spaces, and the projection.
+            step = step or Projection(
+                problem, options.nearest, oracle.keep, oracle._starts_feasible
+            )
             x_next = choose(state.running, step(x, cut, constraint_halfspace(problem, x)), x)
         state = record.advance(state, x_next, proposal, evidence, selection, winner, verdict)
         if record.is_over:

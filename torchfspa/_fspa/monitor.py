@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._problem.calls import Frame
 from .._result import Result, Status
+from .history import Iteration
 from .options import Options
 
 
@@ -105,21 +106,20 @@ class Monitor:
     def inner(self, **figures: Tensor | float) -> None:
         self._tell("on_inner", figures)
 
-    def iteration(
-        self, k: int, x: Tensor, y: Tensor, figures: dict[str, Tensor], status: Tensor
-    ) -> bool:
+    def iteration(self, iteration: Iteration, y: Tensor, status: Tensor) -> bool:
         """Returns whether a callback asked to stop."""
         if self._bar is not None:
-            self._bar.set_postfix(residual=f"{float(figures['residual'].max()):.1e}", refresh=False)
+            self._bar.set_postfix(residual=f"{float(iteration.residual.max()):.1e}", refresh=False)
             self._bar.update()
         if not self._callbacks:
             return False
-        tensors = figures | {"x": x, "y": y, "converged": status == Status.CONVERGED}
+        converged = status == Status.CONVERGED
+        tensors = iteration.figures | {"x": iteration.after, "y": y, "converged": converged}
         # Copies, so that a callback can neither change the solve nor see its own data change.
         shaped: dict[str, Any] = {
             name: self.frame.unflatten(tensor).clone() for name, tensor in tensors.items()
         }
-        state = State(k, **shaped | {name: self.reshape(shaped[name]) for name in "xy"})
+        state = State(iteration.k, **shaped | {name: self.reshape(shaped[name]) for name in "xy"})
         for callback in self._callbacks:
             callback(state)
         return state._stop

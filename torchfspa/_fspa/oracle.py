@@ -11,8 +11,11 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection
+from .._kkt_systems.system import SolverOnFace
 from .._linalg.vectors import choose_fields
+from .._problem.model import Model
 from .._problem.problem import Problem
+from .._problem.products import TrueProducts
 
 
 @dataclass
@@ -51,6 +54,20 @@ def merge_paths(mask: Tensor, new: Path, old: Path) -> Path:
     return tuple(replace(point, pull=point.pull * kept[:, None]) for point in new or old)
 
 
+@dataclass(frozen=True)
+class Linearisation:
+    """What a method has worked out about the derivatives, for the gradient to use again."""
+
+    model: Model | None = None  # with the constant matrices that it has formed
+    solver: SolverOnFace | None = None  # of the linear system, if the method ends with one
+    step_length: Tensor | None = None  # if first-order steps alone solved every instance
+    products: TrueProducts | None = None  # of the operator at the point
+
+    def after(self, earlier: "Linearisation") -> "Linearisation":
+        length = None if earlier.step_length is None else self.step_length
+        return replace(self, model=self.model or earlier.model, step_length=length)
+
+
 @dataclass
 class Finish:
     """What an oracle adds when it has solved the KKT conditions on an active set."""
@@ -62,6 +79,8 @@ class Finish:
     may_move: bool = True  # False leaves a violation of rounding size uncorrected
     path: Path = ()
     unrounded: Callable[[], KKTPoint] | None = None  # if it was found in a wider type
+    linearisation: Linearisation = Linearisation()
+    problem: Problem | None = None  # as the oracle has come to read it
 
 
 @dataclass

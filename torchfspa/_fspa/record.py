@@ -6,42 +6,20 @@ import torch
 from torch import Tensor
 
 from .._kinks.treatments import Selection, Treatment
-from .._linalg.vectors import choose, dot, finite_or, largest
+from .._linalg.vectors import choose
 from .._problem.problem import Problem
+from .._problem.recording import Recording
 from .._result import Result, Status
 from .cuts import Cut
 from .error_bounds import distance_bound, gap_bound
+from .history import History, Iteration
 from .monitor import Monitor
 from .options import Options
-from .oracle import Iterate, Oracle, Path, Proposal, WarmStart, merge_paths
+from .oracle import Iterate, Linearisation, Oracle, Path, Proposal, WarmStart, merge_paths
 from .steps import Steps
 from .verdict import Verdict
 
-_MOST_HISTORY_ROWS = 1024
-_MOST_HISTORY_ENTRIES = 2**20
 _MOST_NON_FINITE_IN_A_ROW = 3
-
-
-class History:
-    """Traces in bounded memory: when full, every other row goes. The last row always stays."""
-
-    def __init__(self, batch: int) -> None:
-        self._capacity = min(_MOST_HISTORY_ROWS, max(16, _MOST_HISTORY_ENTRIES // batch))
-        self._rows: list[tuple[int, dict[str, Tensor]]] = []
-        self._stride = 1
-
-    def add(self, k: int, figures: dict[str, Tensor]) -> None:
-        if self._rows and self._rows[-1][0] % self._stride:
-            self._rows.pop()
-        if len(self._rows) >= self._capacity:
-            self._rows, self._stride = self._rows[::2], 2 * self._stride
-        self._rows.append((k, figures))
-
-    def stacked(self, batch: tuple[int, ...], device: torch.device) -> dict[str, Tensor]:
-        traces = {"k": torch.tensor([k for k, _ in self._rows], dtype=torch.long, device=device)}
-        for name in self._rows[-1][1] if self._rows else ():
-            traces[name] = torch.stack([row[name] for _, row in self._rows]).reshape(-1, *batch)
-        return traces
 
 
 @dataclass
@@ -86,12 +64,14 @@ class Record:
         self._max_iter = options.max_iter or oracle.max_iter
         self._patience = options.patience or oracle.patience
         self._name = type(oracle).__name__
-        self._history = History(len(problem.anchor))
+        self._history = History(problem.frame.batch, len(problem.anchor), problem.anchor.device)
         self.steps = Steps(problem, monitor, self.tol, options.diameter)
         self.status, self.x = problem.status, problem.anchor
         self.iterations = self._idle = self._non_finite = torch.zeros_like(problem.status)
         self._milestone = torch.full_like(self.x[:, 0], torch.inf)
         self._best: Best | None = None
+        self.linearisation = Linearisation()
+        self.recording: Recording | None = None  # at the first trial point, if that is the answer
         self._evaluations = problem.parts.evaluations
         self.is_over = self.all_converged = self.misses_nearest = self.has_several = False
 
@@ -123,11 +103,9 @@ class Record:
     @property
     def equality_weights(self) -> Tensor:
         given, equality = self.best.cut.equality_weights, self.problem.equality
-        return (
-            self.y.new_zeros(len(self.y), equality.count if equality else 0)
-            if given is None
-            else given
-        )
+        if given is not None:
+            return given
+        return self.y.new_zeros(len(self.y), equality.count) if equality else self.y[:, :0]
 
     def first_state(self, warm: WarmStart | None) -> Iterate:
         self._monitor.start(self._max_iter)
@@ -144,7 +122,7 @@ class Record:
             tol=self.tol,
             nearest=nearest,
             report=self._monitor.inner,
-            deadline=problem.deadline,
+            deadline=problem.findings.deadline,
             warm=warm,
             steps=self.steps,
         )
@@ -168,37 +146,37 @@ class Record:
             self._best,
         )
         self._best = new if old is None else new.where(ran & (residual < old.residual), old)
+        if finish is not None:  # its products would keep their graph
+            self.linearisation = replace(finish.linearisation, products=None)
         self._evaluations = problem.parts.evaluations
         self.x, self.iterations = x, self.iterations + ran
         running = self._judge(ran, verdict)
 
-        figures = {
-            "residual": residual,
-            "step": problem.distance(x - state.x),
-            "feasibility": finite_or(largest(problem.constraint.outputs(state.x))).clamp(min=0),
-            "minty_gap": finite_or(dot(cut.value, state.x - cut.y)).clamp(min=0) * ran,
-        }
         upper = self.bounds()[0] if proposal.gap_bound is None else proposal.gap_bound
-        if upper is not None:
-            figures["minty_gap_upper"] = upper
-        self._history.add(state.k, figures)
+        outputs = problem.constraint.outputs_by_member(state.x)
+        iteration = Iteration(
+            state.k, state.x, x, outputs, cut.y, cut.value, problem.metric, ran, residual, upper
+        )
+        self._history.add(iteration)
         if finish is None:
             self.steps.took(self._name)
         self.steps.trace(self._best.cut, self._best.residual)
-        if self._monitor.iteration(state.k, x, y, figures, self.status):
+        if self._monitor.iteration(iteration, y, self.status):
             running = self._end(running, running, Status.STOPPED)
         if problem.out_of_time():
             running = self._end(running, running, Status.TIME_LIMIT)
         if state.k + 1 >= self._max_iter:
             running = torch.zeros_like(running)
         self.is_over = verdict.passes or not running.any()
-        self.all_converged = verdict.passes and not self.status.any()
+        self.all_converged = verdict.passes and (verdict.is_whole or not self.status.any())
         is_nearest, self.has_several = (
             self._best.is_nearest,
             self.has_several or verdict.has_several,
         )
         if self.is_over and is_nearest is not None and (state.k or not verdict.ends_at_nearest):
             self.misses_nearest = bool(((self.status == 0) & ~is_nearest).any())
+        if self.is_over:
+            return state
         changes = dict(x=x, y=y, weights=cut.weights, residual=residual, winner=winner)
         return replace(state, k=state.k + 1, running=running, **changes)  # type: ignore[arg-type]
 
@@ -246,11 +224,11 @@ class Record:
         problem, shaped, best = self.problem, self.problem.frame.unflatten, self.best
         gap, distance = (None if bound is None else shaped(bound) for bound in self.bounds())
         warm = {"weights": self.weights, "equality weights": self.equality_weights}
-        if problem.known_interior is not None:
+        if problem.findings.interior is not None:
             warm["slater"] = problem.slater
-        is_nearest = (
-            best.is_nearest if best.is_nearest is None else best.is_nearest & (self.status == 0)
-        )
+        is_nearest = best.is_nearest
+        if is_nearest is not None and not self.all_converged:
+            is_nearest = is_nearest & (self.status == 0)
         return Result(
             x=shaped(self.y).clone(),
             status=shaped(self.status),
@@ -258,11 +236,11 @@ class Record:
             multipliers=shaped(problem.constraint.by_output(self.weights)),
             equality_multipliers=shaped(warm["equality weights"]),
             iterations=shaped(self.iterations),
-            history=self._history.stacked(problem.frame.batch, self.y.device),
+            history=self._history.stacked,  # type: ignore[arg-type]
             iterate=shaped(self.x),
             gap_bound=gap,
             distance_bound=distance,
-            notes=tuple(problem.notes),
+            notes=tuple(problem.findings.notes),
             _warm=warm
             | {"duals": best.selection.duals, "outputs": problem.constraint.output_counts},
             nearest=None if is_nearest is None else shaped(is_nearest),

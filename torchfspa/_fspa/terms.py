@@ -6,7 +6,7 @@ functions is measured. Each term is the largest that any move has shown.
 """
 
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.probing import probes
-from .._linalg.vectors import dot, finite_or, largest, ratio
+from .._linalg.vectors import any_of, dot, finite_or, largest, ratio
 from .._problem.problem import Problem
 from .cuts import Cut, weighted_pieces
 from .walls import both_ways, wall_between
@@ -74,8 +74,10 @@ class MeasuredTerms:
         self._problem, self._cut, self._selection = problem, cut, selection
         self._has_active_set = has_active_set
         self._lengths = cut.y.abs()
-        self._floor: Tensor | float = 0.0
-        self._excess = None if problem.equality is None else problem.equality(cut.y)
+        self._floor: Tensor | None = None
+        self._excess = cut.excess
+        if problem.equality is not None and cut.excess is None:
+            self._excess = problem.equality(cut.y)
         self._found: dict[str, Tensor] = {}  # the terms so far, by their kind
         self._rounding_share = problem.precision.rounding_share
         self._values = cut.value.abs()
@@ -88,7 +90,9 @@ class MeasuredTerms:
         is_box = (
             cut.y.is_cpu and not problem.structure.inequalities and bool(problem.constraint.count)
         )
-        self._are_pieces_exact = is_box and bool(cut.offset.max() == 0 and cut.pieces.max() <= 0)
+        self._are_pieces_exact = (
+            is_box and not any_of(cut.offset != 0) and float(cut.pieces.max()) <= 0
+        )
 
     @cached_property
     def _on_bounds(self) -> Tensor:
@@ -142,13 +146,13 @@ class MeasuredTerms:
         problem, cut, structure = self._problem, self._cut, self._problem.structure
         moved, inside, step = self._moved(move)
         treatment = self._treatment()
-        element = problem.parts.element(inside, treatment)
-        self._keep("field", change := element.smooth - cut.smooth, step)
-        if move == MOVES[0]:
+        value, smooth = problem.parts.values(inside, treatment)
+        self._keep("field", change := smooth - cut.smooth, step)
+        if move == MOVES[0] and not structure.is_affine:
             self._first_change = inside - cut.y, change
         bent = None
-        if element.value is not element.smooth and (self._selection or problem.parts.is_selection):
-            bent = element.value - element.smooth - (cut.value - cut.smooth)
+        if value is not smooth and (self._selection or problem.parts.is_selection):
+            bent = value - smooth - (cut.value - cut.smooth)
         if structure.has_flat_rows:
             pieces = None if self._are_pieces_exact and not is_thorough else problem.pieces(moved)
         else:
@@ -242,7 +246,7 @@ class MeasuredTerms:
         noise = torch.minimum(SOLVER_NOISE * size, _RUNAWAY * given.clamp(min=1))
         return torch.maximum(floor, noise / precision.tol)[:, None]
 
-    def _force(self) -> Tensor:
+    def _force(self, is_strict: bool) -> Tensor:
         """What each coordinate of the stationarity condition is compared with.
 
         That is  counted + curvature + spread + share (|T(y)| + multipliers + subgradients),  where
@@ -255,19 +259,19 @@ class MeasuredTerms:
         Far out along a ray, T's terms are large and nearly balanced, with no solution nearby. So
         they count in full only up to an `ordinary` force: that at the start, plus the terms that
         a point of the start's size would have. Beyond that only their `rounding` counts, and even
-        that has a ceiling.
+        that has a ceiling. With `is_strict` they count only up to the force at the start.
         """
         problem, found, own = self._problem, self._found, self._values
         field = found["field"]
         if self._wall is not None:
             field = torch.where(*self._wall, field)
-        nearness = ratio(largest(problem.start.abs()), largest(self._lengths))[:, None]
-        ordinary = torch.addcmul(self._ordinary_force, field, nearness.clamp(max=1))
-        rounding, ceiling = (
-            self._rounding_share * field,
-            ordinary * (_RUNAWAY / problem.precision.tol),
-        )
-        counted = rounding.clamp_(ordinary, ceiling).clamp_(max=field)
+        if is_strict:
+            counted = field.minimum(problem.start_force[:, None])
+        else:
+            nearness = ratio(largest(problem.start.abs()), largest(self._lengths))[:, None]
+            ordinary = torch.addcmul(self._ordinary_force, field, nearness.clamp(max=1))
+            ceiling = ordinary * (_RUNAWAY / problem.precision.tol)
+            counted = (self._rounding_share * field).clamp_(ordinary, ceiling).clamp_(max=field)
         force = counted.add_(own, alpha=self._rounding_share)
         for extra in (found.get("multipliers"), found.get("subgradients"), self._least_force):
             force = force if extra is None else force.add_(extra, alpha=self._rounding_share)
@@ -282,7 +286,8 @@ class MeasuredTerms:
     def without_slack(self, tol: float) -> tuple[Tensor, Tensor]:
         """The normal without the pieces that are more slack than pressed, and the pieces kept."""
         cut, found, pinned = self._cut, self._found, self._problem.structure.pinned
-        energy = dot(self._values + found["field"], self._lengths + self._floor)[:, None]
+        lengths = self._lengths if self._floor is None else self._lengths + self._floor
+        energy = dot(self._values + found["field"], lengths)[:, None]
         pressure = ratio(cut.weights * found["pieces"], energy)
         slack = ratio(-cut.pieces, found["pieces"]) > pressure.clamp(min=tol)
         normal = cut.normal - self._pushback(cut.weights * slack, None)
@@ -290,9 +295,10 @@ class MeasuredTerms:
             cut.weights > 0
         ) & ~slack
 
-    def residual(self, normal: Tensor, held: Tensor) -> Tensor:
+    def residual(self, normal: Tensor, held: Tensor, is_strict: bool = False) -> Tensor:
         problem, cut, found = self._problem, self._cut, self._found
-        force, lengths, errors = self._force(), self._lengths + self._floor, []
+        force, lengths, errors = self._force(is_strict), self._lengths, []
+        lengths = lengths if self._floor is None else lengths + self._floor
         if problem.constraint.count and not self._are_pieces_exact:
             distance = ratio(cut.pieces, found["pieces"])
             errors.append(torch.where(held, distance.abs(), distance).amax(-1))
@@ -301,10 +307,10 @@ class MeasuredTerms:
             errors.append(ratio(self._excess.abs(), found["equalities"]).amax(-1))
         if cut.drift is not None:
             errors.append(ratio(cut.drift, lengths).amax(-1))
-        if problem.parts.potentials or cut.spread is not None:
+        if cut.gap is not None and (problem.parts.potentials or cut.spread is not None):
             errors.append(ratio(cut.gap, dot(force, lengths)))
         if problem.structure.pinned is not None:
             off = (cut.y - problem.structure.bounds.clip(cut.y)).abs() * problem.structure.pinned
             errors.append(ratio(off, lengths).amax(-1))
-        residual = torch.stack(errors).amax(0).clamp(max=1 / problem.eps)
-        return (residual + 0 * cut.normal.sum(-1)).nan_to_num(torch.inf, torch.inf)
+        residual = reduce(torch.maximum, errors).clamp_(max=1 / problem.eps)
+        return residual.add_(cut.normal.sum(-1), alpha=0).nan_to_num_(torch.inf, torch.inf)

@@ -4,7 +4,8 @@ It is the largest ratio of an equation's error to that equation's own terms, whi
 measures by moving the point. Each further move can only find more terms, so the measuring stops
 as soon as the point passes. The moves come in three phases:
 
-1. One random move, or a few for very many coordinates.
+1. One random move, or a few for very many coordinates. Its terms are first counted by a stricter
+   rule that is cheaper.
 2. After a near miss, the other random moves. They are cheap, and measure only the functions.
 3. After a wide miss, or if those did not help, the thorough moves. They measure the multipliers'
    terms too, which is why the random ones are made again.
@@ -35,6 +36,7 @@ class Verdict:
     reach: Tensor  # (batch,): the largest terms of any piece, or zero if all are exact
     passes: bool  # every instance that was asked about is within tol
     ends_at_nearest: bool
+    is_whole: bool  # every instance was asked about
     has_several: bool  # some instance is at the nearest of several solutions
 
 
@@ -68,6 +70,7 @@ def judge(
         verdict.reach,
         passes,
         passes and not (among & ~finish.is_nearest).any(),
+        verdict.is_whole,
         verdict.has_several,
     )
 
@@ -89,27 +92,35 @@ def _judge(
     terms.measure(first, is_thorough)
     terms.look_for_walls(tol)
 
-    # These two ride along, so that one question to the device answers everything.
-    unproven = among if finish is None else among & ~finish.is_nearest
-    several = torch.zeros_like(among) if finish is None else finish.is_nearest & ~finish.is_unique
+    # These ride along, so that one question to the device answers everything.
+    riders = (
+        (among, among, among) if finish is None else (among, finish.is_nearest, finish.is_unique)
+    )
+    is_strict = finish is not None
     while True:
         may_drop = is_thorough and bool(problem.constraint.count)
-        residual, held = _least_residual(terms, cut, tol, among, may_drop)
-        missed, is_near = among & ~(residual <= tol), residual < _NEAR_MISS * tol
-        flags = torch.stack([missed & is_near, missed & ~is_near, unproven, several])
-        has_near_miss, has_wide_miss, has_unproven, has_several = flags.any(-1).tolist()
+        residual, held = _least_residual(terms, cut, tol, among, may_drop, is_strict)
+        flags = torch.stack([residual <= tol, residual < _NEAR_MISS * tol, *riders])
+        is_within, is_near, is_asked, is_nearest, is_unique = flags.cpu().numpy()
+        missed = is_asked & ~is_within
+        has_near_miss, has_wide_miss = (missed & is_near).any(), (missed & ~is_near).any()
+        if is_strict and missed.any():
+            is_strict = False
+            continue
         if not (later and (has_near_miss or (has_wide_miss and not is_thorough))):
             break
         is_thorough = is_thorough or has_wide_miss or not redraws
         terms.measure((later if is_thorough else redraws).pop(0), is_thorough)
+    has_several = bool((is_nearest & ~is_unique).any())
     if finish is not None and has_several:  # a piece may hold the nearest solution without a weight
-        held = held | (finish.held() & several[:, None])
-    passes = not (has_near_miss or has_wide_miss)
-    return Verdict(residual, held, terms.reach(), passes, passes and not has_unproven, has_several)
+        held = held | (finish.held() & (finish.is_nearest & ~finish.is_unique)[:, None])
+    passes = not missed.any()
+    ends = passes and finish is not None and not (is_asked & ~is_nearest).any()
+    return Verdict(residual, held, terms.reach(), passes, ends, bool(is_asked.all()), has_several)
 
 
 def _least_residual(
-    terms: MeasuredTerms, cut: Cut, tol: float, among: Tensor, may_drop: bool
+    terms: MeasuredTerms, cut: Cut, tol: float, among: Tensor, may_drop: bool, is_strict: bool
 ) -> tuple[Tensor, Tensor]:
     """With the pieces that it counts on.
 
@@ -117,7 +128,7 @@ def _least_residual(
     what the stationarity loses without the multiplier.
     """
     held = cut.weights > 0
-    residual = terms.residual(cut.normal, held)
+    residual = terms.residual(cut.normal, held, is_strict)
     if not may_drop or (among.is_cpu and not (among & (residual > tol)).any()):
         return residual, held
     normal, kept = terms.without_slack(tol)

@@ -32,7 +32,13 @@ from .split import Split
 
 _PULL = 1e-7  # the weight that makes a singular system regular, as a share of T's curvature
 _DEPENDENT_ULPS = 100
-_AIM = 3e-2  # of the tolerance
+AIM = 3e-2  # of the tolerance
+
+
+def aim_for(tol: float, eps: float) -> float:
+    """Far below a large tolerance, whose errors the conditioning could magnify past use."""
+    share = min(AIM, max(tol / 10, 1e-3)) if tol > 1e-4 else AIM
+    return max(share * tol, 8 * eps)
 
 
 class Magnitudes(NamedTuple):
@@ -64,6 +70,7 @@ class Adjoint:
     def __post_init__(self) -> None:
         self._shifted: Linear | None = None
         self._eps = torch.finfo(self.compliance.dtype).eps
+        self._aim = aim_for(self.tol, self._eps)
         self._zeros = self.compliance.new_zeros(self.fixed.shape)
         self._diagonal = self._zeros.masked_fill(self.fixed, torch.inf)
 
@@ -85,14 +92,8 @@ class Adjoint:
 
     def _use(self, linear: Linear) -> None:
         self.linear = linear
-        for name in ("_equations", "_shortcut", "_plain", "_split"):
+        for name in ("_equations", "_plain", "_split"):
             vars(self).pop(name, None)
-
-    @cached_property
-    def _aim(self) -> float:
-        """Far below a large tolerance, whose errors the conditioning could magnify past use."""
-        share = min(_AIM, max(self.tol / 10, 1e-3)) if self.tol > 1e-4 else _AIM
-        return max(share * self.tol, 8 * self._eps)
 
     @cached_property
     def _equations(self) -> Equations:
@@ -147,13 +148,6 @@ class Adjoint:
         return Terms(self._diagonal + shift, compliance, units, self.ok)
 
     @cached_property
-    def _shortcut(self) -> System | None:
-        units = Units(self.metric, self.metric)
-        linear = self.linear
-        terms = Terms(self._diagonal, self.compliance, units, self.ok)
-        return None if linear.shortcut is None else linear.shortcut(terms)
-
-    @cached_property
     def _plain(self) -> System:
         return self.linear.factor(self._terms(None))
 
@@ -174,9 +168,6 @@ class Adjoint:
             unsolved = best.error > self.tol
             return unsolved if self.several is None else unsolved & ~self.several
 
-        if self._shortcut is not None:
-            equations = replace(self._equations, aim=self._aim)
-            yield equations.solve(self._shortcut, top, bottom, transpose, lone(), None)
         while True:
             if self.several is None or lone().any():
                 yield self._regular(top, bottom, transpose, lone())

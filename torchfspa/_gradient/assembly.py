@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,18 +10,18 @@ from torch import Tensor
 from .._kinks.sets import EIGENVALUE
 from .._kinks.treatments import Treatment
 from .._kkt_systems.linear import Linear
-from .._kkt_systems.richardson import RichardsonSystem
 from .._linalg.combine import add
 from .._linalg.forms import Diagonal, Implicit
 from .._linalg.precision import LEAST_LENGTH, widest_dtype
 from .._linalg.projections import Eigenbasis
 from .._linalg.vectors import choose, first_positive, geometric_mean, norm, ratio
-from .._problem.autodiff import leaf
 from .._problem.costs import ALWAYS_DENSE, Costs
 from .._problem.jacobians import Form
 from .._problem.model import Evaluation, Model
 from .._problem.node_matrices import NotSparse
 from .._problem.products import TrueProducts
+from .._problem.recording import Recording
+from .._problem.upstream import leaf
 from .._solution.uniqueness import for_units, least_curvature
 from .adjoint import Adjoint, Magnitudes
 from .check import Check, StoredMatrices
@@ -30,24 +30,14 @@ from .kink_multipliers import KinkEquations
 from .linearised import Linearised
 
 
-def inverse_at(point: Linearised) -> PointInverse:
+def inverse_at(point: Linearised, recording: Recording | None = None) -> PointInverse:
     *others, last = _models(point)
     for model in others:
         try:
-            return _Assembly(point, model).inverse()
+            return _Assembly(point, model, recording).inverse()
         except NotSparse:
             continue
-    return _Assembly(point, last).inverse()
-
-
-def _suits_products(point: Linearised) -> bool:
-    """What first-order steps solved needs neither a wider type nor a factorisation."""
-    problem = point.record.problem
-    is_plain = not (point.has_kinks or point.has_several) and point.structure is problem.structure
-    # Where the solution may be one of many, matrices that are at hand or small are the surer way.
-    are_cheap = bool(problem.models) or point.x.shape[-1] <= ALWAYS_DENSE
-    prefers_matrices = are_cheap and point.may_hide_flatness is not None
-    return problem.suits_first_order and is_plain and not prefers_matrices
+    return _Assembly(point, last, recording).inverse()
 
 
 def _suits_eigenbasis(point: Linearised) -> bool:
@@ -61,11 +51,11 @@ def _suits_eigenbasis(point: Linearised) -> bool:
 def _models(point: Linearised) -> list[Model]:
     """In the order to try them. The first is the solve's own, where that can serve."""
     problem, structure, x = point.record.problem, point.structure, point.x
-    if _suits_products(point):
+    if point.suits_products:
         return [Model(structure, x, problem.precision, Form.IMPLICIT)]
     is_stiff, wide = point.has_kinks or point.shift is not None, widest_dtype(x.device)
-    if problem.models and structure is problem.structure and not is_stiff:
-        used = next(reversed(problem.models.values()))
+    used = point.record.linearisation.model
+    if used is not None and structure is used.structure and not is_stiff:
         is_wide_enough = point.several is None or used.start.dtype == wide
         if is_wide_enough and used.form is not Form.SPARSE:
             return [used]
@@ -81,7 +71,8 @@ def _models(point: Linearised) -> list[Model]:
 
 
 class _Assembly:
-    def __init__(self, point: Linearised, model: Model) -> None:
+    def __init__(self, point: Linearised, model: Model, recording: Recording | None) -> None:
+        self._recording = recording
         self._point, self._model, self._problem = point, model, point.record.problem
         self._structure, self._options = point.structure, point.options
         self._x, self._weights = (part.to(model.start.dtype) for part in (point.x, point.weights))
@@ -110,10 +101,10 @@ class _Assembly:
         The same record gives the equations of any kinks' multipliers.
         """
         point, parts = self._point, (*self._structure.fields, *self._structure.rows)
-        if _suits_products(point) and not self._structure.rows:
-            return self._problem.products_at(self._x), None
         if self._model.has_matrices and all(part.stored is not None for part in parts):
             return None, None
+        if self._recording is not None and self._recording.x.dtype == self._x.dtype:
+            return self._recording, None
         with torch.enable_grad():
             treatment = point.treatment(change := leaf(point.no_change()))
             true = TrueProducts(self._structure, self._x, self._weights, treatment)
@@ -124,12 +115,8 @@ class _Assembly:
     def _matrices(self, true: TrueProducts | None) -> Linear:
         """Products need no set-up, and the backward pass forms matrices from them if it must."""
         model, structure = self._model, self._structure
-        if true is not None and _suits_products(self._point):
-            if Costs.of(structure, self._x).is_dense_cheaper:
-                return true.dense
-            if not structure.rows:
-                true.linear.shortcut = partial(RichardsonSystem, true.linear.hessian)
-            return true.linear
+        if true is not None and self._point.suits_products:
+            return true.dense if Costs.of(structure, self._x).is_dense_cheaper else true.linear
         at = model.origin() if structure.is_affine else self._at
         return model.linearise(at, self._weights, self._stand_in)
 
@@ -180,7 +167,7 @@ class _Assembly:
             true = truth
         used = self._matrices(true)
         metric = x.new_ones(1, 1) if problem.metric is None else problem.metric.to(x.dtype)
-        tol = self._options.backward_tolerance(problem.anchor.dtype)
+        tol = point.tol
         force = point.record.best.cut.value.to(x.dtype)
         least = None
         if point.may_hide_flatness is not None:

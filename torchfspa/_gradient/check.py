@@ -10,6 +10,7 @@ from .._kkt_systems.linear import Linear
 from .._linalg.precision import ULPS_OF_SUM
 from .._linalg.probing import probes
 from .._linalg.vectors import finite_or, largest, norm, ratio
+from .._problem.calls import MODIFIED
 from .._problem.products import TrueProducts
 from .._torch.internals import unwrapped, version_of
 
@@ -26,10 +27,7 @@ class StoredMatrices:
 
     def require_unchanged(self) -> None:
         if any(version_of(tensor) != version for tensor, version in self._versions):
-            raise RuntimeError(
-                "One of the matrices needed for the solution's gradient has been modified by an "
-                "inplace operation. Change it after backward(), or give the solve a clone."
-            )
+            raise RuntimeError(MODIFIED)
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,8 @@ def settled_face(
 
     The face holds the very same point if its multipliers are the only valid ones.
     """
+    if not point.selection and not (is_tight > point.held).any():
+        return Face(point)
     reader = TieReader(problem, point.to(widest_dtype(among.device)), is_tight, among, noise)
     needs_room, may_move_apart = reader.has_empty_room, reader.has_learned_kinks
     todo = needs_room | may_move_apart

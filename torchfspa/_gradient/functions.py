@@ -5,12 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._fspa.options import Options
 from .._torch.internals import (
     graph_is_retained,
     in_forward_mode,
     under_transform,
 )
 from .inverse import Inverse, Triple
+
+_NO_THIRD = (
+    "torchfspa has no third derivatives of the solution. Take finite differences of the second."
+)
+_NO_SECOND = (
+    "torchfspa has no second derivatives of a solution that is not unique, that lies on an "
+    "eigenvalue constraint or on a function without them, or with gradient= other than 'exact'. "
+    "Take finite differences of the gradient."
+)
 
 
 class _ApplyInverse(torch.autograd.Function):
@@ -46,7 +56,7 @@ class _ApplyInverse(torch.autograd.Function):
         return tuple(map(torch.stack, zip(*answers, strict=True))), (0, 0, 0)
 
 
-def _apply_inverse(parts: Any, inverse: Inverse, transpose: bool) -> Any:
+def apply_inverse(parts: Any, inverse: Inverse, transpose: bool) -> Any:
     if torch.is_grad_enabled() or under_transform() or inverse.is_nested:
         return _ApplyInverse.apply(*parts, inverse, transpose)
     return inverse(parts[0], parts[1], parts[2], transpose)
@@ -79,10 +89,11 @@ class NewtonStep(torch.autograd.Function):
         inverse = ctx.inverse
         if not (graph_is_retained() or under_transform()):
             del ctx.inverse  # or a loss that is kept would keep the factors
-        inverse.is_nested |= torch.is_grad_enabled()
+        if torch.is_grad_enabled():
+            inverse.nest()
         if not (ctx.is_last or inverse.is_nested):
             return (None,) * 5
-        return *_apply_inverse(gradients, inverse, True), None, None
+        return *apply_inverse(gradients, inverse, True), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
@@ -135,3 +146,17 @@ class Refuse(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Any:
         return Refuse._next(ctx, tangent)
+
+
+def refusing(
+    x: Tensor, weights: Tensor, order: int | None, options: Options
+) -> tuple[Tensor, Tensor]:
+    """x and the rows' multipliers, whose derivatives of that order raise."""
+    if order is None:
+        return x, weights
+    reason = _NO_THIRD if order == 3 else _NO_SECOND
+    if not options.multiplier_gradient:
+        return x + Refuse.apply(x, order, reason), weights
+    both = torch.cat([x, weights], -1)
+    x, weights = (both + Refuse.apply(both, order, reason)).tensor_split([x.shape[-1]], -1)
+    return x, weights

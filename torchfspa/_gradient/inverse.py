@@ -1,6 +1,7 @@
 """The inverse of the linearised KKT conditions, with an outcome for each instance."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from .._torch.modes import numerics
 from .adjoint import Adjoint
 from .check import Check, extrapolation_error
 from .kink_multipliers import KinkEquations
+from .own_solver import OwnSolver
 
 Triple = tuple[Tensor, Tensor, Tensor]
 _NO_DIGIT = 0.1  # a gradient with a larger error is withheld
@@ -97,11 +99,25 @@ class PointInverse:
 class Inverse:
     """At the solution, or side by side at the points of the Tikhonov path that have these pulls."""
 
-    points: list[PointInverse]
+    own: OwnSolver | None  # is tried first
+    points: list[PointInverse]  # empty while `from_tapes` is all that could be needed
     pulls: list[Tensor]
+    tol: float
     on_failure: str
     monitor: Monitor
     is_nested: bool  # a derivative is being differentiated
+    from_tapes: Callable[[], PointInverse] | None = None
+    on_nesting: Callable[["Inverse"], None] | None = None
+
+    def nest(self) -> None:
+        """From here on it outlives the recording, so it must not rest on that."""
+        self.is_nested = True
+        if self.from_tapes is not None:
+            with numerics():
+                self.own, self.points, self.from_tapes = None, [self.from_tapes()], None
+        if (then := self.on_nesting) is not None:
+            self.on_nesting = None
+            then(self)
 
     def __call__(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
         solve = partial(self._solve, transpose=transpose)
@@ -109,7 +125,7 @@ class Inverse:
         return step, dual, flat
 
     def _solve(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Triple:
-        tol = self.points[0].adjoint.tol
+        tol = self.tol
         with numerics():
             change = self._change(top, bottom, third, transpose)
         if transpose:
@@ -123,6 +139,11 @@ class Inverse:
         return step, dual, flat
 
     def _change(self, top: Tensor, bottom: Tensor, third: Tensor, transpose: bool) -> Change:
+        if self.own is not None and transpose and (found := self.own.solve(top, bottom)):
+            step, dual, error = found
+            return Change(step, dual, third, error, True, error)
+        if not self.points and self.from_tapes is not None:
+            self.points = [self.from_tapes()]
         if not self.pulls:
             return self.points[0].solve(top, bottom, third, transpose)
         tops, bottoms = (part.tensor_split(len(self.points), -1) for part in (top, bottom))

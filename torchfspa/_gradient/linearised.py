@@ -11,8 +11,9 @@ from .._fspa.oracle import KKTPoint
 from .._fspa.record import Record
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.precision import ULPS_OF_SUM, widest_dtype
-from .._linalg.vectors import choose, finite_or, first_positive, norm
+from .._linalg.vectors import choose, first_positive, norm
 from .._problem.autodiff import random_vjp
+from .._problem.costs import ALWAYS_DENSE
 from .._problem.jacobians import Form
 from .._problem.model import Model
 from .._problem.products import TrueProducts
@@ -36,21 +37,20 @@ class Linearised:
         structure, best = problem.structure, record.best
         self.structure: Structure = structure
         self.has_kinks = bool(structure.kinks or structure.has_prox)
+        self.tol = self.options.backward_tolerance(problem.anchor.dtype)
         # A kink's penalty, or a weak pull, would magnify the rounding of a narrow type.
         is_wide = self.has_kinks or self.pulled is not None
         self.dtype = widest_dtype(record.y.device) if is_wide else record.y.dtype
-        parts = record.y, record.weights, record.equality_weights
-        x, weights, equality_weights = (part.to(self.dtype) for part in parts)
-        chosen = best.selection.map(lambda part: part.to(self.dtype))
-        point = KKTPoint(x, weights, equality_weights, best.held, x.new_zeros(len(x), 1), chosen)
+        parts = record.y, record.weights, record.equality_weights, best.held
+        point = KKTPoint(*parts, record.y.new_zeros(len(record.y), 1), best.selection).to(
+            self.dtype
+        )
         self.several = self.shift = None
         if self.pulled is not None:
             # A lifted kink can leave a slack piece in the active set, with a weight of zero.
             is_near = best.cut.pieces >= -(record.tol**0.5) * best.reach[:, None]
-            pulled = replace(
-                self.pulled, held=self.pulled.held & (is_near | (best.reach == 0)[:, None])
-            )
-            point = pulled.where(pulled.pull[:, 0] > 0, point)
+            held = self.pulled.held & (is_near | (best.reach == 0)[:, None])
+            point = replace(self.pulled, held=held).where(self.pulled.pull[:, 0] > 0, point)
             self.shift = point.pull * (1 if problem.metric is None else problem.metric)
         elif record.has_several and best.is_nearest is not None and best.is_unique is not None:
             self.several = self.ok & best.is_nearest & ~best.is_unique
@@ -59,23 +59,45 @@ class Linearised:
         found = replace(point, x=self.x, selection=self.selection)
         self.face = self._face_at(found)
         point, self.selection = self.face.point, self.face.point.selection
+        self.is_as_judged = point is found  # the multipliers are those that the verdict saw
         if structure.bounds and self._needs_rows(point.held, found.held):
             self.structure = structure.cautious()
         self.weights = choose(
             self.ok, self.structure.by_row(point.weights, point.equality_weights), 0
         )
-        self.held = self.structure.by_row(
-            point.held, torch.ones_like(equality_weights, dtype=torch.bool)
-        )
+        always = point.equality_weights
+        always = torch.ones_like(always, dtype=torch.bool) if always.numel() else always
+        self.held = self.structure.by_row(point.held, always)
         # With `several`: x'(0) and weights'(0) on the Tikhonov path, once `assembly.py` has them.
         self.tangent: tuple[Tensor, Tensor] | None = None
-        self.side = self.structure.sides_held(point.held, self.x)
-        self._steep = self._infinitely_steep()
+        self.steep = self._infinitely_steep()
+
+    @cached_property
+    def side(self) -> Tensor:
+        return self.structure.sides_held(self.face.point.held, self.x)
+
+    @property
+    def is_plain(self) -> bool:
+        """Its equations are those that the method solved."""
+        is_same = self.structure is self.record.problem.structure
+        return is_same and not (self.has_kinks or self.has_several)
+
+    @cached_property
+    def suits_products(self) -> bool:
+        """What first-order steps solved needs neither a wider type nor a factorisation."""
+        left = self.record.linearisation
+        if left.step_length is None or not self.is_plain:
+            return False
+        # Where the solution may be one of many, matrices at hand or small are the surer way.
+        are_cheap = left.model is not None or self.x.shape[-1] <= ALWAYS_DENSE
+        return not (are_cheap and self.may_hide_flatness is not None)
 
     def _infinitely_steep(self) -> Tensor | None:
         """The free variables at which T's slope is not finite, as that of a root is at zero."""
         structure, x = self.structure, self.x
-        if all(part.is_affine or part.order() == 0 for part in structure.fields):
+        if all(
+            part.is_affine or not part.has_poles or part.order == 0 for part in structure.fields
+        ):
             return None
         on_edge = ((x == 0) | structure.bounds.touching(x)) & (self.side == 0) & self.ok[:, None]
         if not on_edge.any():
@@ -101,10 +123,11 @@ class Linearised:
         has_one_face = not (self.has_kinks or problem.structure.rows)
         if has_one_face or self.options.gradient == "smoothed":
             return Face(point)
-        among = self.ok & (point.pull[:, 0] == 0)
+        among = self.ok if self.pulled is None else self.ok & (point.pull[:, 0] == 0)
         among = among if self.several is None else among & ~self.several
-        noise = finite_or(best.residual) + ULPS_OF_SUM * problem.eps
-        is_tight = best.cut.pieces >= -ULPS_OF_SUM * (noise * best.reach)[:, None]
+        noise = choose(self.ok, best.residual, 0) + ULPS_OF_SUM * problem.eps
+        slack = best.cut.pieces.addcmul(noise[:, None], best.reach[:, None], value=ULPS_OF_SUM)
+        is_tight = slack >= 0
         return settled_face(problem, point, is_tight, among, noise)
 
     @property
@@ -148,7 +171,7 @@ class Linearised:
     def fixed(self) -> Tensor:
         """The variables that bounds hold."""
         fixed, bounds = self.side != 0, self.structure.bounds
-        for more in (self.structure.pinned, bounds.fixed, self._steep):
+        for more in (self.structure.pinned, bounds.fixed, self.steep):
             fixed = fixed if more is None else fixed | more
         return fixed
 

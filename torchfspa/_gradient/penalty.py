@@ -13,9 +13,10 @@ from .._kinks.arguments import KinkArguments
 from .._kinks.sets import DualSet
 from .._kinks.treatments import ProxMap, Selection
 from .._linalg.vectors import finite_or, first_positive
-from .._problem.autodiff import gradients, leaf
+from .._problem.autodiff import gradients
 from .._problem.convex import ConvexFunction
 from .._problem.model import Model
+from .._problem.upstream import leaf
 from .kink_multipliers import AtSolution
 
 _ABOVE_OWN = 30

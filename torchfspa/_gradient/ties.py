@@ -27,9 +27,10 @@ from .._linalg.limits import MOST_ENTRIES
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.sparse import from_numpy, to_numpy
 from .._linalg.vectors import dot, finite_or, largest, ratio
-from .._problem.autodiff import dense_jacobian, leaf, vjp
+from .._problem.autodiff import dense_jacobian, vjp
 from .._problem.problem import Problem
 from .._problem.sparsity import sparse_jacobian
+from .._problem.upstream import leaf
 from .valid_multipliers import Array, Ties
 
 _MOST_DENSE = 2**20  # entries of the ties' Jacobian; beyond this, finding its pattern is quicker

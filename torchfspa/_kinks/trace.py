@@ -21,9 +21,11 @@ from .spellings import rewrite
 # Given a kink's number, its set and its argument (batch, groups, k): its value, or None to keep it.
 Replace = Callable[[int, sets.DualSet, Tensor], Tensor | None]
 # These are called often, and return no tensor.
-_QUERIES = frozenset(
-    [getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim")]
+QUERIES = frozenset(
+    [getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim", "layout")]
+    + [getattr(Tensor, name).__get__ for name in ("requires_grad", "is_cpu", "is_sparse")]
     + [Tensor.dim, Tensor.size, Tensor.numel, Tensor.is_complex, Tensor.is_floating_point]
+    + [Tensor.__len__, Tensor.is_inference, Tensor.is_contiguous]
 )
 
 
@@ -71,7 +73,7 @@ class Trace(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if func in _QUERIES:
+        if func in QUERIES:
             return func(*args, **kwargs)
         parents = [
             node

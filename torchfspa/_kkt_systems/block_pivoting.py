@@ -13,7 +13,6 @@ from .._linalg.limits import MOST_PASSES
 from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.vectors import matvec
 from .linear import has_definite_part
-from .system import Terms
 
 _SPLITTING_STEPS = 48
 _RELAXATION = 1.85
@@ -80,8 +79,8 @@ class BlockPivoting:
         dual = self._lu.solve(excess * self._held, transpose)
         return matvec(inverse, top - matvec(self._rows.mT, dual)), dual
 
-    def for_terms(self, terms: Terms) -> "BlockPivoting":
-        """If the terms hold another active set, the caller's residual will show it."""
+    def on_face(self, fixed: Tensor | None, held: Tensor, live: Tensor) -> "BlockPivoting":
+        """If that is another active set, the caller's residual will show it."""
         return self
 
     def solve(

@@ -1,7 +1,5 @@
 """The derivatives at one point, and the choice of a linear solver from their forms."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -22,8 +20,6 @@ class Linear:
         self.hessian, self.rows = hessian, rows
         self._analysis: Analysis | None = earlier._analysis if earlier else None
         self._matrices: SparseMatrices | None = None
-        # A solver that a method has left behind, if it fits the given active set.
-        self.shortcut: Callable[[Terms], System | None] | None = None
         self.is_implicit = isinstance(hessian, Implicit) or isinstance(rows, Implicit)
 
     def factor(self, terms: Terms) -> System:

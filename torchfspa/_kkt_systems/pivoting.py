@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._linalg.precision import ULPS_OF_OPERATION
 from .._linalg.threads import array, in_threads
-from .system import System, Terms
+from .system import System
 
 
 class Pivoting:
@@ -58,12 +58,10 @@ class Pivoting:
         )
         return tuple(map(torch.from_numpy, (x, weights, self._sides, counts >= 0)))
 
-    def for_terms(self, terms: Terms) -> System | None:
-        """Itself, if the terms hold just the rows and the variables that the solve ended on."""
-        held = terms.compliance.numpy() < np.inf
-        if self._sides.shape[-1] > held.shape[-1]:
-            held = np.hstack([held, terms.diagonal.numpy() == np.inf])
-        return None if (held != (self._sides != 0))[terms.live.numpy()].any() else self
+    def on_face(self, fixed: Tensor | None, rows: Tensor, live: Tensor) -> System | None:
+        """Itself, if the solve ended on just those variables and rows."""
+        held = rows.numpy() if fixed is None else np.hstack([rows.numpy(), fixed.numpy()])
+        return None if (held != (self._sides != 0))[live.numpy()].any() else self
 
     def solve(
         self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0

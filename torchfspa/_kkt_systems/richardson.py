@@ -11,15 +11,14 @@ from .._linalg.anderson import DEPTH, Anderson, steps_per_read
 from .._linalg.forms import Matrix
 from .._linalg.refinement import Passes, refine
 from .._linalg.vectors import finite_or, first_positive, norm
-from .system import Terms
 
 
 class RichardsonSystem:
     name = "Anderson steps"
 
-    def __init__(self, hessian: Matrix, terms: Terms) -> None:
-        self._hessian, self._live = hessian, terms.live
-        self._free = (terms.diagonal < torch.inf) & terms.live[:, None]
+    def __init__(self, hessian: Matrix, fixed: Tensor | None, held: Tensor, live: Tensor) -> None:
+        self._hessian, self._live = hessian, live
+        self._free = live[:, None] if fixed is None else ~fixed & live[:, None]
 
     def solve(
         self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0

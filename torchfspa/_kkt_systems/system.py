@@ -7,6 +7,7 @@ H is the derivative of the operator plus the curvature of the weighted rows, and
 An infinite diagonal entry holds its variable, and an infinite compliance drops its row.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -37,6 +38,10 @@ class System(Protocol):
         self, top: Tensor, bottom: Tensor, transpose: bool = False, accuracy: float = 0.0
     ) -> tuple[Tensor, Tensor]:
         """`transpose` puts H' in place of H. An iteration may stop at the relative `accuracy`."""
+
+
+# From the fixed variables if there are any, the held rows, and the instances that need an answer.
+SolverOnFace = Callable[[Tensor | None, Tensor, Tensor], System | None]
 
 
 class Subset:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .limits import MOST_PASSES
-from .vectors import choose, finite_or
+from .vectors import any_of, choose, finite_or
 
 Passes = Iterator[tuple[tuple[Tensor, ...], Tensor]]  # each pass's answer, and its error
 
@@ -27,7 +27,7 @@ def refine(
     answer, error = next(passes)
     error = lowest = milestone = finite_or(error, torch.inf)
     live = live & (error > aim)
-    if not live.any():
+    if not any_of(live):
         return answer, error
     idle = torch.zeros_like(live, dtype=torch.long)
     for new_answer, new_error in islice(passes, MOST_PASSES * patience):
@@ -38,6 +38,6 @@ def refine(
         milestone, idle = error.where(has_fallen, milestone), (idle + 1).mul_(~has_fallen)
         is_patient = (idle < patience) & (error > acceptable)
         live = live & (error > aim) & (has_fallen | is_patient)
-        if not live.any():
+        if not any_of(live):
             break
     return answer, error

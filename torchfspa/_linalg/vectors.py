@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 Fields = TypeVar("Fields", bound="DataclassInstance")
 _ELEMENTS_PER_CHUNK = 2**21
+_SHORT_LIST = 256
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -43,9 +44,20 @@ def all_finite(a: Tensor) -> Tensor:
     return a.sum(-1).abs() < torch.inf
 
 
+def any_of(mask: Tensor) -> bool:
+    """For a small batch, a list is read several times faster than a reduction."""
+    is_short = mask.dim() == 1 and mask.shape[0] <= _SHORT_LIST and mask.is_cpu
+    return any(mask.tolist()) if is_short else bool(mask.any())
+
+
+def all_of(mask: Tensor) -> bool:
+    is_short = mask.dim() == 1 and mask.shape[0] <= _SHORT_LIST and mask.is_cpu
+    return all(mask.tolist()) if is_short else bool(mask.all())
+
+
 def choose(mask: Tensor, a: Tensor, b: Tensor | float) -> Tensor:
     """Per instance: `a` where `mask` holds and `b` elsewhere."""
-    if mask.is_cpu and mask.dim() == 1 and all(mask.tolist()):  # a GPU would rather not be asked
+    if mask.is_cpu and mask.dim() == 1 and all_of(mask):  # a GPU would rather not be asked
         return a
     return torch.where(mask.reshape(*mask.shape, *[1] * (a.dim() - mask.dim())), a, b)
 

@@ -1,41 +1,31 @@
 """What every method is given, and what it returns."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import IntEnum
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._fspa.oracle import Finish, Iterate, KKTPoint, Path, Proposal
+from .._fspa.oracle import Finish, Iterate, KKTPoint, Linearisation, Path, Proposal
 from .._kinks.treatments import Selection, Treatment
+from .._linalg.precision import widest_dtype
 from .._linalg.vectors import all_finite, choose
+from .._problem.jacobians import Form
+from .._problem.model import Model
 from .._problem.problem import Problem
+from .._problem.structure import Structure
 from .subproblem import Point
-
-
-class Progress(IntEnum):
-    """How far a method got with one instance, by its own account. The verdict is the loop's."""
-
-    FAILED = 0
-    NEAR = 1  # a good start for the next method
-    SOLVED = 2
 
 
 @dataclass
 class Outcome:
+    """How far a method got with each instance, by its own account. The verdict is the loop's."""
+
     point: Point
-    progress: Tensor
-
-    @staticmethod
-    def of(point: Point, solved: Tensor, near: Tensor | None = None) -> "Outcome":
-        progress = torch.zeros_like(solved, dtype=torch.long) if near is None else near.long()
-        return Outcome(point, progress.masked_fill_(solved, Progress.SOLVED))
-
-    @cached_property
-    def solved(self) -> Tensor:
-        return self.progress == Progress.SOLVED
+    solved: Tensor
+    linearisation: Linearisation
+    near: Tensor | None = None  # not solved, but a good start for the next method
 
 
 class Attempt:
@@ -44,7 +34,20 @@ class Attempt:
     def __init__(self, problem: Problem, state: Iterate, dense: bool | None = None) -> None:
         self.problem, self.dense = problem, dense
         self.tol, self.wants_nearest = state.tol, state.nearest
-        self.steps, self._warm = state.steps, state.warm
+        self.steps, self._warm, self._state = state.steps, state.warm, state
+        self.models: dict[tuple[Form, torch.dtype], Model] = {}
+
+    def with_structure(self, structure: Structure) -> "Attempt":
+        return Attempt(replace(self.problem, structure=structure), self._state, self.dense)
+
+    def model(self, form: Form, wide: bool = True) -> Model:
+        """Kept, so that a method finds the matrices that the last one has formed."""
+        problem = self.problem
+        dtype = widest_dtype(problem.start.device) if wide else problem.start.dtype
+        if (form, dtype) not in self.models:
+            start = problem.start.to(dtype)
+            self.models[form, dtype] = Model(problem.structure, start, problem.precision, form)
+        return self.models[form, dtype]
 
     def out_of_time(self) -> bool:
         return self.problem.out_of_time()
@@ -55,7 +58,7 @@ class Attempt:
         def proposal() -> Proposal:
             assert current is not None
             unknown = torch.zeros_like(self.problem.status, dtype=torch.bool)
-            return self.proposal(current(), unknown, unknown)
+            return self.proposal(current(), Linearisation(), unknown, unknown)
 
         self.steps.took(method, current and proposal, **more)
 
@@ -90,6 +93,7 @@ class Attempt:
     def proposal(
         self,
         found: Point,
+        linearisation: Linearisation,
         is_nearest: Tensor,
         is_unique: Tensor,
         may_move: bool = True,
@@ -104,9 +108,11 @@ class Attempt:
             y = structure.bounds.clip(
                 treatment.resolved.get(part.name, y).where(point.side == 0, y)
             )
-        y = choose(all_finite(y), y, problem.start)
+        if not (y.is_cpu and math.isfinite(y.sum())):
+            y = choose(all_finite(y), y, problem.start)
         weights, equality_weights, held = self._by_piece(point)
         finish = Finish(equality_weights, held, is_nearest, is_unique, may_move, path)
+        finish.linearisation, finish.problem = linearisation, problem
         if found.x.dtype != y.dtype:
             finish.unrounded = lambda: self.kkt_point(found, y.new_zeros(len(y), 1))
         return Proposal(y, weights, selection=selection, finish=finish)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._fspa.oracle import Linearisation
 from .._kinks.treatments import Selection
 from .._kkt_systems.block_pivoting import BlockPivoting
 from .._kkt_systems.parts import part_of, parts_of
@@ -40,7 +41,7 @@ def projected_point(
 def closed_form(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | None:
     """A diagonal operator over a simple set is a projection."""
     problem, simple_set = attempt.problem, attempt.problem.structure.simple_set
-    model = problem.model(Form.DENSE, wide=False)
+    model = attempt.model(Form.DENSE, wide=False)
     parts = [model.constant(part) for part in problem.structure.fields]
     slopes = [matrix.values for matrix, _ in parts if isinstance(matrix, Diagonal)]
     slope, offset = total_of(slopes), total_of([part[1] for part in parts])
@@ -50,17 +51,19 @@ def closed_form(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome 
     z = torch.div(offset, slope).neg_()
     point = projected_point(problem, z, simple_set.project(z), slope)
     attempt.took("closed form", None)
-    return Outcome.of(point, fits & todo)
+    return Outcome(point, fits & todo, Linearisation(model))
 
 
 def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | None:
     problem, structure = attempt.problem, attempt.problem.structure
-    model = problem.model(Form.DENSE)
+    model = attempt.model(Form.DENSE)
     at = model.origin()
-    linear, r = model.linearise(at, torch.zeros_like(at.rows)), at.rows.shape[-1]
+    linear, r = model.constant_linear(), at.rows.shape[-1]
     matrices = linear.hessian.dense(), linear.rows.dense()
     high = -at.rows
-    low = high.masked_fill(~model.is_equality, -torch.inf)
+    low = torch.full_like(high, -torch.inf)
+    if problem.equality is not None:
+        low = high.where(model.is_equality, low)
     if structure.bounds:
         limits = (limit.expand_as(at.x) for limit in structure.bounds.limits(at.x))
         low, high = (torch.cat(pair, -1) for pair in zip((low, high), limits, strict=True))
@@ -75,12 +78,10 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
     x, weights, sides, solved = (
         found[0] if len(parts) == 1 else map(torch.cat, zip(*found, strict=True))
     )
-    linear.shortcut = solver.for_terms if len(parts) == 1 else None
-    side = force = torch.zeros_like(x)
+    side = force = at.x
     if structure.bounds:
         side, force = sides[:, r:], -weights[:, r:]
-    point = Point(
-        x, weights[:, :r], sides[:, :r] != 0, side, force, x.new_zeros(len(x)), Selection()
-    )
+    point = Point(x, weights[:, :r], sides[:, :r] != 0, side, force, at.x[:, 0], Selection())
     attempt.took(solver.name, None)
-    return Outcome.of(point, solved & todo)
+    left = Linearisation(model, solver.on_face if len(parts) == 1 else None)
+    return Outcome(point, solved & todo, left)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._fspa.oracle import Linearisation
 from .._kinks.treatments import Selection
 from .._linalg.precision import (
     FULL_ACCURACY,
@@ -97,7 +98,8 @@ class Engine:
         self.is_plain = lifting is None and not smooths  # it takes the functions as they are
         x = problem.start.to(widest_dtype(problem.start.device))
         is_whole = structure is problem.structure and lifting is None
-        whole = problem.model(form) if is_whole else Model(structure, x, problem.precision, form)
+        whole = attempt.model(form) if is_whole else Model(structure, x, problem.precision, form)
+        self._linearisation = Linearisation(whole if is_whole else None)
         self.view, self.sub = _as_subproblem(attempt, whole, lifting, smooths)
         self._cold_start = cache(partial(_cold_start, problem, whole, lifting))
         self.solver: Solver = SmoothSolver(self._cold_start)
@@ -152,13 +154,13 @@ class Engine:
         solver = self.solver
         if not isinstance(solver, SmoothSolver):
             point = solver.solve(self.sub, start, todo, is_near)
-        elif is_first and (is_near or self._problem.not_monotone is not None):
+        elif is_first and (is_near or self._problem.findings.not_monotone is not None):
             point = solver.by_active_set(self.sub, start, todo)
             self.has_another_turn = solver.last is not None and not solver.last.linear.is_implicit
         else:
             point, self.has_another_turn = solver.by_interior_point(self.sub, start, todo), False
         self.point, solved = point, todo & (point.error <= self.sub.acceptable)
-        return Outcome.of(self.finished(point, solved), solved, near=point.error <= 1)
+        return Outcome(self.finished(point, solved), solved, self._linearisation, point.error <= 1)
 
     def sharpened(self, outcome: Outcome) -> Outcome:
         """Where the forces are far below the terms, float32's tolerance would hide them.
@@ -176,7 +178,7 @@ class Engine:
         strict = replace(sub, model=model, acceptable=_ACCEPTABLE * model.data.tol)
         found = self.solver.solve(strict, point, todo, True)
         self.point = found.where(todo & (found.error <= strict.acceptable), point)
-        return Outcome(self.finished(self.point, outcome.solved), outcome.progress)
+        return replace(outcome, point=self.finished(self.point, outcome.solved))
 
     def finished(self, point: Point, solved: Tensor) -> Point:
         """A point of the model as one of the problem, feasible as computed where it is solved."""

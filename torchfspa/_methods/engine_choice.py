@@ -162,8 +162,5 @@ class Engines:
         problem, lifting = self._attempt.problem, self._liftings.get(choice.handling)
         alike = (one for one in Handling if self._liftings.get(one) is lifting)
         self._unfit.update(Choice(choice.form, handling) for handling in alike)
-        problem.models = {
-            key: model for key, model in problem.models.items() if key[0] is not choice.form
-        }
         if not isinstance(error, NotSparse):
-            problem.notes.append(f"{error} Iterative linear solves were used instead.")
+            problem.findings.notes.append(f"{error} Iterative linear solves were used instead.")

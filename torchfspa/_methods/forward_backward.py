@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._fspa.oracle import Linearisation
 from .._linalg.anderson import DEPTH, Anderson, steps_per_read
 from .._linalg.limits import FAR
 from .._linalg.precision import LEAST_LENGTH, ULPS_OF_OPERATION, ULPS_OF_SUM, widest_dtype
@@ -116,7 +117,12 @@ class ForwardBackward:
             y, value, self.length, self.resolvent.duals(start, self.length)
         )
         run = self.last = self.iterate(self.field, state, todo, self.aim)
-        return Outcome.of(self.resolvent.point(), run.solved, run.fall < _NEAR)
+        return Outcome(
+            self.resolvent.point(),
+            run.solved,
+            Linearisation(step_length=self.length),
+            run.fall < _NEAR,
+        )
 
     def iterate(
         self,

@@ -20,9 +20,10 @@ from .._kinks.sets import EIGENVALUE, NORM, DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.probing import nearby
 from .._linalg.vectors import concatenate, first_positive, ratio
-from .._problem.autodiff import leaf, value_and_vjp, vjp
+from .._problem.autodiff import value_and_vjp, vjp
 from .._problem.graph import read_graph
 from .._problem.structure import Bounds, Map, Side, Structure
+from .._problem.upstream import leaf
 from .cones.cone import Cone
 from .cones.product import ConeBlock, Cones
 from .cones.second_order import SecondOrder

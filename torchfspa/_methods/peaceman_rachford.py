@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._kkt_systems.system import Terms
+from .._fspa.oracle import Linearisation
 from .._linalg.dense import identity, inverse_of
 from .._linalg.forms import Dense
 from .._linalg.limits import STEPS_PER_READ
@@ -58,8 +58,9 @@ class Splitting:
                 return v, done | (size <= ULPS_OF_SUM * eps * scale)
             before = size
 
-    def for_terms(self, terms: Terms) -> "Splitting":
-        self._reflection = torch.where(terms.diagonal < torch.inf, 1.0, -1.0).float()
+    def on_face(self, fixed: Tensor | None, held: Tensor, live: Tensor) -> "Splitting":
+        assert fixed is not None
+        self._reflection = 1 - 2 * fixed.float()
         return self
 
     def solve(
@@ -84,9 +85,9 @@ def _reflection(problem: Problem, dtype: torch.dtype) -> Callable[[Tensor], Tens
 
 def peaceman_rachford(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | None:
     problem = attempt.problem
-    model, clip = problem.model(Form.DENSE, wide=False), problem.structure.bounds.clip
+    model, clip = attempt.model(Form.DENSE, wide=False), problem.structure.bounds.clip
     at = model.origin()
-    linear = model.linearise(at, torch.zeros_like(at.rows))
+    linear = model.constant_linear()
     if (
         not isinstance(linear.hessian, Dense)
         or len(linear.hessian.values) > 1
@@ -107,5 +108,5 @@ def peaceman_rachford(attempt: Attempt, start: Point | None, todo: Tensor) -> Ou
     for dtype, level in dict.fromkeys([(torch.float32, max(aim, _NARROW_AIM)), (v.dtype, aim)]):
         reflect = _reflection(problem, dtype)
         v, solved = splitting.settle(at.force, reflect, v.to(dtype), level, after_step=report)
-    linear.shortcut = splitting.for_terms if (solved | ~todo).all() else None
-    return Outcome.of(point(v), solved & todo)
+    solver = splitting.on_face if (solved | ~todo).all() else None
+    return Outcome(point(v), solved & todo, Linearisation(model, solver))

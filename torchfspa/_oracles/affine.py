@@ -12,11 +12,12 @@ from .._fspa.options import Options
 from .._fspa.oracle import Iterate, Oracle, Proposal, WarmStart
 from .._linalg.probing import nearby
 from .._linalg.vectors import dot, norm
-from .._problem.autodiff import leaf, vjp
+from .._problem.autodiff import vjp
 from .._problem.calls import Frame
 from .._problem.operator import Operator
 from .._problem.problem import Problem
 from .._problem.structure import Map
+from .._problem.upstream import leaf
 from .newton import NewtonOracle
 
 
@@ -70,9 +71,9 @@ class AffineOracle(Oracle):
         parts = Operator(gradient, (), Frame((len(state.x),), state.x.dtype), state.x, None)
         field = Map(lambda y, _: parts.smooth(y), state.x.shape[-1])
         structure = replace(problem.structure, fields=(field,), is_inferred=False)
-        inner = replace(
-            problem, parts=parts, structure=structure, status=(~state.running).long(), models={}
-        )
+        findings = replace(problem.findings, status=(~state.running).long())
+        frame = replace(problem.frame, wants_gradient=False)
+        inner = replace(problem, frame=frame, parts=parts, structure=structure, findings=findings)
         options = Options(nearest=False, tol=0.1 * state.tol, diameter=self.diameter)
         record = run(inner, NewtonOracle(), options, Monitor(options), memory)
         y, slack = record.y, record.bounds()[0]

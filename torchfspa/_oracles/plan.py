@@ -11,29 +11,29 @@ An instance is in one of four states, which `Turn.takes` asks about:
     rejected        solved, but the verdict disagreed          any turn
     candidate       solved, and not yet judged                 none
 
-Three rules say what a candidate is:
+Two rules say what a candidate is:
 
 - A solution that still awaits a proof of uniqueness is none. It goes on to a method with matrices.
 - Whatever the last resort returns is one, so that the loop sees its progress and can call a stall.
-- If the verdict rejects a point that was moved, the same point as it was found is the next one.
-  It may have been moved to the nearest of many solutions, or towards the Slater point.
+
+A rejected point may have been spoiled after it was found, so each `Offer` of it comes first.
 """
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
+from enum import Enum, auto
 
-import torch
 from torch import Tensor
 
 from .._fspa.oracle import Proposal
 from .._linalg.compilation import kernels
 from .._linalg.probing import nearby
 from .._linalg.time_limit import WouldOverrun, is_limited
-from .._linalg.vectors import largest
-from .._methods.attempt import Attempt, Progress
+from .._linalg.vectors import all_of, any_of, largest
+from .._methods.attempt import Attempt
 from .._methods.engine import Engine
 from .._methods.engine_choice import DOES_NOT_FIT, Engines
-from .._methods.forward_backward import ForwardBackward
 from .._methods.subproblem import Point
 from .._problem.jacobians import Form
 from .._problem.structure import Structure
@@ -44,43 +44,59 @@ from .._solution.stage import SolutionStage
 from .table import Takes, Turn, turns_for
 
 
+class Offer(Enum):
+    """The forms in which an answer is proposed, in this order. One that adds nothing is skipped."""
+
+    CORRECTED = auto()  # the nearest of many solutions, moved into the set if it is just outside
+    UNCORRECTED = auto()  # without that move, which a shallow Slater point magnifies
+    AS_FOUND = auto()  # before the search for the nearest solution
+
+
 class Plan:
     def __init__(self, attempt: Attempt, values_only: bool = False) -> None:
-        self._attempt, self._problem = attempt, attempt.problem
         self._values_only = values_only or not attempt.problem.structure.is_differentiable
-        self._no_solution = NoSolution(attempt)
         self._rejections = 0  # how often the verdict has sent instances back
-        self._begin(attempt.problem.structure)
+        self._begin(attempt, has_checked_equalities=False)
 
-    def _begin(self, structure: Structure) -> None:
-        problem, attempt = self._problem, self._attempt
-        problem.structure, problem.models, problem.products = structure, {}, None
+    def _begin(self, attempt: Attempt, has_checked_equalities: bool) -> None:
+        self._attempt, self._problem, structure = (
+            attempt,
+            attempt.problem,
+            attempt.problem.structure,
+        )
+        self._no_solution = NoSolution(attempt, has_checked_equalities)
         usable = structure.without_derivatives() if self._values_only else structure
         self._engines, self._stage = Engines(attempt, usable), SolutionStage(attempt)
         self._coming = turns_for(attempt, self._engines, self._values_only)
         self._turns: list[Turn] = []
-        self._next = torch.zeros_like(problem.status)  # each instance's first untried turn
+        self._had: list[Tensor | None] = []  # for each of those, the instances that it has run on
         self._answer: Answer | None = None
+        self._offers: Iterator[Offer] = iter(())  # that are left of it
         self._last_resort: Turn | None = None  # for the instances that have had every turn
-        self._may_leave_unmoved = False
 
     def propose(self, running: Tensor) -> Proposal:
         self._rejections += self._answer is not None
-        other = self._without_correction(running) or self._before_nearest(running)
-        if other is not None:
-            return other
+        while True:
+            for offer in self._offers:
+                if (proposal := self._offer(offer, running)) is not None:
+                    return proposal
+            if (other := self._solve(running)) is None:
+                self._offers = iter(Offer)
+            else:
+                attempt = self._attempt.with_structure(other)
+                self._begin(attempt, self._no_solution.has_checked_equalities)
+
+    def _solve(self, running: Tensor) -> Structure | None:
+        """Finds the next answer, or else another reading of the problem to start again with."""
         problem, exhausted = self._problem, self._work_through(running)
-        if (reconciled := self._no_solution.take_reconciled()) is not None:
-            self._begin(reconciled)
-            return self.propose(running)
+        if self._no_solution.reconciled is not None:
+            return self._no_solution.reconciled
         if self._answer is None:  # no method could end in time
-            problem.failing(running, Status.TIME_LIMIT)
+            problem.findings.fail(running, Status.TIME_LIMIT)
             self._answer = Answer.none(Point.cold(problem.start, problem.structure.row_count))
         if problem.structure.is_inferred and self._was_misread(self._answer, running, exhausted):
-            self._begin(problem.structure.cautious())
-            return self.propose(running)
-        self._may_leave_unmoved = True
-        return self._proposal(self._answer)
+            return problem.structure.cautious()
+        return None
 
     def _work_through(self, running: Tensor) -> Tensor | None:
         """Returns the instances that have had every turn, or None if the plan paused first."""
@@ -94,7 +110,11 @@ class Plan:
                     return None
                 continue
             assert self._answer is not None
-            self._next = self._next.masked_fill(todo, place)
+            had = self._had[place - 1]
+            self._had[place - 1] = todo if had is None else had | todo
+            is_whole = todo is left and todo.is_cpu and all_of(self._answer.solved)
+            if is_whole and not any_of(self._answer.awaits_proof):
+                return None
             has_candidate = (self._answer.solved | turn.is_last_resort) & ~self._answer.awaits_proof
             left = left & ~(todo & has_candidate) & (self._problem.status == 0)
             if not left.any() or self._attempt.out_of_time() or self._no_solution.reconciled:
@@ -109,13 +129,20 @@ class Plan:
     def _turn(self, place: int) -> Turn | None:
         if place == len(self._turns) and (turn := next(self._coming, None)) is not None:
             self._turns.append(turn)
+            self._had.append(None)
         return self._turns[place] if place < len(self._turns) else None
 
     def _due(self, turn: Turn, place: int, left: Tensor) -> Tensor | None:
         """The instances that this turn takes and have not had it, or None if there are none."""
         if self._answer is None:
             return None if turn.resumes else left
-        todo = left & (self._next == place if turn.resumes else self._next <= place)
+        todo = left
+        for had in self._had[place:]:
+            todo = todo if had is None else todo & ~had
+        if turn.resumes:
+            if (before := self._had[place - 1]) is None:
+                return None
+            todo = todo & before
         if turn.takes is not Takes.ALL:
             todo = todo & ~self._answer.awaits_proof
         if turn.takes is Takes.REJECTED:
@@ -133,8 +160,8 @@ class Plan:
                 self._engines.discard(turn.choice, error)
             return False
         except WouldOverrun as error:  # any later method is slower still
-            self._problem.notes.append(str(error))
-            self._problem.deadline = started
+            self._problem.findings.notes.append(str(error))
+            self._problem.findings.deadline = started
             return False
         if turn.has_kernel and todo.is_cpu and not is_limited() and (found := kernels()):
             found.missed_for(time.monotonic() - started)
@@ -159,8 +186,6 @@ class Plan:
                 return old
         if (outcome := method(self._start_for(turn, todo), todo)) is None:
             return None
-        is_first_order = isinstance(method, ForwardBackward)
-        problem.suits_first_order = is_first_order and (old is None or problem.suits_first_order)
         engine = method if isinstance(method, Engine) else None
         outcome = self._no_solution.inspect(outcome, todo, engine, turn.trusts_rays)
         outcome = outcome if engine is None else engine.sharpened(outcome)
@@ -170,14 +195,14 @@ class Plan:
         if self._answer is None:
             return self._attempt.warm_point()
         problem, point = self._problem, self._answer.point
-        if turn.is_last_resort and turn.resumes and problem.not_monotone is not None:
+        if turn.is_last_resort and turn.resumes and problem.findings.not_monotone is not None:
             # Without monotonicity a method can be trapped, and only another start gets it out.
             x, structure = problem.start.to(point.x.dtype), problem.structure
             elsewhere = nearby(x, x.abs().clamp(min=1) / 2, max(self._rejections - 1, 0))
             fresh = Point.cold(structure.bounds.clip(elsewhere), structure.row_count)
-            return fresh.where(problem.not_monotone, point)
+            return fresh.where(problem.findings.not_monotone, point)
         # A point at which another method gave up is a worse start than a fresh one.
-        has_failed = todo & (self._answer.progress == Progress.FAILED)
+        has_failed = todo & ~(self._answer.solved | self._answer.near)
         return point if turn.resumes or not has_failed.any() else None
 
     def _proposal(self, answer: Answer, may_move: bool = True) -> Proposal:
@@ -186,27 +211,23 @@ class Plan:
         if engine and engine.form is Form.SPARSE and self._problem.given_slater is None:
             may_move = False
         flags = answer.is_nearest, answer.is_unique, may_move
-        return self._attempt.proposal(answer.point, *flags, answer.path)
+        return self._attempt.proposal(answer.point, answer.linearisation, *flags, answer.path)
 
-    def _without_correction(self, running: Tensor) -> Proposal | None:
-        """Towards a shallow Slater point, correcting a rounding error can spoil the answer."""
+    def _offer(self, offer: Offer, running: Tensor) -> Proposal | None:
         answer, problem = self._answer, self._problem
-        is_untried, self._may_leave_unmoved = self._may_leave_unmoved, False
-        if answer is None or not is_untried or problem.known_interior is None:
-            return None
-        is_outside = largest(problem.constraint.outputs(answer.point.x.to(problem.start.dtype))) > 0
-        if not (running & answer.solved & is_outside).any():
-            return None
-        return self._proposal(answer, may_move=False)
-
-    def _before_nearest(self, running: Tensor) -> Proposal | None:
-        """Takes back the move to the nearest solution, and proposes the first if it differs."""
-        if (answer := self._answer) is None or answer.as_found is None:
-            return None
-        first = replace(answer, point=answer.as_found, is_nearest=answer.is_unique)
-        self._answer = replace(first, as_found=None, path=())
-        was_moved = running & answer.solved & ~answer.is_unique
-        return self._proposal(self._answer) if was_moved.any() else None
+        assert answer is not None
+        if offer is Offer.CORRECTED:
+            return self._proposal(answer)
+        if offer is Offer.UNCORRECTED and problem.findings.interior is not None:
+            x = answer.point.x.to(problem.start.dtype)
+            is_outside = running & answer.solved & (largest(problem.constraint.outputs(x)) > 0)
+            return self._proposal(answer, may_move=False) if is_outside.any() else None
+        if offer is Offer.AS_FOUND and answer.as_found is not None:
+            first = replace(answer, point=answer.as_found, is_nearest=answer.is_unique)
+            self._answer = replace(first, as_found=None, path=())
+            was_moved = running & answer.solved & ~answer.is_unique
+            return self._proposal(self._answer) if was_moved.any() else None
+        return None
 
     def _was_misread(self, answer: Answer, running: Tensor, exhausted: Tensor | None) -> bool:
         """A branch on x's values can make a function look affine where it was examined.
@@ -223,7 +244,7 @@ class Plan:
             of_bounds = problem.pieces(within_bounds).index_fill(-1, structure.general, 0)
             if (running & answer.solved & (of_bounds > 0).any(-1)).any():
                 return True
-        for model in problem.models.values():
+        for model in self._attempt.models.values():
             same = model.confirms(answer.point.x.to(model.start.dtype))
             if same is not None and (running & ~same).any():
                 return True

@@ -11,8 +11,9 @@ from .._kinks.treatments import Selection, Treatment
 from .._linalg.complementarity import projection_weights
 from .._linalg.vectors import choose, dot, finite_or, matvec, ratio
 from .._methods.attempt import Attempt
-from .._problem.autodiff import leaf, vjp
+from .._problem.autodiff import vjp
 from .._problem.problem import Problem
+from .._problem.upstream import leaf
 from .plan import Plan
 
 

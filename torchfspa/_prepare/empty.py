@@ -20,7 +20,7 @@ def joined_to_data(given: Statement, x: Tensor) -> Tensor:
     ]
     members = list(members_of(given.constraint))
     calls += zip(members, arguments_by_member(members, given.constraint_args), strict=True)
-    calls += [(given.equality, ())] * callable(given.equality)
+    calls += [(given.equality, given.equality_args)] * callable(given.equality)
     found: list[Any] = tree_leaves(given.equality)
     for function, args in calls:
         found += tree_leaves(args)

@@ -1,5 +1,6 @@
 """The equalities: a pair (A, b), an affine function, or the sums of a `Simplex`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,26 @@ from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.probing import nearby
 from .._linalg.sparse import Sparse
 from .._linalg.user_data import apply_matrix, as_tensor
-from .._problem.autodiff import dense_jacobian, leaf
+from .._problem.analysis import Traits
+from .._problem.autodiff import dense_jacobian
 from .._problem.calls import Frame, UserFunction
 from .._problem.constraint import Constraint
 from .._problem.equality import Equality
 from .._problem.sparsity import sparse_jacobian
 from .._problem.structure import Bounds, Map
+from .._problem.upstream import leaf
 from .declared import is_exactly, stored_matrix
-from .examine import examine, probe_point
+from .examine import examined, is_proven, probe_point
 
 
-def equalities(given: Any, constraint: Constraint, frame: Frame, x: Tensor) -> Equality | None:
+def equalities(
+    given: Any, args: tuple[Any, ...], constraint: Constraint, frame: Frame, x: Tensor
+) -> Equality | None:
     blocks = []
     if isinstance(given, Map):
         blocks.append(given)
     elif callable(given):
-        blocks.append(_of_function(UserFunction(given, (), frame, "equality"), x))
+        blocks.append(_of_function(UserFunction(given, args, frame, "equality"), x))
     elif given is not None:
         blocks.append(_of_pair(given, frame, x))
     for member in constraint.members:
@@ -41,6 +46,12 @@ def equalities(given: Any, constraint: Constraint, frame: Frame, x: Tensor) -> E
             blocks.append(_of_pair(pair, frame, x))
     blocks = [block for block in blocks if block.count]
     return Equality(blocks, x) if blocks else None
+
+
+def _with_tape(function: UserFunction, x: Tensor) -> UserFunction:
+    if function.frame.wants_gradient:
+        function.first_call(function.shaped(x))
+    return function
 
 
 def _of_simplex(simplex: Simplex, frame: Frame, x: Tensor) -> Map:
@@ -69,6 +80,7 @@ def _of_simplex(simplex: Simplex, frame: Frame, x: Tensor) -> Map:
         count,
         is_affine=True,
         learns_slopes=False,
+        function=_with_tape(excess, x),
         jacobian=matrix,
         stored=(),
     )
@@ -110,50 +122,65 @@ def _of_pair(pair: Any, frame: Frame, x: Tensor) -> Map:
         A.shape[-2],
         True,
         learns_slopes=A.requires_grad,
+        function=_with_tape(excess, x),
         jacobian=matrix,
         stored=(A,),
     )
 
 
 def _of_function(function: UserFunction, x: Tensor) -> Map:
-    value = function.first_call(function.shaped(x))
-    if value.shape[: len(function.frame.batch)] != function.frame.batch:
-        raise ValueError(
-            f"equality returned shape {tuple(value.shape)}. It must start with the batch "
-            f"dimensions, {function.frame.batch}."
-        )
     origin = torch.zeros_like(x)
-    with torch.enable_grad():
-        offset = function(point := leaf(origin))
-    finding = examine(function, origin, offset.detach(), probe_point(x, Bounds()), "equality")
-    found = None
-    if offset.shape[-1] * x.shape[-1] > FEW_ENTRIES:
-        found = sparse_jacobian(offset, point)
-    values = dense_jacobian(offset, point) if found is None else None
-    if values is not None and (values == values[:1]).all():
-        values = values[:1]
+    if function.recall(origin) is None:
+        value = function.first_call(function.shaped(x))
+        if value.shape[: len(function.frame.batch)] != function.frame.batch:
+            raise ValueError(
+                f"equality returned shape {tuple(value.shape)}. It must start with the batch "
+                f"dimensions, {function.frame.batch}."
+            )
+        with torch.enable_grad():
+            function.recording = function(point := leaf(origin)), point
+    assert function.recording is not None
+    output, point = function.recording
+    finding = None
+    if function.facts is None:
+        finding = examined(function, origin, output.detach(), probe_point(x, Bounds()))
+    matrix = _matrix_of(output, point)
+    if finding is not None:
+        _require_affine(function, matrix(x), output.detach(), x, finding.is_affine)
+        function.learn(traits=Traits(learns_slopes=finding.reading.learns_slopes))
+        if not (finding.is_affine and is_proven(function)):
+            function.learn(program=None)
+    return Map(
+        lambda x, _: function(x),
+        output.shape[-1],
+        is_affine=True,
+        learns_slopes=function.learn().traits.learns_slopes,
+        function=function,
+        offset=output.detach(),
+        jacobian=matrix,
+    )
 
-    def matrix(like: Tensor) -> Matrix:
-        assert isinstance(found, Sparse) or values is not None
-        return found if values is None else Dense(values.to(like))  # type: ignore[return-value]
 
+def _matrix_of(output: Tensor, x: Tensor) -> Callable[[Tensor], Matrix]:
+    if output.shape[-1] * x.shape[-1] > FEW_ENTRIES and (found := sparse_jacobian(output, x)):
+        return lambda like: found
+    values = dense_jacobian(output, x)
+    values = values[:1] if (values == values[:1]).all() else values
+    return lambda like: Dense(values.to(like))
+
+
+def _require_affine(
+    function: UserFunction, matrix: Matrix, offset: Tensor, x: Tensor, looks_affine: bool
+) -> None:
     size = 1 + x.abs().amax(-1, keepdim=True)
     for factor, draw in ((1, 0), (-1, 0), (30, 1)):
-        there = nearby(origin, factor * size, draw)
-        error = function(there) - offset.detach() - matrix(x).apply(there)
-        allowed = (
-            ULPS_OF_FUNCTION
-            * torch.finfo(x.dtype).eps
-            * (matrix(x).sizes(there) + offset.detach().abs())
-        )
+        there = nearby(torch.zeros_like(x), factor * size, draw)
+        error = function(there) - offset - matrix.apply(there)
+        allowed = ULPS_OF_FUNCTION * torch.finfo(x.dtype).eps * (matrix.sizes(there) + offset.abs())
         if (~(error.abs() <= allowed) & offset.isfinite()).any() and (
-            not finding.is_affine or (error.abs() > allowed).any()
+            not looks_affine or (error.abs() > allowed).any()
         ):
             raise ValueError(
                 "equality is not affine in x, or autograd cannot differentiate it. Only "
                 "affine equalities keep the set convex; put a convex inequality in the constraint."
             )
-    learns = finding.reading.learns_slopes
-    return Map(
-        lambda x, _: function(x), offset.shape[-1], True, learns_slopes=learns, jacobian=matrix
-    )

@@ -8,15 +8,17 @@ from torch import Tensor
 
 from .._linalg.precision import ULPS_OF_FUNCTION, precision_of
 from .._linalg.probing import nearby, probes
-from .._linalg.vectors import dot, finite_or, norm
-from .._problem.autodiff import can_push_forward, has_true_gradient, leaf, random_vjp, vjp
+from .._linalg.vectors import any_of, dot, finite_or, norm
+from .._problem.autodiff import can_push_forward, has_true_gradient, random_vjp, vjp
+from .._problem.calls import UserFunction
 from .._problem.graph import Reading, read_graph
 from .._problem.jacobians import agree, has_shared_jacobian
 from .._problem.structure import Bounds
+from .._problem.upstream import leaf
 
 Function = Callable[[Tensor], Tensor]
 _STRAIGHT = 1e-2  # the mismatch of slope and change that rounding can cause
-_OPAQUE = Reading(False, False, True, True, False)
+_OPAQUE = Reading(False, False, True, False)
 
 
 class MixesInstances(Exception):
@@ -30,7 +32,7 @@ class Finding:
     is_differentiable: bool = True
     is_random: Tensor | None = None
     is_shared: bool = False
-    recording: tuple[Tensor, Tensor] | None = None
+    recording: tuple[Tensor, Tensor] | None = None  # an output, and the variable that gave it
     has_second_backward: bool = True
 
 
@@ -62,6 +64,32 @@ def _gradient_holds(
     return False
 
 
+def examined(
+    function: UserFunction,
+    start: Tensor,
+    value: Tensor,
+    point: Tensor,
+    call: Function | None = None,
+) -> Finding:
+    """What the probes find. A tape that disagrees has missed something, and is dropped."""
+    finding = examine(call or function, start, value, point, function.name)
+    is_plain = call is None or getattr(function, "is_as_written", True)
+    is_random = finding.is_random is not None and any_of(finding.is_random)
+    if is_random or not finding.is_differentiable or finding.reading.has_custom_nodes:
+        function.tape = None
+    elif function.tape is not None and finding.recording is not None and is_plain:
+        output = finding.recording[0].detach()
+        again = function.tape.replay(function.shaped(point)).reshape(output.shape)
+        if _differ(output.where(again != -torch.inf, 0), again).any():
+            function.tape = None
+    return finding
+
+
+def is_proven(function: UserFunction) -> bool:
+    """Whether the function's graph is the same at every x."""
+    return function.tape is not None and not function.tape.program.chooses
+
+
 def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, name: str) -> Finding:
     """`value` is the function's at `start`."""
     try:
@@ -88,7 +116,9 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
     is_random = _differ(output.detach(), function(point))
     if is_random.all() or _gradient_holds(function, start, point, (output, x)):
         has_second = reading.is_familiar or can_push_forward(output, x)
-        return Finding(reading, is_random=is_random, has_second_backward=has_second)
+        return Finding(
+            reading, is_random=is_random, recording=(output, x), has_second_backward=has_second
+        )
     return _of_values(function, start, point, name)
 
 

@@ -13,8 +13,10 @@ from .._linalg.vectors import finite_or, first_positive
 from .._oracles.newton import NewtonOracle
 from .._problem.calls import Frame
 from .._problem.equality import Equality
-from .._problem.problem import Interior, Problem
+from .._problem.findings import Interior
+from .._problem.problem import Problem
 from .._problem.structure import Map
+from .._problem.upstream import own_floor
 from .._result import Status
 from .reading import NoSubgradient
 from .setup import Statement, build_problem
@@ -38,15 +40,16 @@ def deepest_point(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tup
     frame = Frame((len(x),), x.dtype, unwraps=problem.frame.unwraps)
     equality = problem.equality and _widened(problem.equality)
     statement = Statement(lambda point: objective, lifted, equality=equality)
-    try:
-        inner = build_problem(
-            statement, start, frame, problem.deadline, lambda _: Interior(start, todo)
-        )
-    except NoSubgradient:  # the constraint passed that test at the start, so x is to blame
-        return x, torch.zeros_like(slopes)
-    inner.failing(~todo, Status.STOPPED)
-    options = Options(max_iter=10, patience=3)
-    record = run(inner, NewtonOracle(), options, Monitor(options))
+    options, deadline = Options(max_iter=10, patience=3), problem.findings.deadline
+    with own_floor():
+        try:
+            inner = build_problem(
+                statement, start, frame, deadline, lambda _: Interior(start, todo)
+            )
+        except NoSubgradient:  # the constraint passed that test at the start, so x is to blame
+            return x, torch.zeros_like(slopes)
+        inner.findings.fail(~todo, Status.STOPPED)
+        record = run(inner, NewtonOracle(), options, Monitor(options))
     proven = record.status == Status.CONVERGED
     return record.y[:, :-1], record.weights[:, :-1] * proven[:, None]
 

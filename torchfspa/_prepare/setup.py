@@ -1,7 +1,8 @@
 """Build the problem, and check what can be checked before the loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import torch
@@ -9,12 +10,15 @@ from torch import Tensor
 
 from .._linalg.user_data import as_tensor
 from .._linalg.vectors import all_finite, choose, finite_or
+from .._problem.analysis import Analysis
 from .._problem.calls import Frame, UserFunction
 from .._problem.constraint import Arguments, Constraint
+from .._problem.findings import Findings, Interior
 from .._problem.inputs import checked_vector
 from .._problem.operator import Operator
-from .._problem.problem import Interior, Problem
+from .._problem.problem import Problem
 from .._problem.structure import SimpleSet, Structure
+from .._problem.upstream import come_after, floor
 from .._result import Status
 from .declared import simple_set_of
 from .domain import enter_domain
@@ -34,7 +38,14 @@ class Statement:
     inner_product: Any = None
     context: tuple[Any, ...] = ()
     constraint_args: Arguments = ()
+    equality_args: tuple[Any, ...] = ()
     is_strictly_monotone: bool = False
+
+    @property
+    def arguments(self) -> list[Any]:
+        given = self.constraint_args
+        of_members = chain(*given.values()) if isinstance(given, Mapping) else given
+        return [*self.context, *of_members, *self.equality_args]
 
 
 def build_problem(
@@ -48,9 +59,11 @@ def build_problem(
     slater = None if given.slater is None else checked_vector("slater", given.slater, frame, x0)
     first = x0 if slater is None else slater.expand_as(x0)
     constraint = Constraint(given.constraint, given.constraint_args, frame, first)
-    equality = equalities(given.equality, constraint, frame, x0)
-    rows = read_constraint(constraint, first)
-    start = first if slater is not None else finite_or(rows.bounds.clip(x0))
+    equality = equalities(given.equality, given.equality_args, constraint, frame, x0)
+    is_origin = x0.is_cpu and not first.any()
+    _come_after_sources(constraint.members, frame, x0)
+    rows = read_constraint(constraint, first, is_origin)
+    start = finite_or(rows.bounds.clip(x0)) if slater is None and rows.bounds else first
     simple_set: SimpleSet | None = None
     if not rows.maps and equality is None:
         simple_set = BoxSet(rows.bounds)
@@ -63,38 +76,27 @@ def build_problem(
         inequalities=sum(part.count for part in rows.maps),
         bounds=rows.bounds,
         simple_set=simple_set,
-        has_declared_pieces=bool(constraint.count)
-        and all(part.is_affine and part.jacobian for part in rows.maps)
+        has_whole_members=bool(constraint.count)
         and all(side.span for _, side in rows.bounds.sides)
         and sum(map(len, rows.general)) + len(rows.bounds.sides) * x0.shape[-1] == constraint.count,
-        all_rows=lambda: tuple(read_constraint(constraint, first, with_bounds=False).maps),
+        all_rows=lambda: tuple(read_constraint(constraint, first, False, with_bounds=False).maps),
     )
     operator = Operator(given.operator, given.context, frame, start, weigh)
-    status = torch.zeros(len(x0), dtype=torch.long, device=x0.device)
+    findings = Findings(torch.zeros(len(x0), dtype=torch.long, device=x0.device), deadline)
     problem = Problem(
-        frame=frame,
-        parts=operator,
-        constraint=constraint,
-        equality=equality,
-        structure=structure,
-        anchor=x0,
-        start=start,
-        start_sizes=start,  # until `enter_domain` has evaluated the operator
-        metric=metric,
-        status=status,
-        deadline=deadline,
-        search=search,
+        frame, operator, constraint, equality, structure, x0, start, metric, search, findings
     )
     for is_random in rows.random:
-        problem.failing(is_random, Status.NOT_DETERMINISTIC)
-    if slater is not None:
-        _check_slater(problem)
-    values = enter_domain(problem)
-    fields = read_operator(operator, problem.start, values, rows.bounds)
+        findings.fail(is_random, Status.NOT_DETERMINISTIC)
+    problem, values = enter_domain(problem if slater is None else _with_slater(problem))
+    _come_after_sources(problem.functions, frame, x0, is_complete=True)
+    if problem.start is not first:
+        is_origin = x0.is_cpu and not problem.start.any()
+    fields = read_operator(operator, problem.start, values, rows.bounds, is_origin)
     for is_random in fields.random:
-        problem.failing(is_random, Status.NOT_DETERMINISTIC)
+        findings.fail(is_random, Status.NOT_DETERMINISTIC)
     functions = (*constraint.members, *operator.potentials)
-    problem.structure = replace(
+    structure = replace(
         problem.structure,
         fields=tuple(fields.maps),
         kinks=frozenset(kind for function in functions for kind in function.kinks.values()),
@@ -103,22 +105,41 @@ def build_problem(
         is_differentiable=fields.is_differentiable,
         is_inferred=fields.is_inferred or rows.is_inferred,
     )
-    return problem
+    return replace(problem, structure=structure)
 
 
-def start_feasible(problem: Problem) -> None:
+def _come_after_sources(
+    functions: Iterable[UserFunction], frame: Frame, x: Tensor, is_complete: bool = False
+) -> None:
+    """Until every function has been called, a layer's arguments are the better guess."""
+    if not frame.has_tangents and (is_complete or floor() is None):
+        come_after((source for function in functions for source in function.sources), x)
+
+
+def analysis_of(problem: Problem, lengths: Tensor | None = None) -> Analysis:
+    """All that a later call may use of this one."""
+    found = {function.name: function.lasting_facts() for function in problem.functions}
+    step_length = None
+    if lengths is not None:
+        least, most = torch.stack(lengths.aminmax()).tolist()
+        step_length = (least * most) ** 0.5 if most <= 2 * least else None
+    return Analysis({name: facts for name, facts in found.items() if facts}, step_length)
+
+
+def start_feasible(problem: Problem) -> Problem:
     """The solution nearest to x0 is also the one nearest to x0's projection onto the equalities."""
     interior = problem.interior
     lost = ~interior.is_usable & (problem.status == 0)
     if problem.out_of_time():
-        problem.failing(lost, Status.TIME_LIMIT)
+        problem.findings.fail(lost, Status.TIME_LIMIT)
     elif lost.any():
-        problem.notes.append("The search for a feasible point failed. Pass one as slater.")
-        problem.failing(lost, Status.STALLED)
-    problem.start, problem.start_value = interior.point, None
+        problem.findings.notes.append("The search for a feasible point failed. Pass one as slater.")
+        problem.findings.fail(lost, Status.STALLED)
+    anchor = problem.anchor
     if problem.equality is not None:
         anchor = problem.projector.onto_set(problem.projector.onto_set(problem.anchor))
-        problem.anchor = choose(problem.status == 0, anchor, problem.anchor)
+        anchor = choose(problem.status == 0, anchor, problem.anchor)
+    return replace(problem, anchor=anchor, start=interior.point, start_value=None)
 
 
 def _inner_product(
@@ -145,8 +166,8 @@ def _general_pieces(rows: Parts, count: int, device: torch.device) -> Tensor | N
     return torch.cat(parts)
 
 
-def _check_slater(problem: Problem) -> None:
-    given = problem.start
+def _with_slater(problem: Problem) -> Problem:
+    start = given = problem.start
     if problem.equality is not None:
         point = problem.projector.onto_set(given)
         off = ((point - given).norm(dim=-1) > 1e-4 * given.norm(dim=-1)) & (problem.status == 0)
@@ -155,10 +176,10 @@ def _check_slater(problem: Problem) -> None:
                 f"The Slater point does not satisfy the equalities (instance {_first(off)}). Pass "
                 "one that does, or leave slater out to have one found."
             )
-        problem.start = choose(all_finite(point), point, given)
+        start = choose(all_finite(point), point, given)
     if problem.constraint.count:
-        worst, piece = problem.constraint.outputs(problem.start).max(-1)
-        problem.failing(worst.isnan(), Status.NOT_FINITE)
+        worst, piece = problem.constraint.outputs(start).max(-1)
+        problem.findings.fail(worst.isnan(), Status.NOT_FINITE)
         false = (worst >= 0) & (problem.status == 0)
         if false.any():
             index = _first(false)
@@ -167,7 +188,7 @@ def _check_slater(problem: Problem) -> None:
                 f"{index} is {float(worst[index]):.3g} there, and every piece must be below zero. "
                 "Pass an interior point, or leave slater out to have one found."
             )
-    problem.given_slater = problem.start
+    return replace(problem, start=start, given_slater=start)
 
 
 def _first(mask: Tensor) -> int:

@@ -14,9 +14,11 @@ from .._linalg.vectors import (
     norm,
     ratio,
 )
-from .._problem.autodiff import leaf, vjp
+from .._problem.autodiff import vjp
 from .._problem.conflicts import check_equalities, note_conflict
-from .._problem.problem import Interior, Problem
+from .._problem.findings import Interior
+from .._problem.problem import Problem
+from .._problem.upstream import leaf
 from .._result import Status
 from .bounds import well_inside
 from .phase_one import deepest_point
@@ -45,7 +47,7 @@ def find_interior(problem: Problem, guess: Tensor | None, tol: float) -> Interio
     lacking = (depth <= _SHALLOW * _coordinate(x)) & (problem.status == 0)
     if not problem.constraint.count or not lacking.any():
         return Interior(x, problem.status == 0)
-    problem.failing(problem.pieces(x).isnan().any(-1), Status.NOT_FINITE)
+    problem.findings.fail(problem.pieces(x).isnan().any(-1), Status.NOT_FINITE)
     aim = torch.maximum(_coordinate(x), finite_or(-depth).clamp(0, problem.eps**-2))
     aim = first_positive(aim, geometric_mean(_distances(problem, x).abs()))
     x, depth = _push_inward(problem, x, 0.3 * aim, lacking & (problem.status == 0))

@@ -5,15 +5,13 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._linalg.limits import FEW_ENTRIES
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.probing import probes
 from .._linalg.vectors import dot, for_each
 from .._torch.internals import under_transform
 from .graph import has_large_stack
-
-
-def leaf(x: Tensor) -> Tensor:
-    return x.detach().requires_grad_()
+from .upstream import leaf
 
 
 def gradients(
@@ -61,7 +59,7 @@ def value_and_vjp(
 
 def within_domain(gradient: Tensor, value: Tensor) -> Tensor:
     """NaN where the function is not finite. Its formula may go on: 1 / x does, and log x not."""
-    return gradient + 0 * value.detach()
+    return gradient.add(value.detach(), alpha=0)
 
 
 class Pushforward:
@@ -94,7 +92,8 @@ def dense_jacobian(output: Tensor, x: Tensor, shared: bool = False) -> Tensor:
         seeds = torch.eye(m + -m % batch, m, dtype=x.dtype, device=x.device).view(-1, batch, m)
     else:
         seeds = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(-1, batch, -1)
-    rows = for_each(lambda seed: vjp([output], x, [seed]), seeds, has_large_stack(output, x))
+    in_turn = seeds.numel() * x.shape[-1] > FEW_ENTRIES and has_large_stack(output, x)
+    rows = for_each(lambda seed: vjp([output], x, [seed]), seeds, in_turn)
     return rows.flatten(0, 1)[None, :m] if shared else rows.transpose(0, 1).contiguous()
 
 

@@ -3,24 +3,37 @@
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from types import FunctionType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from .._linalg.linalg_errors import NaNForErrors
-from .._torch.internals import outside_function_modes, under_transform
+from .._torch.internals import outside_function_modes, under_transform, version_of
 from .._torch.modes import Modes, quiet_vmap
-from .autodiff import leaf, vjp
+from .analysis import Analysis, Facts
+from .autodiff import vjp
 from .conversion import Convert, shares_copies
+from .program import Tape, Watch
 from .training_state import TrainingState
+from .upstream import leaf
 
+MODIFIED = (
+    "One of the tensors needed for the solution's gradient has been modified by an inplace "
+    "operation. Change it after backward(), or give the solve a clone."
+)
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 # Other names, such as `potential`, may mean something else in a user's class.
 _PUBLIC_OFFERS = ("is_affine", "dense_jacobian", "weighted_hessian")
 _SAME = 1e-2  # a function that breaks in a wider type is off by far more than this share
+
+# Whether a function takes so many arguments. Reading its signature costs more than most calls.
+_TAKES: WeakKeyDictionary[FunctionType, dict[tuple[int, bool], bool]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -34,9 +47,10 @@ class Frame:
     unwraps: bool = False  # they may be tracked by a transform of torch.func
     wants_derivatives: bool = False  # in either mode
     has_tangents: bool = False
+    analysis: Analysis = field(default_factory=Analysis)  # of an earlier call
 
     @staticmethod
-    def of(start: Tensor, dtype: torch.dtype, modes: Modes) -> "Frame":
+    def of(start: Tensor, dtype: torch.dtype, modes: Modes, analysis: Analysis) -> "Frame":
         return Frame(
             batch=tuple(start.shape[:-1]),
             dtype=dtype,
@@ -45,6 +59,7 @@ class Frame:
             unwraps=modes.is_transformed,
             wants_derivatives=modes.wants_derivatives,
             has_tangents=modes.has_tangents,
+            analysis=analysis,
         )
 
     @property
@@ -87,11 +102,16 @@ def arguments_for(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     """The extra arguments, or none for a part of a sum or a list that takes x alone."""
     if not arguments:
         return arguments
-    try:
-        inspect.signature(getattr(function, "forward", function)).bind(None, *arguments)
-    except (TypeError, ValueError):
-        return ()
-    return arguments
+    target = getattr(function, "forward", function)
+    plain = getattr(target, "__func__", target)
+    known = _TAKES.setdefault(plain, {}) if isinstance(plain, FunctionType) else {}
+    key = len(arguments), plain is target
+    if key not in known:
+        try:
+            known[key] = bool(inspect.signature(target).bind(None, *arguments))
+        except (TypeError, ValueError):
+            known[key] = False
+    return arguments if known[key] else ()
 
 
 def with_arguments(function: Any, arguments: tuple[Any, ...]) -> Any:
@@ -101,6 +121,11 @@ def with_arguments(function: Any, arguments: tuple[Any, ...]) -> Any:
 
 def _is_like(value: Any, x: Tensor) -> bool:
     return isinstance(value, Tensor) and value.dtype == x.dtype
+
+
+def _by_instance(value: Tensor, x: Tensor) -> Tensor:
+    count = x.shape[0]
+    return value if value.dim() == 2 and value.shape[0] == count else value.reshape(count, -1)
 
 
 def _untraced(x: Tensor) -> Tensor:
@@ -129,20 +154,39 @@ class UserFunction:
         self.training_state = TrainingState()
         self._vmap_works = True
         self._widens: bool | None = None
+        self._needs_copy = not self._is_ours  # the user's code may write into its argument
+        self._replay: partial[Tensor] | None = None
         self.evaluations = 0
+        # From the first call:
+        self.tape: Tape | None = None
+        self.sources: list[Tensor] = []
+        self.facts: Facts | None = None  # an earlier call's, if they hold; then this one's
+        self.recording: tuple[Tensor, Tensor] | None = None  # its output, and its variable
 
     def __call__(self, x: Tensor) -> Tensor:
         self.evaluations += len(x) if x.dim() > 2 else 1
         return self.each(self._flat, x)
 
     def _flat(self, x: Tensor) -> Tensor:
-        value = self.invoke(self.function, self.shaped(x), *self.args)
-        return value if value.dim() == 2 and len(value) == len(x) else value.reshape(len(x), -1)
+        if self._replay is not None:
+            return _by_instance(self.invoke(self._replay, self.shaped(x)), x)
+        return _by_instance(self.invoke(self.function, self.shaped(x), *self.args), x)
+
+    def go_by_tape(self) -> list[Tensor]:
+        """For calls after the solve. Returns the variables that stand for its learned data."""
+        assert self.tape is not None
+        if not self.tape.is_intact:
+            raise RuntimeError(MODIFIED)
+        if self._replay is None:
+            learned = {
+                slot: one.detach().requires_grad_() for slot, one in self.tape.learned.items()
+            }
+            self._replay = partial(self.tape.replay, changed=learned)
+        return list(self._replay.keywords["changed"].values())
 
     def shaped(self, x: Tensor) -> Tensor:
-        # A copy, in case the user's code writes into its argument.
         x = self.frame.unflatten(x)
-        return x if self._is_ours else x.clone()
+        return x.clone() if self._needs_copy else x
 
     def invoke(self, function: Callable[..., Any], x: Tensor, *args: Any) -> Any:
         self.training_state.rewind()
@@ -224,12 +268,34 @@ class UserFunction:
         matrix = self.invoke(method, *inputs, *self.args)
         return self.frame.flatten_matrix(matrix.detach().to(x.dtype))
 
+    def recall(self, x: Tensor) -> Tensor | None:
+        """The first call, with its graph, if it shows the program that an earlier one had."""
+        known = self.frame.analysis.functions.get(self.name)
+        if known is None or known.traced is not None or self.is_declared:
+            return None
+        self.evaluations += 1
+        with suppress(RuntimeError), torch.enable_grad():  # `first_call` explains any error
+            value = self._watched(self.shaped(point := leaf(x)))
+            if self.facts is not None:
+                self.recording = _by_instance(value, x), point
+                return value
+        return None
+
+    def learn(self, **facts: Any) -> Facts:
+        known = self.facts or Facts(self.tape and self.tape.program)
+        self.facts = replace(known, **facts) if facts else known
+        return self.facts
+
+    def lasting_facts(self) -> Facts | None:
+        if self.facts is None or self.facts.program is None:
+            return None
+        return self.facts if self.facts.widens == self._widens else self.learn(widens=self._widens)
+
     def first_call(self, x: Tensor) -> Tensor:
         """Call with the user's shapes, and explain what is wrong with the call or its result."""
         self.evaluations += 1
         try:
-            with nullcontext() if self._is_ours else self.training_state:
-                value = self._call_keeping_graphs(x)
+            value = self._call_keeping_graphs(x)
         except (torch.OutOfMemoryError, NotImplementedError):
             raise
         except RuntimeError as error:
@@ -259,14 +325,28 @@ class UserFunction:
 
     def _call_keeping_graphs(self, x: Tensor) -> Any:
         """What the function caches on its first call, such as a weight, must have a graph."""
-        if self.frame.wants_gradient:
-            try:
-                with torch.enable_grad():
-                    return self.invoke(self.function, x, *self.args)
-            except RuntimeError as error:
-                if "requires grad" not in str(error):  # NumPy refuses such tensors
-                    raise
-        return self.invoke(self.function, x, *self.args)
+        try:
+            with torch.enable_grad():
+                return self._watched(x)
+        except RuntimeError as error:
+            if "requires grad" not in str(error):  # NumPy refuses such tensors
+                raise
+        return self._watched(x)
+
+    def _watched(self, x: Tensor) -> Any:
+        self.tape = self.facts = self.recording = None
+        self.training_state.rewind()
+        version = version_of(x)
+        with Watch(x, self.training_state.note) as watch:
+            value = self.invoke(self.function, x, *self.args)
+        self.sources = list(watch.sources.values())
+        if (tape := watch.tape(value)) is None or (self.is_declared and not self._is_ours):
+            return value
+        known, self.tape = self.frame.analysis.functions.get(self.name), tape
+        if known is not None and known.program == tape.program:
+            self.facts, self._widens = known, known.widens
+            self._needs_copy &= version != version_of(x) or value is x
+        return value
 
     def _explain(self, error: RuntimeError, x: Tensor) -> None:
         text = str(error).lower()

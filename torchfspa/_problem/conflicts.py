@@ -11,14 +11,14 @@ MOST_LISTED = 8  # entries in a note
 
 
 def note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -> None:
-    problem.failing(empty, Status.INFEASIBLE)
+    problem.findings.fail(empty, Status.INFEASIBLE)
     instance = int(empty.nonzero()[0])
     bounds = problem.structure.bounds
     if kind == "pieces" and bounds.lower and bounds.upper:
         crossed = (bounds.lower.limit > bounds.upper.limit).expand_as(problem.anchor)[instance]
         if crossed.any():
             variable = int(crossed.nonzero()[0])
-            problem.notes.append(
+            problem.findings.notes.append(
                 f"In instance {instance}, the lower bound of x[{variable}] is above "
                 "its upper bound. Box takes the lower bound first."
             )
@@ -27,7 +27,7 @@ def note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -
     listed = ", ".join(map(str, rows[:MOST_LISTED]))
     more = f" and {len(rows) - MOST_LISTED} more" if len(rows) > MOST_LISTED else ""
     beside = " together with the equalities" if kind == "pieces" and problem.equality else ""
-    problem.notes.append(
+    problem.findings.notes.append(
         f"In instance {instance}, these {kind} are inconsistent{beside}: {listed}{more}. A "
         "weighted sum of them is above zero everywhere."
     )
@@ -40,7 +40,7 @@ def check_equalities(problem: Problem, tol: float) -> Tensor | None:
     """
     assert problem.equality is not None
     origin, projector = torch.zeros_like(problem.anchor), problem.projector
-    problem.failing(~all_finite(problem.equality(origin)), Status.NOT_FINITE)
+    problem.findings.fail(~all_finite(problem.equality(origin)), Status.NOT_FINITE)
     nearest = projector.onto_set(projector.onto_set(origin))
     missed = problem.equality(nearest)
     excess = missed / projector.row_norms
@@ -51,7 +51,7 @@ def check_equalities(problem: Problem, tol: float) -> Tensor | None:
     if (conflict := mismatch > tol).any():
         note_conflict(problem, conflict, "rows of the equalities", excess.abs())
         size = float(mismatch[conflict].max())
-        problem.notes.append(
+        problem.findings.notes.append(
             f"They disagree by {size:.1e} of their terms. If that is rounding, as of data made in "
             "float32, pass a tol above it."
         )

@@ -68,6 +68,9 @@ class Constraint:
         """Exactly what the user's functions compute."""
         return concatenate([member(x) for member in self.members], x)
 
+    def outputs_by_member(self, x: Tensor) -> list[Tensor]:
+        return [one.first_outputs if x is one.first_point else one(x) for one in self.members]
+
     def pieces(self, x: Tensor, treatment: Treatment | None = None) -> Tensor:
         return concatenate([member.pieces(x, treatment) for member in self.members], x)
 

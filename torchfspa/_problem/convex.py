@@ -1,6 +1,5 @@
 """A convex function of the user's: a member of the constraint, or a potential of the operator."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,9 +11,9 @@ from .._kinks.poles import Poles
 from .._kinks.sets import DualSet
 from .._kinks.trace import Replace, Trace, is_followed
 from .._kinks.treatments import Selection, Treatment
-from .autodiff import leaf
 from .calls import Frame, UserFunction
 from .graph import may_have_kinks
+from .upstream import leaf
 
 
 class ConvexFunction(UserFunction):
@@ -25,28 +24,61 @@ class ConvexFunction(UserFunction):
     ) -> None:
         super().__init__(function, args, frame, name)
         self._opens, self._has_safer_values = opens, False
-        point = self.shaped(x)
         self._poles = None if opens else Poles()  # a constraint's set is what its formula says
-        trace = Trace(point, poles=self._poles)
-        with nullcontext() if self.is_declared else trace:
-            value = self.first_call(point)
-        if frame.batch not in (value.shape, value.shape[:-1]):
+        self.kinks: dict[int, DualSet] = {}
+        self.owner: Tensor | None = None  # each piece's output, if some max was opened
+        self.is_in_pieces = False  # it has kinks, but only their ordinary derivatives are used
+        self._is_rewritten = False  # also where no kink is left, as under a square
+        value = self.recall(x)
+        if value is None and self.is_declared:
+            value = self._checked(self.first_call(self.shaped(x)))
+        if value is None:
+            value, pieces = self._traced_first_call(x)
+        else:
+            pieces = value.reshape(frame.size, -1)
+        self.first_point, self.first_outputs = x, value.detach().reshape(frame.size, -1)
+        self.outputs, self.count = self.first_outputs.shape[-1], pieces.shape[-1]
+        self.may_be_infinite = opens and not (
+            x.is_cpu and (not self.count or float(pieces.detach().min()) > -torch.inf)
+        )
+
+    def _checked(self, value: Tensor) -> Tensor:
+        batch = self.frame.batch
+        if batch not in (value.shape, value.shape[:-1]):
             raise ValueError(
-                f"The {name} returned shape {tuple(value.shape)} for x of shape "
-                f"{tuple(point.shape)}. It must return one value for each instance, {frame.batch}, "
+                f"The {self.name} returned shape {tuple(value.shape)} for x with the leading "
+                f"dimensions {batch}. It must return one value for each instance, "
                 "or its pieces along one more dimension; reduce with dim=-1."
             )
-        pieces = self._recover(trace, value)
-        self.outputs = value.numel() // frame.size
-        self.owner, self.opened = pieces.owner, pieces.opened
+        return value
+
+    def _traced_first_call(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with Trace(point := self.shaped(x), poles=self._poles) as trace:
+            value = self.first_call(point)
+        pieces = self._recover(trace, self._checked(value))
+        self.owner = pieces.owner if pieces.opened else None
         self.kinks = {site: trace.kinds[site] for site in pieces.sites}
-        self.may_be_infinite = not x.is_cpu or bool(pieces.values.isneginf().any())
-        self._is_rewritten = trace.has_rewritten  # also where no kink is left, as under a square
+        self._is_rewritten = trace.has_rewritten
         self._has_safer_values = trace.has_safer_values and not self.opened
-        self.count = len(self.owner)
-        self.is_in_pieces = False  # it has kinks, but only their ordinary derivatives are used
         if self.kinks and not self.offers("is_convex") and not enter_convexly(self._replaced, x):
             self.kinks, self.is_in_pieces = {}, True
+        if self.facts is not None and self.facts.traced != self.traced:
+            self.facts = None
+        return value, pieces.values
+
+    @property
+    def opened(self) -> bool:
+        return self.owner is not None
+
+    @property
+    def is_as_written(self) -> bool:
+        """Tracing changes nothing in it."""
+        return not (self._is_rewritten or self.opened)
+
+    @property
+    def traced(self) -> tuple[object, ...]:
+        count = None if self.owner is None else len(self.owner)
+        return *self.kinks.items(), count, self.is_in_pieces, self._is_rewritten
 
     def __call__(self, x: Tensor) -> Tensor:
         if self._has_safer_values:
@@ -92,7 +124,7 @@ class ConvexFunction(UserFunction):
 
     def by_output(self, weights: Tensor) -> Tensor:
         """The multipliers of the user's outputs, from those of the pieces."""
-        if not self.opened:
+        if self.owner is None:
             return weights
         return torch.index_add(
             weights.new_zeros(len(weights), self.outputs), 1, self.owner, weights

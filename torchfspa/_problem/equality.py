@@ -12,8 +12,9 @@ from .._linalg.forms import Dense, Diagonal, Matrix
 from .._linalg.precision import widest_dtype
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import concatenate, finite_or, matvec
-from .autodiff import leaf, vjp
+from .autodiff import vjp
 from .structure import Map
+from .upstream import leaf
 
 _MOST_DENSE_WORK = 2e6  # rows^2 x columns, up to which a sparse matrix gets a pseudo-inverse
 _SOFTNESS = 1e-14  # lets a factorisation pass redundant rows; refinement removes its effect
@@ -24,6 +25,7 @@ class Equality:
 
     def __init__(self, blocks: list[Map], like: Tensor) -> None:
         self.blocks, self._like = blocks, like
+        self.has_functions = all(block.function for block in blocks)
         self.count = sum(block.count for block in blocks)
 
     def __call__(self, x: Tensor) -> Tensor:

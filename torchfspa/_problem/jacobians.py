@@ -9,6 +9,7 @@ from torch import Tensor
 from .._kinks.arguments import Treatable
 from .._kinks.treatments import Treatment
 from .._linalg.forms import Dense, Diagonal, Implicit, LinearMap, Matrix
+from .._linalg.limits import FEW_ENTRIES
 from .._linalg.precision import ULPS_OF_SUM, precision_of
 from .._linalg.probing import single_entries
 from .._linalg.sparse import Sparse
@@ -88,8 +89,10 @@ def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matri
             raise NotSparse
     if form is Form.IMPLICIT:
         return products(output, x, part.is_symmetric)
-    shared = len(x) > 1 and (part.is_shared or (part.is_affine and has_shared_jacobian(output, x)))
-    if not shared and part.count > 2 * x.shape[-1] and part.order() == 2:
+    # To find that the batch shares a small matrix costs more than to read each instance's.
+    is_large = len(x) > 1 and part.count * x.numel() > FEW_ENTRIES
+    shared = part.is_affine and is_large and has_shared_jacobian(output, x)
+    if not shared and part.count > 2 * x.shape[-1] and part.order == 2:
         return Dense(finite_or(tall_jacobian(output, x)))
     return Dense(finite_or(dense_jacobian(output, x, shared)))
 
@@ -143,7 +146,7 @@ def weighted_gradient(
 ) -> tuple[Tensor, Tensor]:
     """The rows and J' weights, differentiable even if the function's backward pass is not."""
     value, gradient = value_and_vjp(lambda y: part.call(y, treatment), x, weights)
-    if part.is_affine or part.order() == 2:
+    if part.is_affine or part.order == 2:
         return value, gradient
     share = precision_of(x.dtype).difference
     matrix = differences(lambda y: part.call(y, treatment), x, share)

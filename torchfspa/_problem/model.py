@@ -15,7 +15,7 @@ from .._linalg.forms import Dense, Diagonal, Matrix
 from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import concatenate, finite_or, norm, total_of
-from .autodiff import differences, leaf, random_vjp, vjp
+from .autodiff import differences, random_vjp, vjp
 from .jacobians import (
     Form,
     agree,
@@ -26,6 +26,7 @@ from .jacobians import (
     recorded_jacobian,
 )
 from .structure import Map, Structure
+from .upstream import leaf
 
 _DEFINITE = 1e-8  # with less margin, an explicit inverse would have too few digits
 _DIFFERENCE_NOISE = 1e-7  # of a Jacobian that is found by finite differences
@@ -61,7 +62,7 @@ class Model:
         data: Precision,
         form: Form,
     ) -> None:
-        if any(part.jacobian is None and part.order() == 0 for part in structure.fields):
+        if any(part.jacobian is None and part.order == 0 for part in structure.fields):
             data = replace(data, singular=max(data.singular, _DIFFERENCE_NOISE))
         self.structure, self.start, self.data, self.form = structure, start, data, form
         self.eps = torch.finfo(start.dtype).eps
@@ -94,20 +95,27 @@ class Model:
         structure = self.structure
         return torch.arange(structure.row_count, device=self.start.device) >= structure.inequalities
 
+    @cached_property
+    def _origin(self) -> Tensor:
+        return torch.zeros_like(self.start)
+
     def constant(self, part: Map) -> tuple[Matrix, Tensor]:
         if part not in self._constant:
-            origin = torch.zeros_like(self.start)
+            origin, offset = self._origin, part.offset
+            if offset is not None and offset.dtype != origin.dtype:
+                offset = None
             if part.jacobian is not None:
-                matrix, offset = part.jacobian(origin), part.call(origin, None)
+                matrix = part.jacobian(origin)
                 matrix = (
                     matrix if self.form is Form.IMPLICIT else in_form(matrix, self.form, origin)
                 )
             elif part.recording is not None and part.recording[1].dtype == origin.dtype:
-                matrix, offset = self._recorded(part, *part.recording), part.call(origin, None)
+                matrix = self._recorded(part, *part.recording)
             else:
                 with torch.enable_grad():
                     offset = part.call(x := leaf(origin), None)
                 matrix = self._recorded(part, offset, x)
+            offset = part.call(origin, None) if offset is None else offset
             self._constant[part] = matrix, offset.detach()
         return self._constant[part]
 
@@ -118,7 +126,7 @@ class Model:
             if part.is_affine:
                 matrix, offset = self.constant(part)
                 return matrix.apply(x) + offset
-            with torch.set_grad_enabled(self.structure.is_differentiable or part.order() > 0):
+            with torch.set_grad_enabled(self.structure.is_differentiable or part.order > 0):
                 outputs[part] = part.call(point, treatment)
             return outputs[part].detach()
 
@@ -131,7 +139,7 @@ class Model:
 
     def origin(self) -> Evaluation:
         """Of an affine problem, without a product."""
-        structure, x = self.structure, torch.zeros_like(self.start)
+        structure, x = self.structure, self._origin
         offsets = [self.constant(part)[1] for part in structure.fields]
         force = total_of(offsets)
         force = force if structure.pinned is None else force.masked_fill(structure.pinned, 0)
@@ -143,6 +151,10 @@ class Model:
             concatenate([self.constant(part)[1] for part in structure.rows], x),
             None,
         )
+
+    def constant_linear(self) -> Linear:
+        """Of an affine problem."""
+        return self._linear or self.linearise(at := self.origin(), at.rows)
 
     def pushback(self, at: Evaluation, weights: Tensor) -> Tensor | float:
         """J' weights."""
@@ -244,7 +256,7 @@ class Model:
             return self.constant(part)[0]
         if part.jacobian is not None and self.form is not Form.IMPLICIT:
             return in_form(part.jacobian(at.x), self.form, at.x)
-        if part.order() == 0:
+        if part.order == 0:
             with torch.no_grad():
                 matrix = differences(lambda x: part.call(x, None), at.x, self.data.difference, True)
             return Dense(finite_or(matrix))
@@ -260,7 +272,7 @@ class Model:
                 return matrix
             self._not_diagonal.add(key)
         if self.form is Form.IMPLICIT and part in self.structure.fields and not part.is_entrywise:
-            again = None if part.order() == 2 else lambda y: part.call(y, None)
+            again = None if part.order == 2 else lambda y: part.call(y, None)
             return products(output, x, part.is_symmetric, again)
         return recorded_jacobian(part, output, x, self.form)
 
@@ -273,7 +285,7 @@ class Model:
             share = share.clamp(min=0)
             if part.hessian is not None and self.form is Form.DENSE:
                 matrices.append(part.hessian(at.x, share))
-            elif part.order() < 2:
+            elif part.order < 2:
                 matrices.append(Dense(self._differenced_curvature(part, at, share)))
             elif (gradient := vjp([at.outputs[part]], at.leaf, [share], True)).requires_grad:
                 square = replace(_CURVATURE, count=at.x.shape[-1])

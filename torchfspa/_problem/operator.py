@@ -10,9 +10,10 @@ from torch import Tensor
 from .._kinks.treatments import Treatment
 from .._linalg.precision import ULPS_OF_OPERATION, ULPS_OF_SUM
 from .._linalg.vectors import dot, norm, total_of
-from .autodiff import leaf, value_and_vjp, vjp, within_domain
+from .autodiff import value_and_vjp, vjp, within_domain
 from .calls import Frame, UserFunction, offered
 from .convex import ConvexFunction
+from .upstream import leaf
 
 
 def summands(operator: Any, context: tuple[Any, ...]) -> Iterator[tuple[Any, tuple[Any, ...]]]:
@@ -108,9 +109,12 @@ class Operator:
     def checked_values(self, x: Tensor) -> list[Tensor]:
         """Of each part, the single-valued ones first."""
         values = []
-        for part in (*self.fields, *self.gradients, *self.proxes, *self.potentials):
+        for part in self.functions:
             if isinstance(part, ConvexFunction):
-                values.append(_subgradient(part, x, None)[1])
+                values.append(self._first_gradient(part, x))
+                continue
+            if part in self.fields and (value := part.recall(x)) is not None:
+                values.append(value.detach().reshape(x.shape))
                 continue
             point = part.shaped(x)
             value = part.first_call(point)
@@ -129,10 +133,25 @@ class Operator:
             values.append(value.detach().reshape(x.shape))
         return values
 
+    @staticmethod
+    def _first_gradient(part: ConvexFunction, x: Tensor) -> Tensor:
+        """From the potential's first call if it can be, whose recording becomes the gradient's."""
+        if part.recording is None or part.first_point is not x:
+            part.recording = None
+            return _subgradient(part, x, None)[1]
+        value, point = part.recording
+        with torch.enable_grad():
+            slope = within_domain(vjp([value], point, [torch.ones_like(value)], True), value)
+        part.recording = slope, point
+        return slope.detach()
+
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        return (*self.fields, *self.gradients, *self.proxes, *self.potentials)
+
     @property
     def evaluations(self) -> int:
-        parts = (*self.fields, *self.gradients, *self.proxes, *self.potentials)
-        return max(part.evaluations for part in parts)
+        return max(part.evaluations for part in self.functions)
 
     def field(self, part: UserFunction, x: Tensor) -> Tensor:
         """A single-valued part, as the vector that pairs with a step in the plain dot product."""
@@ -143,11 +162,20 @@ class Operator:
         values = [self.field(part, x) for part in self.fields]
         for part in self.gradients:
             is_recorded = x.requires_grad and torch.is_grad_enabled()
-            value, slope = (
-                value_and_vjp(part.pieces, x) if is_recorded else _subgradient(part, x, None)
-            )
-            values.append(within_domain(slope, value))
+            if is_recorded:
+                value, slope = value_and_vjp(part.pieces, x)
+                values.append(within_domain(slope, value))
+            else:
+                values.append(_subgradient(part, x, None)[1])
         return total_of(values) if values else torch.zeros_like(x)
+
+    def values(self, y: Tensor, treatment: Treatment | None) -> tuple[Tensor, Tensor]:
+        """Of an element, and of its single-valued part."""
+        if self.proxes or self.potentials:
+            element = self.element(y, treatment)
+            return element.value, element.smooth
+        with torch.no_grad():
+            return (smooth := self.smooth(y).detach()), smooth
 
     def element(self, y: Tensor, treatment: Treatment | None = None) -> Element:
         with torch.no_grad():

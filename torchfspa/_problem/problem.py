@@ -3,35 +3,27 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of, widest_dtype
+from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of
 from .._linalg.probing import nearby
 from .._linalg.vectors import all_finite, choose, finite_or, for_each, largest, norm
-from .autodiff import leaf, vjp
-from .calls import Frame
+from .autodiff import vjp
+from .calls import Frame, UserFunction
 from .constraint import Constraint
 from .convex import ConvexFunction
 from .equality import Equality, Projector
-from .jacobians import Form
-from .model import Model
+from .findings import Findings, Interior
 from .operator import Operator
-from .products import TrueProducts
 from .structure import Structure
+from .upstream import leaf
 
 
-@dataclass(frozen=True)
-class Interior:
-    point: Tensor
-    is_usable: Tensor  # per instance: the point is feasible, within the allowance
-    allowance: Tensor | None = None  # the violation accepted of each piece, if the set is thin
-
-
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """What an oracle may use: `anchor`, `slater`, `operator`, `pieces`, `direction`, `correct`.
 
@@ -49,20 +41,12 @@ class Problem:
     structure: Structure
     anchor: Tensor
     start: Tensor  # within the bounds, and the operator is finite there
-    start_sizes: Tensor  # of the operator's entries there
     metric: Tensor | None  # the weights of the inner product, (1 or batch, n)
-    status: Tensor  # nonzero for an instance that is known to have failed
-    deadline: float
     search: Callable[["Problem"], Interior]
+    findings: Findings
     given_slater: Tensor | None = None
-    known_interior: Interior | None = None
-    notes: list[str] = field(default_factory=list)
-    # What the solve has worked out, and the gradient uses again. The last model is the one in use.
-    models: dict[tuple[Form, torch.dtype], Model] = field(default_factory=dict)
-    products: TrueProducts | None = None  # of the single-valued parts, at the last point asked for
-    suits_first_order: bool = False  # such steps solved every instance, in the variables' own units
     start_value: Tensor | None = None  # of the single-valued parts at the start, if it is at hand
-    not_monotone: Tensor | None = None  # the instances with evidence of that, if there are any
+    start_sizes: Tensor = None  # type: ignore[assignment]  # of the operator's entries there
 
     @cached_property
     def precision(self) -> Precision:
@@ -73,6 +57,16 @@ class Problem:
         return self.precision.eps
 
     @property
+    def status(self) -> Tensor:
+        return self.findings.status
+
+    @cached_property
+    def functions(self) -> tuple[UserFunction, ...]:
+        equalities = self.equality.blocks if self.equality else ()
+        of_equalities = (block.function for block in equalities if block.function)
+        return (*self.parts.functions, *self.constraint.members, *of_equalities)
+
+    @cached_property
     def start_force(self) -> Tensor:
         return self.start_sizes.amax(-1)
 
@@ -88,44 +82,14 @@ class Problem:
         return [one for one in functions if not one.is_declared and one.may_hide_kinks(self.start)]
 
     def out_of_time(self) -> bool:
-        return time.monotonic() >= self.deadline
-
-    def failing(self, mask: Tensor, status: int) -> None:
-        self.status = self.status.masked_fill(mask & (self.status == 0), status)
-
-    def note_not_monotone(self, found: Tensor) -> Tensor:
-        """Records evidence against monotonicity, and returns the instances that have any."""
-        if self.not_monotone is None and not found.any():
-            return found
-        self.not_monotone = found if self.not_monotone is None else self.not_monotone | found
-        return self.not_monotone
-
-    def model(self, form: Form, wide: bool = True, is_benign: bool = False) -> Model:
-        """Kept, so that the gradient finds the matrices that the solve has worked out.
-
-        `is_benign` has no effect. It stays so that released calls still bind.
-        """
-        dtype = widest_dtype(self.start.device) if wide else self.start.dtype
-        key = form, dtype
-        model = self.models.pop(key, None)
-        model = model or Model(self.structure, self.start.to(dtype), self.precision, form)
-        self.models[key] = model
-        return model
-
-    def products_at(self, x: Tensor) -> TrueProducts:
-        """Of the operator's single-valued parts."""
-        known, fields = self.products, self.structure.single_valued
-        if known is None or not (known.point is x or (x.is_cpu and torch.equal(known.point, x))):
-            smooth = replace(self.structure, fields=fields, rows=())
-            self.products = known = TrueProducts(smooth, x, x[:, :0], None)
-        return known
+        return time.monotonic() >= self.findings.deadline
 
     @property
     def interior(self) -> Interior:
         """Searched for when it is first needed, which for most solves is never."""
-        if self.known_interior is None:
-            self.known_interior = self.search(self)
-        return self.known_interior
+        if self.findings.interior is None:
+            self.findings.interior = self.search(self)
+        return self.findings.interior
 
     @property
     def slater(self) -> Tensor:
@@ -180,7 +144,7 @@ class Problem:
 
     def _outside(self, y: Tensor) -> Tensor:
         outside = ~(self.constraint.outputs(y).amax(-1) <= 0) & (self.status == 0)
-        interior = self.known_interior
+        interior = self.findings.interior
         if interior is None:
             return outside
         if interior.allowance is not None:
@@ -190,7 +154,7 @@ class Problem:
     @property
     def thin(self) -> Tensor:
         """Per instance: whether the set is known to have no interior."""
-        interior = self.known_interior
+        interior = self.findings.interior
         if interior is None or interior.allowance is None:
             return torch.zeros_like(self.status, dtype=torch.bool)
         return interior.allowance.amax(-1) > 0

@@ -1,5 +1,6 @@
 """The derivatives at one point as autograd gives them, with nothing inferred or declared."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -7,11 +8,12 @@ from torch import Tensor
 
 from .._kinks.treatments import Treatment
 from .._kkt_systems.linear import Linear
-from .._linalg.forms import Dense
+from .._linalg.forms import Dense, LinearMap
 from .._linalg.vectors import concatenate, finite_or, total_of
-from .autodiff import dense_jacobian, leaf, vjp
+from .autodiff import dense_jacobian, vjp
 from .jacobians import products, weighted_gradient
 from .structure import Structure
+from .upstream import leaf
 
 
 class TrueProducts:
@@ -21,14 +23,14 @@ class TrueProducts:
     """
 
     force: Tensor
+    _force_at: LinearMap | None = None  # for differences, where there is no forward product
 
     def __init__(
         self, structure: Structure, x: Tensor, weights: Tensor, treatment: Treatment | None
     ) -> None:
         self.point, self.x = x, leaf(x)
-        self.has_hessian = all(part.is_affine or part.order() == 2 for part in structure.rows)
-        self._force_at = None
-        if any(part.order() < 2 for part in structure.fields):
+        self.has_hessian = all(part.is_affine or part.order == 2 for part in structure.rows)
+        if any(part.order < 2 for part in structure.fields):
             self._force_at = lambda y: TrueProducts(structure, y, weights, treatment).force
         rows = []
         with torch.enable_grad():
@@ -45,6 +47,10 @@ class TrueProducts:
     def vjp(self, step: Tensor, dual: Tensor) -> Tensor:
         """H' step + J' dual."""
         return finite_or(vjp([self.force, self.rows], self.x, [step, dual]))
+
+    def transposed(self, step: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        """H' step and J step, if there are no rows."""
+        return vjp([self.force], self.x, [step]), dual
 
     @cached_property
     def linear(self) -> Linear:
@@ -65,3 +71,9 @@ class TrueProducts:
     def gave(self, linear: Linear) -> bool:
         """Whether those are these very products, so that a comparison could show nothing."""
         return any(linear is vars(self).get(name) for name in ("linear", "dense"))
+
+
+def operator_products(structure: Structure, x: Tensor) -> TrueProducts:
+    """Of the operator's single-valued parts."""
+    smooth = replace(structure, fields=structure.single_valued, rows=())
+    return TrueProducts(smooth, x, x[:, :0], None)

@@ -81,7 +81,7 @@ def sparse_jacobian(output: Tensor, x: Tensor) -> Sparse | None:
 
 
 def _from_nodes(output: Tensor, x: Tensor) -> Sparse | None:
-    nodes, _ = nodes_towards([output], x)
+    nodes = nodes_towards([output], x)
     chain, budget = _Chain(0), _MOST_ENTRIES_PER_NUMBER * (x.numel() + output.numel())
     budget = min(budget, 8 * x.numel() + x.numel() * output.shape[-1] // 4)
     known = {(nodes[0] if nodes else None, 0): chain.unknowns(np.arange(x.numel()), x.numel())}

@@ -15,11 +15,12 @@ from torch import Tensor
 
 from .._kinks.arguments import Treatable
 from .._kinks.sets import DualSet
-from .._kinks.treatments import Selection
+from .._kinks.treatments import Selection, Treatment
 from .._linalg.forms import Matrix
 from .._linalg.precision import precision_of
 from .._linalg.probing import nearby
 from .._linalg.vectors import total_of
+from .calls import UserFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +33,14 @@ class Map:
     is_entrywise: bool = False
     is_symmetric: bool = False  # its Jacobian is, as that of a gradient
     is_set_valued: bool = False
-    is_shared: bool = False  # it is affine, with one matrix for the whole batch
+    # It is affine, and the batch seems to share its matrix. That is checked before it is used.
+    is_shared: bool = False
     is_smooth: bool = False  # it is known to have no corners
+    has_poles: bool = True  # its slope may be infinite somewhere, as a root's is
     learns_slopes: bool = True  # a tensor that requires a gradient may enter its Jacobian
-    # How many derivatives autograd can take, up to 2. It is asked only where that matters.
-    order: Callable[[], int] = lambda: 2
+    order: int = 2  # how many derivatives autograd can take, up to 2
+    function: UserFunction | None = None  # if its values are just that function's
+    offset: Tensor | None = None  # an affine map's value at the origin, if that is at hand
     jacobian: Callable[[Tensor], Matrix] | None = None  # as a building block declares it
     stored: tuple[Tensor, ...] | None = None  # the very tensors that are its matrix, if ours
     recording: tuple[Tensor, Tensor] | None = None  # an affine map's output, and the x that gave it
@@ -134,12 +138,17 @@ class Structure:
     is_strictly_monotone: bool = False  # by the user's word, or by construction
     is_differentiable: bool = True
     is_inferred: bool = False  # some of this was read from plain functions
-    has_declared_pieces: bool = False  # all are affine, and no part of that was inferred
+    has_whole_members: bool = False  # each member is all rows, or all bounds with slopes of one
     all_rows: Callable[[], tuple[Map, ...]] = tuple  # every piece, the bounds too
 
     @cached_property
     def is_affine(self) -> bool:
         return all(part.is_affine for part in (*self.fields, *self.rows))
+
+    @cached_property
+    def has_constant_slopes(self) -> bool:
+        """The solution is then an affine function of the data, on each face."""
+        return self.is_affine and not any(one.learns_slopes for one in (*self.fields, *self.rows))
 
     @property
     def needs_path_for_gradient(self) -> bool:
@@ -156,17 +165,23 @@ class Structure:
         return all(part.is_affine for part in self.rows)
 
     @cached_property
+    def has_declared_pieces(self) -> bool:
+        return self.has_whole_members and all(one.is_affine and one.jacobian for one in self.rows)
+
+    @cached_property
     def row_count(self) -> int:
         return sum(part.count for part in self.rows)
 
     def split(self, weights: Tensor) -> tuple[Tensor, ...]:
         """Values for the rows, as one tensor for each of their maps."""
-        return weights.split([part.count for part in self.rows], -1) if self.rows else ()
+        if len(self.rows) < 2:
+            return (weights,) * len(self.rows)
+        return weights.split([part.count for part in self.rows], -1)
 
     def without_derivatives(self) -> "Structure":
         """As if autograd could not differentiate the operator's single-valued parts."""
         fields = [
-            part if part.is_set_valued else Map(part.call, part.count, order=lambda: 0)
+            part if part.is_set_valued else Map(part.call, part.count, order=0)
             for part in self.fields
         ]
         return replace(self, fields=tuple(fields), is_differentiable=False)
@@ -195,14 +210,17 @@ class Structure:
             bounds=Bounds(),
             simple_set=None,
             is_inferred=False,
-            has_declared_pieces=False,
+            has_whole_members=False,
         )
 
     def with_equalities_less(self, missed: Tensor) -> "Structure":
         """With right sides that agree, where those given differ by their rounding."""
 
         def less(part: Map, share: Tensor) -> Map:
-            return replace(part, call=lambda x, treatment: part.call(x, treatment) - share.to(x))
+            def call(x: Tensor, treatment: Treatment | None) -> Tensor:
+                return part.call(x, treatment) - share.to(x)
+
+            return replace(part, call=call, function=None, offset=None)
 
         shares = self.split(torch.nn.functional.pad(missed, (self.inequalities, 0)))
         ends = accumulate(part.count for part in self.rows)
@@ -238,9 +256,13 @@ class Structure:
             if first < self.inequalities and part.jacobian is not None:
                 terms.append(part.jacobian(x).vjp(rows[:, first : first + part.count]))
             first += part.count
+        return self.with_bounds_force(total_of(terms) if terms else torch.zeros_like(x), weights)
+
+    def with_bounds_force(self, force: Tensor, weights: Tensor) -> Tensor:
+        """Plus J' weights over the bounds, if they are whole members."""
         for sign, side in self.bounds.sides:
-            terms.append(sign * weights[:, side.span])
-        return total_of(terms)
+            force = force.add(weights[:, side.span], alpha=sign)
+        return force
 
     def by_row(self, of_pieces: Tensor, of_equalities: Tensor) -> Tensor:
         rows = of_pieces if self.general is None else of_pieces[:, self.general]

@@ -5,20 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
 
-class TrainingState(TorchFunctionMode):
-    """While active, it notes the running statistics and the power iterations that are written."""
-
+class TrainingState:
     def __init__(self) -> None:
-        super().__init__()
         self._before: dict[Tensor, Tensor] = {}
 
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
+    def note(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Keeps the running statistics or the power iteration that the operation will write."""
         written: tuple[Any, ...] = ()
         if func is functional.batch_norm and kwargs.get("training"):
             written = args[1:3]
@@ -29,7 +23,6 @@ class TrainingState(TorchFunctionMode):
         for tensor in written:
             if tensor is not None and tensor not in self._before:
                 self._before[tensor] = tensor.detach().clone()
-        return func(*args, **kwargs)
 
     def rewind(self) -> None:
         """Through `data`, since graphs that have saved these tensors are still good."""

@@ -7,8 +7,9 @@ from .._fspa.record import Record
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.probing import probes
 from .._linalg.vectors import dot, finite_or, norm, ratio
-from .._problem.autodiff import leaf, vjp
+from .._problem.autodiff import vjp
 from .._problem.problem import Problem
+from .._problem.upstream import leaf
 from .._result import Status
 from .monotonicity import search
 
@@ -40,7 +41,7 @@ def diagnose(record: Record) -> None:
 
     floor = 16 * problem.eps
     if record.tol < floor or (record.residual[unexplained] < floor).any():
-        problem.notes.append(
+        problem.findings.notes.append(
             f"tol={record.tol:g} is below what {problem.anchor.dtype} can resolve, about "
             f"{floor:.0e} "
             "at best. Raise tol" + (", or solve in float64." if floor > 1e-10 else ".")

@@ -32,9 +32,8 @@ def make_harmless(record: Record) -> None:
     y = choose(is_lost, problem.start, record.y)
     if problem.constraint.count or problem.equality is not None:
         # The correction leaves alone the instances that are known to have failed.
-        running = replace(
-            problem, status=torch.where(is_lost & (status != Status.INFEASIBLE), 0, Status.STOPPED)
-        )
+        stopped = torch.where(is_lost & (status != Status.INFEASIBLE), 0, Status.STOPPED)
+        running = replace(problem, findings=replace(problem.findings, status=stopped))
         y = choose(is_lost, running.correct(y), y)
     cut = minty_cuts(problem, y, None)
     verdict = judge(problem, cut, Selection(), torch.inf, is_lost, None)

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.vectors import choose, dot, finite_or, norm, ratio
-from .._problem.autodiff import gradients, leaf
+from .._problem.autodiff import gradients
 from .._problem.calls import Frame, UserFunction
 from .._problem.inputs import checked_start, working_copy
+from .._problem.upstream import leaf
 
 Transform = Callable[[Tensor], Tensor]
 

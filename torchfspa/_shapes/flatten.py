@@ -6,7 +6,6 @@ their data with a number for each entry follows the variable's shape.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -116,7 +115,7 @@ class Shaped:
         self._members = [member for member, _ in bound]
         self._equality = given.equality
         if callable(given.equality):
-            self._equality = _Outputs(given.equality, (), layout, "equality")
+            self._equality = _Outputs(given.equality, given.equality_args, layout, "equality")
         elif self._complex and given.equality is not None:
             self._equality = self._complex.equality(given.equality)
         operator, context = (
@@ -225,8 +224,7 @@ class Shaped:
             equalities = outputs.unflatten(equalities)
         elif self._complex and isinstance(self._equality, tuple):
             equalities = as_complex(equalities)
-        return replace(
-            flat,
+        return flat._with(
             x=layout.unflatten(flat.x),
             iterate=layout.unflatten(flat.iterate),
             multipliers=self._multipliers(flat),

@@ -34,7 +34,7 @@ class AsOneVariable:
 
         def equality(x: Tensor) -> Tensor:
             values = [
-                one(self.rows(x)).reshape(*self._shape[:-1], -1)
+                one(self.rows(x), *given.equality_args).reshape(*self._shape[:-1], -1)
                 if callable(one)
                 else apply_matrix(torch.atleast_2d(as_tensor(one[0], x)), self.rows(x))
                 - as_tensor(one[1], x)

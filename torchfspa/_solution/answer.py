@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._fspa.oracle import Path, merge_paths
-from .._methods.attempt import Progress
+from .._fspa.oracle import Linearisation, Path, merge_paths
 from .._methods.subproblem import Point
 
 
@@ -15,7 +14,9 @@ class Answer:
     """Each tensor has one entry for each instance."""
 
     point: Point
-    progress: Tensor
+    linearisation: Linearisation
+    solved: Tensor
+    near: Tensor  # a good start for the next method
     is_unique: Tensor
     is_nearest: Tensor
     awaits_proof: Tensor  # solved, and left to a method with better matrices
@@ -25,11 +26,7 @@ class Answer:
     @staticmethod
     def none(point: Point) -> "Answer":
         no = torch.zeros_like(point.error, dtype=torch.bool)
-        return Answer(point, no.long(), no, no, no)
-
-    @property
-    def solved(self) -> Tensor:
-        return self.progress == Progress.SOLVED
+        return Answer(point, Linearisation(), no, no, no, no, no)
 
     def where(self, mask: Tensor, other: "Answer") -> "Answer":
         dtype = torch.promote_types(self.point.x.dtype, other.point.x.dtype)
@@ -42,7 +39,9 @@ class Answer:
             as_found = merged(self.as_found or self.point, other.as_found or other.point)
         return Answer(
             merged(self.point, other.point),
-            torch.where(mask, self.progress, other.progress),
+            self.linearisation.after(other.linearisation),
+            torch.where(mask, self.solved, other.solved),
+            torch.where(mask, self.near, other.near),
             torch.where(mask, self.is_unique, other.is_unique),
             torch.where(mask, self.is_nearest, other.is_nearest),
             torch.where(mask, self.awaits_proof, other.awaits_proof),

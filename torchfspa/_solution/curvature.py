@@ -21,6 +21,7 @@ from .._linalg.probing import nearby, probes
 from .._linalg.vectors import choose, dot, finite_or, first_positive, norm, ratio
 from .._problem.equality import Projector
 from .._problem.problem import Problem
+from .._problem.products import TrueProducts, operator_products
 
 Restriction = Callable[[Tensor], Tensor]  # an orthogonal projection
 # Of the largest slope. A smaller one proves nothing either way: it may be the rounding of a matrix
@@ -97,9 +98,9 @@ def is_clearly_definite(matrices: Tensor, floor: Tensor) -> Tensor:
     return has_definite_part(add_diagonal(matrices, -_UNCERTAIN * steepest[:, None]), 0)
 
 
-def jacobian_at(problem: Problem, x: Tensor) -> Matrix:
+def jacobian_of(problem: Problem, true: TrueProducts) -> Matrix:
     """Of the single-valued parts. For affine ones a difference is the cheaper forward product."""
-    true = problem.products_at(x)
+    x = true.point
     if not all(part.is_affine for part in problem.structure.single_valued):
         return true.linear.hessian
     value = true.force.detach()
@@ -155,10 +156,11 @@ def least_slope(problem: Problem, x: Tensor) -> Tensor | None:
     structure = problem.structure
     if not structure.single_valued:
         return None
-    if not all(part.order() == 2 for part in structure.single_valued):
+    if not all(part.order == 2 for part in structure.single_valued):
         move = problem.correct(nearby(x, 1e-2 * first_positive(norm(x))[:, None])) - x
         return dot(problem.parts.smooth(x + move) - problem.parts.smooth(x), move) / dot(move, move)
-    jacobian, todo = problem.products_at(x).linear.hessian, problem.start_force.isfinite()
+    true = operator_products(structure, x)
+    jacobian, todo = true.linear.hessian, problem.start_force.isfinite()
     return curvature(
         jacobian, within_hull(problem), todo, slope_floor(problem, x), FEW_STEPS
     ).least()

@@ -5,34 +5,34 @@ or a point far out along a ray. Each is tested on the user's own functions. Only
 are the slower searches made, for a feasible point and along the Tikhonov path.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from .._linalg.limits import FAR
 from .._linalg.precision import widest_dtype
-from .._linalg.vectors import dot, finite_or, largest, norm, ratio
+from .._linalg.vectors import all_of, any_of, dot, finite_or, largest, norm, ratio
 from .._methods.attempt import Attempt, Outcome
 from .._methods.engine import Engine
 from .._methods.subproblem import Point
-from .._problem.autodiff import leaf, vjp
+from .._problem.autodiff import vjp
 from .._problem.conflicts import MOST_LISTED, check_equalities, note_conflict
 from .._problem.jacobians import products
 from .._problem.problem import Problem
+from .._problem.products import operator_products
 from .._problem.structure import Structure
+from .._problem.upstream import leaf
 from .._result import Status
 from .curvature import FEW_STEPS, falls_somewhere
 from .escape import EXACT, Ray, follow_ray, rays_of_tikhonov_path
 
 
 class NoSolution:
-    def __init__(self, attempt: Attempt) -> None:
+    def __init__(self, attempt: Attempt, has_checked_equalities: bool = False) -> None:
         self._problem, self._tol = attempt.problem, attempt.tol
-        self._has_checked_equalities = False
+        self.has_checked_equalities = has_checked_equalities
         self.reconciled: Structure | None = None  # the methods should start again with this one
-
-    def take_reconciled(self) -> Structure | None:
-        structure, self.reconciled = self.reconciled, None
-        return structure
 
     def inspect(
         self, outcome: Outcome, todo: Tensor, engine: Engine | None, trusts_rays: bool
@@ -44,23 +44,27 @@ class NoSolution:
         one that an operator which is not monotone has elsewhere.
         """
         problem = self._problem
+        if not trusts_rays and todo.is_cpu and all_of(outcome.solved):
+            return outcome
         suspect = todo & ~outcome.solved
         if trusts_rays:
             size = norm(problem.start).clamp(min=1)
             suspect = suspect | (todo & ~(norm(outcome.point.x) < FAR * size))
-        if not suspect.any():
+        if not any_of(suspect):
             return outcome
         if not problem.structure.is_affine or (suspect & ~outcome.solved).any():
             self._look(outcome.point, suspect, engine, trusts_rays)
         else:
             x = outcome.point.x.to(widest_dtype(todo.device))
             self._conclude(follow_ray(problem, x, x - problem.start), suspect)
-        return Outcome(outcome.point, outcome.progress * (problem.status == 0))
+        is_open = problem.status == 0
+        near = None if outcome.near is None else outcome.near & is_open
+        return replace(outcome, solved=outcome.solved & is_open, near=near)
 
     def _look(self, point: Point, failed: Tensor, engine: Engine | None, trusts_rays: bool) -> None:
         problem = self._problem
-        if problem.equality is not None and not self._has_checked_equalities:
-            self._has_checked_equalities = True
+        if problem.equality is not None and not self.has_checked_equalities:
+            self.has_checked_equalities = True
             if (missed := check_equalities(problem, self._tol)) is not None:
                 self.reconciled = problem.structure.with_equalities_less(missed)
                 return
@@ -84,19 +88,22 @@ class NoSolution:
     def _not_monotone(self, todo: Tensor) -> Tensor:
         problem = self._problem
         fields = problem.structure.single_valued
-        if problem.not_monotone is not None and not (todo & ~problem.not_monotone).any():
-            return problem.not_monotone
-        if not fields or not all(part.order() == 2 for part in fields) or problem.unseen_kinks:
+        if (
+            problem.findings.not_monotone is not None
+            and not (todo & ~problem.findings.not_monotone).any()
+        ):
+            return problem.findings.not_monotone
+        if not fields or not all(part.order == 2 for part in fields) or problem.unseen_kinks:
             return torch.zeros_like(todo)  # a matrix of differences across a jump shows nothing
-        jacobian = problem.products_at(problem.start).linear.hessian
-        return problem.note_not_monotone(
+        jacobian = operator_products(problem.structure, problem.start).linear.hessian
+        return problem.findings.note_not_monotone(
             falls_somewhere(problem, jacobian, problem.start, todo, FEW_STEPS)
         )
 
     def worth_more_work(self, todo: Tensor) -> Tensor:
         """Of the last method. On a kink that tracing does not know, the cuts take over instead."""
         if self._problem.unseen_kinks:
-            self._problem.failing(todo, Status.STALLED)
+            self._problem.findings.fail(todo, Status.STALLED)
         return todo & (self._problem.status == 0)
 
     def search(self, engine: Engine | None, todo: Tensor) -> None:
@@ -106,9 +113,11 @@ class NoSolution:
             return
         todo = todo & problem.interior.is_usable
         if problem.unseen_kinks:  # more Newton steps would only meet those kinks again
-            problem.failing(todo & (engine is not None), Status.STALLED)
+            problem.findings.fail(todo & (engine is not None), Status.STALLED)
             return
-        todo = todo if problem.not_monotone is None else todo & ~problem.not_monotone
+        todo = (
+            todo if problem.findings.not_monotone is None else todo & ~problem.findings.not_monotone
+        )
         if engine is not None and todo.any():
             for ray in rays_of_tikhonov_path(problem, engine, todo, is_thorough=True):
                 self._conclude(ray, todo)
@@ -120,17 +129,17 @@ class NoSolution:
         escapes = escapes & problem.interior.is_usable
         # Without monotonicity a ray proves nothing. One that T merely grazes is not even a hint:
         # every bimatrix game has such rays.
-        falls = problem.note_not_monotone(escapes & ray.falls)
-        problem.failing(escapes & falls & ray.is_head_on, Status.NOT_MONOTONE)
+        falls = problem.findings.note_not_monotone(escapes & ray.falls)
+        problem.findings.fail(escapes & falls & ray.is_head_on, Status.NOT_MONOTONE)
         escapes = escapes & ~falls
         if not (escapes := escapes & (problem.status == 0)).any():
             return
         instance = int(escapes.nonzero()[0])
-        problem.failing(escapes, Status.DIVERGED)
+        problem.findings.fail(escapes, Status.DIVERGED)
         way = ray.direction[instance]
         index = way.abs().topk(min(MOST_LISTED, len(way))).indices.sort().values.tolist()
         entries = ", ".join(f"x[{i}] {float(way[i]):+.2g}" for i in index if abs(way[i]) > 1e-3)
-        problem.notes.append(
+        problem.findings.notes.append(
             f"In instance {instance}, the direction of escape is mainly: {entries}."
         )
 

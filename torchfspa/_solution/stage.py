@@ -20,7 +20,7 @@ from torch import Tensor
 from .._fspa.oracle import Path
 from .._linalg.limits import FAR
 from .._linalg.precision import ULPS_OF_OPERATION
-from .._linalg.vectors import largest, norm
+from .._linalg.vectors import any_of, largest, norm
 from .._methods.active_set import ActiveSet
 from .._methods.attempt import Attempt, Outcome
 from .._methods.engine import Engine
@@ -43,7 +43,8 @@ class SolutionStage:
     ) -> Answer:
         """With `may_defer`, an instance without a proof is left to the next method."""
         attempt, solved = self._attempt, outcome.solved
-        answer = Answer(outcome.point, outcome.progress, solved, solved, torch.zeros_like(solved))
+        near, none = solved if outcome.near is None else outcome.near, torch.zeros_like(solved)
+        answer = Answer(outcome.point, outcome.linearisation, solved, near, solved, solved, none)
         # Closed forms, pivoting and splitting work only where T is definite.
         if not isinstance(method, Engine | ForwardBackward):
             return answer
@@ -58,11 +59,12 @@ class SolutionStage:
         several = unproven & ~proof.is_not_monotone & attempt.wants_nearest
         answer = replace(
             answer,
+            linearisation=replace(answer.linearisation, products=proof.products),
             is_unique=proof.is_unique,
             is_nearest=proof.is_unique,
             awaits_proof=several & may_defer,
         )
-        if not unproven.any():
+        if not any_of(unproven):
             return answer
         answer = self._with_start_kept(answer, method, unproven & ~several)
         if may_defer or not several.any() or attempt.out_of_time():

@@ -60,6 +60,15 @@ def can_read_nodes() -> bool:
             return False
 
 
+def mark_in_graph() -> int:
+    """This thread's nodes are numbered as they are made."""
+    return torch.autograd._get_sequence_nr()
+
+
+def is_made_since(tensor: Tensor, mark: int) -> bool:
+    return tensor.grad_fn is not None and tensor.grad_fn._sequence_nr() >= mark
+
+
 def graph_is_retained() -> bool:
     """During a backward pass: whether another may follow."""
     ask = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", None)
@@ -79,7 +88,7 @@ def repacking(pack: Callable[[Tensor], Tensor]) -> Iterator[list[Tensor]]:
 
     It acts on what the block saved on the way to the tensors that are put into the list.
     """
-    first, results = torch.autograd._get_sequence_nr(), []  # type: ignore[var-annotated]
+    first, results = mark_in_graph(), list[Tensor]()
     yield results
     waiting, seen = [result.grad_fn for result in results], set()
     while waiting:
