@@ -13,6 +13,8 @@ from torch.testing import assert_close
 import torchfspa as fspa
 from torchfspa._gradient.adjoint import Adjoint
 from torchfspa._gradient.split import Split
+from torchfspa._kkt_systems.block_pivoting import BlockPivoting
+from torchfspa._kkt_systems.pivoting import Pivoting
 
 
 class WrongJacobian(nn.Module):
@@ -31,7 +33,11 @@ def test_a_wrong_offered_matrix_is_mended():
     assert_close(grad(layer(zeros(2), q).sum(), q)[0], f64([1 / 4, 1 / 13]))
 
 
-def test_a_step_that_leaves_an_equality_warns(monkeypatch):
+def test_a_step_that_leaves_an_equality_is_refused_and_warns(monkeypatch):
+    def own_off_the_row(solver, *args, solve=Pivoting.solve):
+        step, dual = solve(solver, *args)
+        return step + 0.1, dual
+
     def off_the_row(adjoint, *args, solve=Adjoint.solve):
         solved = solve(adjoint, *args)
         solved.step = solved.step + f64([0.1, 0])
@@ -40,6 +46,8 @@ def test_a_step_that_leaves_an_equality_warns(monkeypatch):
     z = f64([1, 3]).requires_grad_()
     x = fspa.project(z, None, equality=lambda x: x[0] - x[1]).x
     monkeypatch.setattr(Adjoint, "solve", off_the_row)
+    monkeypatch.setattr(Pivoting, "solve", own_off_the_row)
+    monkeypatch.setattr(BlockPivoting, "on_face", lambda *_: None)
     with pytest.warns(fspa.ConvergenceWarning, match="backward solve"):
         x[0].backward()
 

@@ -161,7 +161,7 @@ def test_a_time_limit_and_a_callback_return_the_best_point_so_far():
 
 
 def test_the_history_is_bounded(monkeypatch):
-    monkeypatch.setattr("torchfspa._fspa.record._MOST_HISTORY_ROWS", 16)
+    monkeypatch.setattr("torchfspa._fspa.history._MOST_ROWS", 16)
     history = (
         planted().solve(oracle=fspa.ForwardOracle(), max_iter=100, on_failure="ignore").history
     )

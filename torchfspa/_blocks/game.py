@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from .._linalg.vectors import total_of
 from .._problem.calls import arguments_for
 from .._problem.conversion import Convert
-from .._problem.graph import nodes_towards
+from .._problem.graph import has_other_leaves
+from .._problem.upstream import leaf
 from .._torch.internals import under_transform
 
 
@@ -66,12 +67,12 @@ class Game(nn.Module):
         wants_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             # Adding this starts a graph and, unlike detaching x, keeps a forward-mode tangent.
-            zero = None if x.requires_grad else x.new_zeros((), requires_grad=True)
+            zero = None if x.requires_grad else leaf(x.new_zeros(()))
             copies = [x.clone() if zero is None else x + zero for _ in self.costs]
             total = self._total_cost(copies, context)
             if not total.requires_grad:
                 return [torch.zeros_like(x)] * len(copies)
-            wants_graph = wants_graph and (zero is None or nodes_towards([total], zero)[1])
+            wants_graph = wants_graph and (zero is None or has_other_leaves(total, zero))
             found = torch.autograd.grad(total, copies, create_graph=wants_graph, allow_unused=True)
         return [torch.zeros_like(x) if gradient is None else gradient for gradient in found]
 

@@ -84,7 +84,7 @@ class MeasuredTerms:
         if problem.parts.proxes or problem.parts.potentials:  # the parts may cancel
             self._values = self._values.maximum(cut.smooth.abs())
         self._least_force: Tensor | None = None
-        self._first_change: tuple[Tensor, Tensor] | None = None  # of y, and of the operator
+        self._changes: list[tuple[Tensor, Tensor]] = []  # of y and the operator, by random moves
         self._wall: tuple[Tensor, Tensor] | None = None  # where there is one; the slope before it
         # Bounds that hold exactly need no terms. A GPU would rather not be asked.
         is_box = (
@@ -148,8 +148,8 @@ class MeasuredTerms:
         treatment = self._treatment()
         value, smooth = problem.parts.values(inside, treatment)
         self._keep("field", change := smooth - cut.smooth, step)
-        if move == MOVES[0] and not structure.is_affine:
-            self._first_change = inside - cut.y, change
+        if move.way is Way.RANDOM and not structure.is_affine:
+            self._changes.insert(0, (inside - cut.y, change))
         bent = None
         if value is not smooth and (self._selection or problem.parts.is_selection):
             bent = value - smooth - (cut.value - cut.smooth)
@@ -180,13 +180,13 @@ class MeasuredTerms:
         fields = problem.structure.single_valued
         if problem.parts.is_selection or all(part.is_affine for part in fields):
             return
-        assert self._first_change is not None
-        (offset, ahead), step = self._first_change, problem.precision.difference
+        step = problem.precision.difference
         is_wall, slope = torch.ones_like(cut.y, dtype=torch.bool), torch.zeros_like(cut.y)
         for draw in range(_WALL_MOVES):
-            wanted = offset * _random(draw, offset) if draw else offset
+            offset, ahead = self._changes[draw if draw < len(self._changes) else 0]
+            wanted = offset if draw < len(self._changes) else offset * _random(draw, offset)
             move = both_ways(problem, cut.y, wanted)
-            if draw or not (move.is_cpu and torch.equal(move, offset)):
+            if not (move.is_cpu and torch.equal(move, offset)):
                 ahead = problem.parts.smooth(cut.y + move) - cut.smooth
             behind = problem.parts.smooth(cut.y - move) - cut.smooth
             shown, lessens = wall_between(cut, ahead, behind, step, tol)

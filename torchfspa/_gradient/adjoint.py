@@ -37,7 +37,7 @@ AIM = 3e-2  # of the tolerance
 
 def aim_for(tol: float, eps: float) -> float:
     """Far below a large tolerance, whose errors the conditioning could magnify past use."""
-    share = min(AIM, max(tol / 10, 1e-3)) if tol > 1e-4 else AIM
+    share = min(AIM, max(tol, 1e-3)) if tol > 1e-4 else AIM
     return max(share * tol, 8 * eps)
 
 

@@ -17,17 +17,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._fspa.oracle import Linearisation
-from .._linalg.anderson import DEPTH, Anderson, steps_per_read
-from .._linalg.limits import FAR
+from .._linalg.anderson import DEPTH, Anderson
+from .._linalg.limits import FAR, STEPS_PER_READ
 from .._linalg.precision import LEAST_LENGTH, ULPS_OF_OPERATION, ULPS_OF_SUM, widest_dtype
 from .._linalg.probing import nearby
-from .._linalg.vectors import choose, finite_or, first_positive, norm, ratio, typical_norm
+from .._linalg.vectors import any_of, choose, finite_or, first_positive, norm, ratio, typical_norm
 from .attempt import Attempt, Outcome
 from .resolvents import ClosedFormResolvent, NewtonResolvent, Resolvent, has_closed_form
 from .subproblem import Point
 
 Field = Callable[[Tensor], Tensor]
 _AIM = 0.02  # of tol, since the verdict compares some coordinates with less than a typical entry
+_LAST_STEP = 10  # times the aim: from there one more step will do, and need not be evaluated
+_SPREAD = 3  # the largest entry of a residual is about this many times a typical one
 _NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
 _SETBACK = 30  # growth of the residual at which the steps start again from the best point
 _WORTH_REFIT = 1.5  # a smaller change does not pay for the loss of Anderson's history
@@ -92,7 +94,9 @@ class ForwardBackward:
         return value if pinned is None else value.masked_fill(pinned, 0)
 
     def _first_length(self, y: Tensor, value: Tensor) -> Tensor:
-        """About the inverse of T's typical slope, from one secant."""
+        """About the inverse of T's typical slope, from one secant or from an earlier call."""
+        if (known := self._problem.frame.analysis.step_length) is not None:
+            return y.new_full((len(y), 1), known)
         problem, size = self._problem, first_positive(y.abs().mean(-1, True))
         other = problem.structure.bounds.clip(nearby(y, 0.1 * size))
         rise = problem.dual_norm(finite_or(self.field(other) - value))
@@ -116,7 +120,8 @@ class ForwardBackward:
         state = self.resolvent.forward(
             y, value, self.length, self.resolvent.duals(start, self.length)
         )
-        run = self.last = self.iterate(self.field, state, todo, self.aim)
+        is_explicit = self.last is None and isinstance(self.resolvent, ClosedFormResolvent)
+        run = self.last = self.iterate(self.field, state, todo, self.aim, ends_early=is_explicit)
         return Outcome(
             self.resolvent.point(),
             run.solved,
@@ -131,15 +136,17 @@ class ForwardBackward:
         todo: Tensor,
         aim: Tensor | float,
         has_arrived: Callable[[Tensor], Tensor] | None = None,
+        ends_early: bool = False,
     ) -> Run:
         """Step until no entry of the residual is above `aim` times a typical one of y."""
-        resolvent, n, stride = self.resolvent, self._problem.start.shape[-1], steps_per_read(state)
+        resolvent, n = self.resolvent, self._problem.start.shape[-1]
         mixer, live, solved = Anderson(state, self._depth), todo, torch.zeros_like(todo)
         # The length is fitted again at this step, and then at each doubling. Dual steps are stable
         # only with the length that they began with.
         refit_at = DEPTH if state.shape[-1] == n and has_arrived is None else math.inf
         recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=3)
-        count = 0
+        count, near_aim = 0, aim * _LAST_STEP if ends_early else aim
+        enough = None  # about the residual's norm at which the steps can end
         while True:
             y = resolvent.backward(state, self.length, todo)
             value = field(y)
@@ -147,7 +154,9 @@ class ForwardBackward:
             image = resolvent.forward(y, value, self.length, state[:, n:])
             residual, count = image - state, count + 1
             self._attempt.took("Anderson steps", None if has_arrived else resolvent.point)
-            if count > 1 and count % stride:
+            # On the CPU a question waits for nothing, so a cheap one is asked at every step.
+            is_due = enough is None or count % STEPS_PER_READ == 0
+            if not is_due and (not y.is_cpu or any_of(live & (norm(residual) > enough))):
                 state = choose(live, mixer.next_point(image, residual), state)
                 continue
 
@@ -155,19 +164,25 @@ class ForwardBackward:
             size, extent = finite_or(norm(residual), torch.inf), norm(y)
             if count == 1:
                 trend = _Trend(state, y, size)
-            ran_away = extent > trend.farthest
+            ran_away, scale = extent > trend.farthest, torch.maximum(extent, norm(state))
             live = live & ~ran_away
-            done = self._is_small(residual, size, state, y, aim, live)
+            error = self._error(residual, ratio(size, scale), state, y, near_aim, live)
+            done, is_near, enough = error <= aim, error <= near_aim, near_aim * extent / _SPREAD
             if count % (2 * DEPTH) == 0:  # in a narrow type, rounding may stop the residual first
                 done = done | trend.is_at_rounding(state, size, self._problem.eps)
             if has_arrived is not None:
                 done = done | has_arrived(y)
             solved = solved | (live & done)
             trend.note(state, size)
-            live = live & ~done & trend.is_on_schedule(aim * extent, count / self._most_steps)
+            is_on_schedule = trend.is_on_schedule(aim * extent, count / self._most_steps)
+            live = live & ~done & (is_on_schedule | is_near)
             is_lost = live & (size > _SETBACK * trend.lowest)
-            any_live, any_lost = torch.stack([live, is_lost]).any(-1).tolist()
-            if not any_live or self._attempt.out_of_time():
+            any_far, any_lost = torch.stack([live & ~is_near, is_lost]).any(-1).tolist()
+            if not any_far or self._attempt.out_of_time():
+                if ends_early:
+                    solved = solved | (is_near := live & is_near)
+                    state = choose(is_near, mixer.next_point(image, residual), state)
+                    y = resolvent.backward(state, self.length, todo)
                 fall = ratio(size, trend.first).masked_fill(ran_away, torch.inf)
                 return Run(state, y, value, solved, fall)
 
@@ -212,24 +227,22 @@ class ForwardBackward:
         self.length = factor * self.length
         return torch.lerp(pad(y, (0, state.shape[-1] - y.shape[-1])), state, factor)
 
-    def _is_small(
+    def _error(
         self,
         residual: Tensor,
-        size: Tensor,
+        in_norm: Tensor,
         state: Tensor,
         y: Tensor,
         aim: Tensor | float,
         live: Tensor,
     ) -> Tensor:
-        """Entry by entry, as the verdict is. That test costs more, so one of the norms is first."""
-        scale = norm(y)
-        is_small = size <= aim * torch.maximum(scale, norm(state))
-        if size.is_cpu and not (live & is_small).any():
-            return is_small
+        """Entry by entry, as the verdict's is. That costs more, so the one in norm comes first."""
+        if y.is_cpu and not any_of(live & (in_norm <= aim)):
+            return in_norm
         typical = typical_norm(self._problem.structure.bounds.extent(y))
-        typical = typical.maximum(LEAST_LENGTH * scale)
+        typical = typical.maximum(LEAST_LENGTH * norm(y)) / y.shape[-1] ** 0.5
         rounding = ULPS_OF_OPERATION * torch.finfo(y.dtype).eps
-        beyond_rounding = residual.abs().sub_(state.abs(), alpha=rounding)
+        beyond_rounding = residual.abs().sub_(state.abs(), alpha=rounding).amax(-1)
         # The residual is a force times the length, so a halved length must not excuse more force.
-        aim = aim * (self.length / self._usual_length)[:, 0]
-        return is_small & (beyond_rounding.amax(-1) <= aim * typical / y.shape[-1] ** 0.5)
+        typical = typical * (self.length / self._usual_length)[:, 0]
+        return in_norm.maximum(ratio(beyond_rounding, typical))

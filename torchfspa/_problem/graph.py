@@ -75,6 +75,19 @@ def nodes_towards(outputs: Sequence[Tensor], x: Tensor) -> list[Any]:
     return ordered
 
 
+def has_other_leaves(output: Tensor, x: Tensor) -> bool:
+    """Whether something besides x has put the output in a graph. The nearest such ends the walk."""
+    waiting, seen = [output.grad_fn], {None, x.grad_fn}
+    for node in waiting:
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        if not node.next_functions and getattr(node, "variable", None) is not x:
+            return True
+        waiting.extend(parent for parent, _ in node.next_functions)
+    return output.grad_fn is None and output.requires_grad
+
+
 def has_large_stack(output: Tensor, x: Tensor) -> bool:
     """Whether x meets a large batch of matrices, which `vmap` would copy for each of its seeds."""
     if not can_read_nodes():
