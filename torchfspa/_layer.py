@@ -160,7 +160,7 @@ class FSPALayer(Block):
             tuple(equality_args),
         )
         options = checked_options(self.options)
-        kind = _kind_of_call(x0, self.training)
+        kind = _kind_of_call(x0, statement.arguments, self.training)
         known = self._analyses.get(kind, _NOTHING_KNOWN)
         result, analysis = solve_again(statement, x0, options, warm_start, known, self)
         # A new dict, since threads may be reading the old one.
@@ -184,11 +184,12 @@ class FSPALayer(Block):
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items())
 
 
-def _kind_of_call(x0: Any, is_training: bool) -> Hashable:
+def _kind_of_call(x0: Any, arguments: list[Any], is_training: bool) -> Hashable:
     """It only finds the analysis to compare with. The programs say whether that still holds."""
     parts = [x0] if isinstance(x0, Tensor) else tree_leaves(x0)
     forms = [(one.shape, one.dtype, one.device) for one in parts if isinstance(one, Tensor)]
-    return *forms, is_training, torch.is_grad_enabled()
+    learned = [one.requires_grad for one in arguments if isinstance(one, Tensor)]
+    return *forms, *learned, is_training, torch.is_grad_enabled()
 
 
 def _for_keeping(result: Result) -> Result:

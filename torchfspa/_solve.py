@@ -27,7 +27,8 @@ from ._oracles.newton import NewtonOracle
 from ._prepare.declared import is_strictly_monotone
 from ._prepare.empty import joined_to_data
 from ._prepare.examine import MixesInstances
-from ._prepare.setup import Statement, analysis_of, build_problem, start_feasible
+from ._prepare.keeping import analysis_of, facts_of
+from ._prepare.setup import Statement, build_problem, start_feasible
 from ._prepare.slater import find_interior
 from ._prepare.warm import checked_warm_start, fitted
 from ._problem.analysis import Analysis
@@ -314,7 +315,7 @@ def _solve_once(call: _Call, known: Analysis, monitor: Monitor) -> tuple[Result,
         if known.functions and not record.all_converged and not problem.out_of_time():
             # Some numbers, such as a rate of dropout, can change what a program is.
             fresh = bind(replace(frame, analysis=Analysis()))
-            if analysis_of(fresh) != analysis_of(problem):
+            if facts_of(fresh) != facts_of(problem):
                 record = _run(problem := fresh, call, warm, monitor)
         _conclude(record, options, monitor)
         result, solved = record.result(), time.monotonic()
@@ -323,7 +324,7 @@ def _solve_once(call: _Call, known: Analysis, monitor: Monitor) -> tuple[Result,
         attached = time.monotonic()
         if not record.all_converged and options.oracle is None and monitor.may_cut:
             result = with_cuts(record, result, options, modes, partial(_solve_inner, monitor))
-        analysis = analysis_of(problem, record.linearisation.step_length)
+        analysis = analysis_of(record) if monitor.has_source else known
     seconds = record.steps.seconds
     seconds["loop"] = solved - set_up - sum(seconds.values())
     seconds.update({"set-up": set_up - monitor.started, "gradient": attached - solved})

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._linalg.dense import identity
 from .._linalg.user_data import apply_matrix
+from .._linalg.vectors import concatenate
 from .storage import Block, like, register
 
 
@@ -61,6 +62,7 @@ class Box(Block):
 
     is_convex = True
     is_affine = True
+    is_box = True
     lower: Tensor | None
     upper: Tensor | None
 
@@ -76,7 +78,8 @@ class Box(Block):
         ]
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([sign * (x - like(side, x)) for sign, side in self._sides()], -1)
+        sides = [(sign, like(side, x)) for sign, side in self._sides()]
+        return concatenate([x - side if sign > 0 else side - x for sign, side in sides], x)
 
     def dense_jacobian(self, x: Tensor) -> Tensor:
         rows = []
@@ -107,6 +110,7 @@ class Simplex(Block):
 
     is_convex = True
     is_affine = True
+    is_box = True
     total: Tensor
 
     def __init__(self, sizes: Sequence[int] | None = None, total: Any = 1.0) -> None:

@@ -50,3 +50,20 @@ def with_equality_weights(problem: Problem, cut: Cut) -> Cut:
     weights = problem.projector.multipliers(cut.normal)
     normal = cut.normal + problem.equality.vjp(weights, cut.y)
     return replace(cut, normal=normal, equality_weights=weights)
+
+
+def with_bounds_fitted(problem: Problem, cut: Cut) -> Cut:
+    """The cut in which each active bound holds back just the force that there is.
+
+    First-order steps know those multipliers only from the point before.
+    """
+    if not (problem.structure.has_whole_members and problem.structure.bounds):
+        return cut
+    weights, normal = cut.weights.clone(), cut.normal
+    for sign, side in problem.structure.bounds.sides:
+        old = weights[:, side.span]
+        is_active = (old > 0) & (cut.pieces[:, side.span] == 0)
+        change = torch.maximum(normal * -sign, -old).where(is_active, 0)
+        normal = normal.add(change, alpha=sign)
+        old += change
+    return replace(cut, weights=weights, normal=normal)

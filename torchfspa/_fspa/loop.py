@@ -19,7 +19,7 @@ from .cuts import (
     constraint_halfspace,
     recorded_cut,
 )
-from .fitted_weights import with_equality_weights, with_estimated_weights
+from .fitted_weights import with_bounds_fitted, with_equality_weights, with_estimated_weights
 from .monitor import Monitor
 from .options import Options
 from .oracle import Oracle, WarmStart
@@ -54,6 +54,8 @@ def run(
 
         evidence = with_estimated_weights(problem, cut) if proposal.weights is None else cut
         evidence = with_equality_weights(problem, evidence)
+        if proposal.finish and proposal.finish.linearisation.step_length is not None:
+            evidence = with_bounds_fitted(problem, evidence)
         selection = chosen_selection(proposal, winner)
         verdict = judge(problem, evidence, selection, state.tol, state.running, proposal.finish)
 

@@ -61,7 +61,7 @@ class Monitor:
         self.deadline = self.started + (options.time_limit or math.inf)
         self.reshape: Callable[[Tensor], Any] = lambda point: point  # to the variable's own shape
         self.frame = Frame((), torch.float64)  # the problem's, once that is known
-        self._callbacks = options.callbacks
+        self._callbacks, self.has_source = options.callbacks, source is not None
         loggers: list[Any] = [
             callback for callback in self._callbacks if hasattr(callback, "_on_start")
         ]

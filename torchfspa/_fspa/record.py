@@ -97,6 +97,10 @@ class Record:
         return self.best.cut.weights
 
     @property
+    def is_unique(self) -> bool:
+        return not (self.has_several or self.misses_nearest)
+
+    @property
     def residual(self) -> Tensor:
         return self.best.residual
 

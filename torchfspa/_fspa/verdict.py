@@ -87,7 +87,9 @@ def _judge(
     (first, *later), is_thorough = MOVES, False
     redraws = [one for one in later if one.way is Way.RANDOM] if finish else []
     # Among very many coordinates, one random move leaves some with almost no terms by chance.
-    for _ in range(min(len(redraws), int(math.log(cut.y.numel(), _LUCKLESS)))):
+    # That does not matter to a direct solve in float64, whose errors are far below tol.
+    is_exact = finish and finish.linearisation.model and cut.y.dtype == torch.float64
+    for _ in range(0 if is_exact else min(len(redraws), int(math.log(cut.y.numel(), _LUCKLESS)))):
         terms.measure(redraws.pop(), is_thorough)
     terms.measure(first, is_thorough)
     terms.look_for_walls(tol)

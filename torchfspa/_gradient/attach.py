@@ -29,7 +29,7 @@ from .._torch.internals import repacking
 from .._torch.modes import Modes
 from .assembly import inverse_at
 from .conditions import Conditions
-from .functions import Refuse, newton_step, refusing
+from .functions import RecordedSolution, Refuse, newton_step, refusing
 from .inverse import Inverse, PointInverse
 from .linearised import Linearised
 from .own_solver import own_solver
@@ -77,39 +77,40 @@ def _attach(
         return result
     points = [Linearised(record, options, ok, pulled) for pulled in path or [None]]
     first, anchor, is_wanted = points[0], problem.anchor, False
-    recording = recording if record.all_converged and _serves(first) else None
+    shaped, count = problem.frame.unflatten, problem.constraint.count
+    if recording is not None and record.all_converged and _serves(first):
+        inverse = _inverse(points, recording, monitor, modes)
+        order = 2 if options.gradient != "exact" else None if recording.link is None else 3
+        with modes.differentiating():
+            x = first.x if recording.link is None else recording.x
+            x = RecordedSolution.apply(x, recording.force, recording.rows, inverse, order)
+            return result._with(x=shaped(x))
+
     with modes.differentiating():
-        if recording is None:
-            systems = [Conditions(point, modes.has_tangents) for point in points]
+        systems = [Conditions(point, modes.has_tangents) for point in points]
         if isinstance(x0, Tensor) and first.has_several:
             anchor, is_wanted = x0.reshape(anchor.shape).to(anchor.dtype), x0.requires_grad
-        if recording is None and not (systems[0].depend_on_data or is_wanted):
+        if not (systems[0].depend_on_data or is_wanted):
             return result
         if problem.parts.is_selection or not problem.structure.is_differentiable:
             source = sum(value.sum() for value in systems[0].values) + anchor.sum()
             return result._with(x=result.x + Refuse.apply(source, 1, _NO_DERIVATIVE))
-    inverse = _inverse(points, recording, monitor, modes)
+    inverse = _inverse(points, None, monitor, modes)
     with modes.differentiating():
-        if recording is not None:
-            x, weights = _recorded_solution(first, recording, inverse)
-        else:
-            found = _solutions(systems, inverse, anchor)
-            rule = [weight for _, weight in PATH_RULE] if path else [1]
-            x = _with_derivatives(record.y, [x for x, _ in found], rule)
-            if options.multiplier_gradient:
-                weights = torch.cat([record.weights, record.equality_weights], -1)
-                weights = _with_derivatives(weights, [weights for _, weights in found], rule)
-        shaped, count = problem.frame.unflatten, problem.constraint.count
+        found = _solutions(systems, inverse, anchor)
+        rule = [weight for _, weight in PATH_RULE] if path else [1]
+        result = result._with(x=shaped(_with_derivatives(record.y, [x for x, _ in found], rule)))
         if not options.multiplier_gradient:
-            return result._with(x=shaped(x))
+            return result
+        weights = torch.cat([record.weights, record.equality_weights], -1)
+        weights = _with_derivatives(weights, [weights for _, weights in found], rule)
         pieces = shaped(problem.constraint.by_output(weights[:, :count]))
-        equalities = shaped(weights[:, count:])
-        return result._with(x=shaped(x), multipliers=pieces, equality_multipliers=equalities)
+        return result._with(multipliers=pieces, equality_multipliers=shaped(weights[:, count:]))
 
 
 def _is_constant(problem: Problem, x0: Any) -> bool:
     """Whether the tapes show that nothing asks for a derivative."""
-    is_seen = problem.parts.weigh is None and all(one.tape for one in problem.functions)
+    is_seen = all(one.tape or one.is_inert for one in problem.functions) and not problem.parts.weigh
     may_move = problem.frame.has_tangents or getattr(x0, "requires_grad", False)
     is_whole = not (
         problem.parts.proxes or (problem.equality and not problem.equality.has_functions)
@@ -120,7 +121,7 @@ def _is_constant(problem: Problem, x0: Any) -> bool:
 def _serves(point: Linearised) -> bool:
     """Whether the equations to differentiate are those that the verdict recorded."""
     structure = point.structure
-    if not (point.is_plain and point.is_as_judged):
+    if not (point.is_plain and point.is_as_judged) or point.options.multiplier_gradient:
         return False
     parts = (*structure.fields, *structure.rows)
     has_poles = any(part.has_poles and not part.is_affine for part in parts)
@@ -149,19 +150,6 @@ def _inverse(
             at = recording.link, problem, first.x, first.weights
             inverse.on_nesting = partial(take_first_step, *at)
     return inverse
-
-
-def _recorded_solution(
-    point: Linearised, recording: Recording, inverse: Inverse
-) -> tuple[Tensor, Tensor]:
-    """One Newton step, from variables whose link takes another if it is asked to."""
-    x, weights = point.x, point.weights
-    if recording.link is not None:
-        x, weights = recording.x, weights if recording.weights is None else recording.weights
-    step, dual, _ = newton_step(recording.force, recording.rows, x[:, :0].detach(), inverse, True)
-    weights = weights + dual if point.options.multiplier_gradient else weights
-    order = 2 if point.options.gradient != "exact" else None if recording.link is None else 3
-    return refusing(x + step, weights, order, point.options)
 
 
 def _solutions(

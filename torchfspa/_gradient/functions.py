@@ -62,6 +62,15 @@ def apply_inverse(parts: Any, inverse: Inverse, transpose: bool) -> Any:
     return inverse(parts[0], parts[1], parts[2], transpose)
 
 
+def _taken_from(ctx: Any) -> Inverse:
+    inverse = ctx.inverse
+    if not (graph_is_retained() or under_transform()):
+        del ctx.inverse  # or a loss that is kept would keep the factors
+    if torch.is_grad_enabled():
+        inverse.nest()
+    return inverse
+
+
 class NewtonStep(torch.autograd.Function):
     """Zero, with the derivatives of a Newton step on the KKT equations, which are its inputs.
 
@@ -86,11 +95,7 @@ class NewtonStep(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         _ = ctx.saved_tensors  # raises as usual if an earlier pass has freed the graph
-        inverse = ctx.inverse
-        if not (graph_is_retained() or under_transform()):
-            del ctx.inverse  # or a loss that is kept would keep the factors
-        if torch.is_grad_enabled():
-            inverse.nest()
+        inverse = _taken_from(ctx)
         if not (ctx.is_last or inverse.is_nested):
             return (None,) * 5
         return *apply_inverse(gradients, inverse, True), None, None
@@ -113,6 +118,28 @@ class _PlainNewtonStep(torch.autograd.Function):
 
 def newton_step(*inputs: Any) -> Any:
     return (NewtonStep if inputs[3].is_nested else _PlainNewtonStep).apply(*inputs)
+
+
+class RecordedSolution(torch.autograd.Function):
+    """x plus `NewtonStep` plus `Refuse`, as the one node that most calls need."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, force: Tensor, rows: Tensor, inverse: Inverse, order: int | None
+    ) -> Tensor:
+        ctx.inverse, ctx.order, ctx.row_count = inverse, order, rows.shape[-1]
+        ctx.save_for_backward(force)
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        (force,), (gradient,), inverse = ctx.saved_tensors, gradients, _taken_from(ctx)
+        seeds = gradient, force.new_zeros(len(force), ctx.row_count), force.new_zeros(len(force), 0)
+        top, bottom, _ = apply_inverse(seeds, inverse, True)
+        if ctx.order is not None and torch.is_grad_enabled():
+            reason = _NO_THIRD if ctx.order == 3 else _NO_SECOND
+            top = top + gradient.nan_to_num(0, 0, 0) * Refuse.apply(force, ctx.order - 1, reason)
+        return gradient if inverse.is_nested else None, top, bottom, None, None
 
 
 class Refuse(torch.autograd.Function):

@@ -82,11 +82,13 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def for_each(function: Callable[[Tensor], Tensor], seeds: Tensor, in_turn: bool = False) -> Tensor:
-    if len(seeds) > 4 and not in_turn:
+    if len(seeds) > 2 and not in_turn:
         chunk = max(1, _ELEMENTS_PER_CHUNK // max(1, seeds[0].numel()))
         try:
             with quiet_vmap():
-                return torch.func.vmap(function, chunk_size=chunk)(seeds)
+                return torch.func.vmap(function, chunk_size=chunk if chunk < len(seeds) else None)(
+                    seeds
+                )
         except torch.OutOfMemoryError:
             raise
         except RuntimeError:  # some backward formulas cannot be vmapped

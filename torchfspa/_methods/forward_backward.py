@@ -28,7 +28,7 @@ from .subproblem import Point
 
 Field = Callable[[Tensor], Tensor]
 _AIM = 0.02  # of tol, since the verdict compares some coordinates with less than a typical entry
-_LAST_STEP = 10  # times the aim: from there one more step will do, and need not be evaluated
+_LAST_STEP = 20  # times the aim: from there one more step will do, and need not be evaluated
 _SPREAD = 3  # the largest entry of a residual is about this many times a typical one
 _NEAR = 1e-2  # a residual that has fallen to this share is a good start for Newton steps
 _SETBACK = 30  # growth of the residual at which the steps start again from the best point
@@ -75,6 +75,8 @@ class _Trend:
 
 
 class ForwardBackward:
+    name = "Anderson steps"
+
     def __init__(self, attempt: Attempt, most_steps: float) -> None:
         """The steps end early once their rate promises no answer within `most_steps`."""
         problem = self._problem = attempt.problem
@@ -88,6 +90,8 @@ class ForwardBackward:
         self.aim = max(_AIM * attempt.tol, 2 * problem.eps)
         self.length = self._usual_length = problem.start.new_ones(1, 1)
         self.last: Run | None = None
+        self._calls = 0
+        self._first_refit = DEPTH if problem.frame.analysis.step_length is None else 2 * DEPTH
 
     def field(self, x: Tensor) -> Tensor:
         value, pinned = self._problem.parts.smooth(x), self._problem.structure.pinned
@@ -104,19 +108,20 @@ class ForwardBackward:
         return first_positive(problem.distance(other - y) / rise, if_constant)[:, None]
 
     def __call__(self, start: Point | None, todo: Tensor) -> Outcome:
-        """A second call is for points that the verdict found too rough, so it aims lower.
+        """A later call is for points that the verdict found too rough, so it aims lower.
 
-        It works in the widest type, since the operator's own rounding may be what was too rough.
+        The third works in the widest type, since the operator's own rounding may be to blame.
         """
         problem = self._problem
-        dtype = problem.start.dtype if self.last is None else widest_dtype(todo.device)
+        self._calls += 1
+        dtype = problem.start.dtype if self._calls < 3 else widest_dtype(todo.device)
         y = problem.start if start is None else finite_or(start.x.to(dtype))
         known = problem.start_value if start is None else None
         value = self.field(y) if known is None else known
         if self.last is None:
             self.length = self._usual_length = self._first_length(y, value)
         else:
-            self.aim, self.length = max(self.aim / 10, 2 * problem.eps), self.length.to(dtype)
+            self.aim, self.length = max(self.aim / 4, 2 * problem.eps), self.length.to(dtype)
         state = self.resolvent.forward(
             y, value, self.length, self.resolvent.duals(start, self.length)
         )
@@ -143,7 +148,7 @@ class ForwardBackward:
         mixer, live, solved = Anderson(state, self._depth), todo, torch.zeros_like(todo)
         # The length is fitted again at this step, and then at each doubling. Dual steps are stable
         # only with the length that they began with.
-        refit_at = DEPTH if state.shape[-1] == n and has_arrived is None else math.inf
+        refit_at = self._first_refit if state.shape[-1] == n and has_arrived is None else math.inf
         recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=3)
         count, near_aim = 0, aim * _LAST_STEP if ends_early else aim
         enough = None  # about the residual's norm at which the steps can end
@@ -153,7 +158,7 @@ class ForwardBackward:
             recent.append((y, value))
             image = resolvent.forward(y, value, self.length, state[:, n:])
             residual, count = image - state, count + 1
-            self._attempt.took("Anderson steps", None if has_arrived else resolvent.point)
+            self._attempt.took(self.name, None if has_arrived else resolvent.point)
             # On the CPU a question waits for nothing, so a cheap one is asked at every step.
             is_due = enough is None or count % STEPS_PER_READ == 0
             if not is_due and (not y.is_cpu or any_of(live & (norm(residual) > enough))):

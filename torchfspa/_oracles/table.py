@@ -138,6 +138,8 @@ def turns_for(attempt: Attempt, engines: Engines, values_only: bool) -> Iterator
     elif attempt.dense is None:
         timed = ((entry.estimate(problem, costs), entry) for entry in _TABLE)
         waiting = [(seconds, entry) for seconds, entry in timed if seconds is not None]
+        if problem.frame.analysis.rest:
+            waiting = [pair for pair in waiting if pair[1].method is not ForwardBackward]
         waiting.sort(key=lambda pair: pair[0])
 
     def cheaper_than(limit: float) -> Iterator[Turn]:
@@ -176,8 +178,8 @@ def _first_order_turns(
 ) -> Iterator[Turn]:
     """`following` is the estimate for the next method, or None if only a slow one can follow.
 
-    The steps may spend twice that, since they also make the backward pass cheaper. Their second
-    turn is in a wider type, for points that the verdict found too rough.
+    The steps may spend twice that, since they also make the backward pass cheaper. Their later
+    turns are for points that the verdict found too rough.
     """
     if following is None:
         most_steps: float = _MOST_STEPS
@@ -192,7 +194,7 @@ def _first_order_turns(
         has_kernel=True,
     )
     yield first
-    yield replace(first, takes=Takes.REJECTED, resumes=True)
+    yield from [replace(first, takes=Takes.REJECTED, resumes=True)] * 2
 
 
 def _newton_turns(engines: Engines, choice: Choice) -> Iterator[Turn]:

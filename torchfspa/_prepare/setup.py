@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._linalg.user_data import as_tensor
 from .._linalg.vectors import all_finite, choose, finite_or
-from .._problem.analysis import Analysis
 from .._problem.calls import Frame, UserFunction
 from .._problem.constraint import Arguments, Constraint
 from .._problem.findings import Findings, Interior
@@ -114,16 +113,6 @@ def _come_after_sources(
     """Until every function has been called, a layer's arguments are the better guess."""
     if not frame.has_tangents and (is_complete or floor() is None):
         come_after((source for function in functions for source in function.sources), x)
-
-
-def analysis_of(problem: Problem, lengths: Tensor | None = None) -> Analysis:
-    """All that a later call may use of this one."""
-    found = {function.name: function.lasting_facts() for function in problem.functions}
-    step_length = None
-    if lengths is not None:
-        least, most = torch.stack(lengths.aminmax()).tolist()
-        step_length = (least * most) ** 0.5 if most <= 2 * least else None
-    return Analysis({name: facts for name, facts in found.items() if facts}, step_length)
 
 
 def start_feasible(problem: Problem) -> Problem:

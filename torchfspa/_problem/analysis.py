@@ -39,4 +39,6 @@ class Facts:
 @dataclass(frozen=True)
 class Analysis:
     functions: Mapping[str, Facts] = field(default_factory=dict)  # by each function's name
-    step_length: float | None = field(default=None, compare=False)  # a hint
+    # Hints: what worked for first-order steps, or for how many more calls they are left out.
+    step_length: float | None = field(default=None, compare=False)
+    rest: int = field(default=0, compare=False)

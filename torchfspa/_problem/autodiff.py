@@ -92,7 +92,7 @@ def dense_jacobian(output: Tensor, x: Tensor, shared: bool = False) -> Tensor:
         seeds = torch.eye(m + -m % batch, m, dtype=x.dtype, device=x.device).view(-1, batch, m)
     else:
         seeds = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(-1, batch, -1)
-    in_turn = seeds.numel() * x.shape[-1] > FEW_ENTRIES and has_large_stack(output, x)
+    in_turn = seeds.numel() > FEW_ENTRIES and has_large_stack(output, x)
     rows = for_each(lambda seed: vjp([output], x, [seed]), seeds, in_turn)
     return rows.flatten(0, 1)[None, :m] if shared else rows.transpose(0, 1).contiguous()
 

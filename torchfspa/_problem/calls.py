@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.linalg_errors import NaNForErrors
-from .._torch.internals import outside_function_modes, under_transform, version_of
+from .._torch.internals import outside_function_modes, tensors_of, under_transform, version_of
 from .._torch.modes import Modes, quiet_vmap
 from .analysis import Analysis, Facts
 from .autodiff import vjp
@@ -151,6 +151,10 @@ class UserFunction:
         self.is_declared = self.offers("dense_jacobian")
         # Our own code leaves its argument alone, and follows its type.
         self._is_ours = is_ours or (home == "torchfspa" and self.is_declared)
+        # Bounds that nothing is learned through take no part in any derivative.
+        self.is_inert = self.offers("is_box") and not any(
+            tensor.requires_grad for tensor in tensors_of(function)
+        )
         self.training_state = TrainingState()
         self._vmap_works = True
         self._widens: bool | None = None
@@ -174,7 +178,8 @@ class UserFunction:
 
     def go_by_tape(self) -> list[Tensor]:
         """For calls after the solve. Returns the variables that stand for its learned data."""
-        assert self.tape is not None
+        if self.tape is None:
+            return []
         if not self.tape.is_intact:
             raise RuntimeError(MODIFIED)
         if self._replay is None:
@@ -325,6 +330,8 @@ class UserFunction:
 
     def _call_keeping_graphs(self, x: Tensor) -> Any:
         """What the function caches on its first call, such as a weight, must have a graph."""
+        if self.is_inert:
+            return self.invoke(self.function, x, *self.args)
         try:
             with torch.enable_grad():
                 return self._watched(x)

@@ -12,6 +12,7 @@ from .._kinks.treatments import Selection, Treatment
 from .._kkt_systems.linear import Linear, is_definite
 from .._linalg.combine import add, stack
 from .._linalg.forms import Dense, Diagonal, Matrix
+from .._linalg.limits import FEW_ENTRIES
 from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of
 from .._linalg.sparse import Sparse
 from .._linalg.vectors import concatenate, finite_or, norm, total_of
@@ -70,6 +71,7 @@ class Model:
         self._constant: dict[Map, tuple[Matrix, Tensor]] = {}  # an affine map's matrix and offset
         self._not_diagonal: set[Map] = set()
         self._operator: Matrix | None = None
+        self._last_operator: tuple[Tensor, Matrix] | None = None
         self._rows: Matrix | None = None
         self._linear: Linear | None = None
         self._definite: tuple[Matrix, Tensor | None] | None = None
@@ -175,11 +177,16 @@ class Model:
     def operator_jacobian(self, at: Evaluation) -> Matrix:
         if self._operator is not None:
             return self._operator
-        fields = self.structure.fields
+        fields, last = self.structure.fields, self._last_operator
+        is_plain = at.treatment is None and at.x.is_cpu and self.form is Form.DENSE
+        if is_plain and last is not None and torch.equal(last[0], at.x):
+            return last[1]  # the method, the proof of uniqueness and the gradient ask at one point
         matrix = add([self._jacobian(part, at) for part in fields])
         matrix = in_form(matrix, self.form, at.x)
         if all(part.is_affine for part in fields):
             self._operator = matrix
+        elif is_plain:
+            self._last_operator = at.x, matrix
         return matrix
 
     def smooth_jacobian(self, at: Evaluation) -> Matrix:
@@ -265,8 +272,10 @@ class Model:
     def _recorded(self, part: Map, output: Tensor, x: Tensor, key: Map | None = None) -> Matrix:
         key = key or part
         is_square = key is not part or part in self.structure.fields
-        if is_square and self.form is Form.DENSE and part.is_shared and part.count <= 2 * len(x):
-            return diagonal_or_dense(recorded_jacobian(part, output, x, self.form))  # two products
+        is_small = part.is_affine and part.count * x.numel() <= FEW_ENTRIES
+        is_small |= part.is_shared and part.count <= 2 * len(x)
+        if is_square and self.form is Form.DENSE and is_small:  # quicker than a test for zeros
+            return diagonal_or_dense(recorded_jacobian(part, output, x, self.form))
         if is_square and not part.is_entrywise and key not in self._not_diagonal:
             if (matrix := diagonal_of(output, x)) is not None:
                 return matrix

@@ -145,14 +145,15 @@ class Watch(TorchFunctionMode):
                 self._sees_all &= not is_made_since(tensor, self._mark)  # as by TorchScript
 
     def _marked(self, item: Any, takes_numbers: bool) -> Any:
+        kind = type(item)
+        if kind is tuple or kind is list:
+            return kind([self._marked(part, takes_numbers) for part in item])
         if isinstance(item, Tensor):
-            return _slot(self._tensor_slot(item))
-        if type(item) in (tuple, list):
-            return type(item)([self._marked(part, takes_numbers) for part in item])
-        if isinstance(item, slice) and _tensors_in((item.start, item.stop), []):
+            slot = self._followed.get(id(item))
+            return _slot(self._tensor_slot(item) if slot is None else slot)
+        if kind is slice and _tensors_in((item.start, item.stop), []):
             self._sees_all = False
-        is_number = takes_numbers and type(item) in (int, float)
-        if isinstance(item, _SETTINGS) and not is_number:
+        if isinstance(item, _SETTINGS) and not (takes_numbers and kind in (int, float)):
             return item
         self._numbers.append(len(self._values))
         self._values.append(item)

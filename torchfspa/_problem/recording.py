@@ -61,7 +61,7 @@ def can_record(problem: Problem) -> bool:
     whole = [part.function for part in structure.rows]
     return (
         all(part.order == 2 for part in parts)
-        and all(function.tape for function in problem.functions)
+        and all(one.tape or one.is_inert for one in problem.functions)
         and all(
             one.is_as_written and (one in whole or not (one.tape and one.tape.learned))
             for one in problem.constraint.members
