@@ -155,3 +155,52 @@ def test_a_degenerate_instance_leaves_the_face_of_an_ordinary_one_alone():
     z = f64([[2.0, 2.0], [3.0, 0.0]]).requires_grad_()
     fspa.project(z, fspa.Polyhedron([[1, 0], [0, 1], [1, 1]], [1, 1, 2])).x.sum().backward()
     close(z.grad, [[0, 0], [0, 1]])
+
+
+@DTYPES
+@pytest.mark.parametrize("fill", [-1e16, -1e20])
+def test_a_huge_mask_leaves_an_ordinary_bound_held(fill, dtype):
+    z = torch.tensor([0.3, 0.1, -2.0, fill], dtype=dtype, requires_grad=True)
+    rows = fspa.Polyhedron(-torch.eye(4), 0.0)
+    fspa.project(z, rows, equality=lambda x: x.sum(-1) - 1).x[0].backward()
+    close(z.grad, [0.5, -0.5, 0, 0], dtype)
+
+
+@DTYPES
+def test_softplus_in_its_stable_form(dtype):
+    def cost(x):
+        return (1.5 * (x.clamp(min=0) + (-x.abs()).exp().log1p()) + (x - z).square() / 2).sum(-1)
+
+    planted = torch.tensor([-0.8, -0.3, 0.2, -2.0], dtype=dtype)
+    z = planted + 1.5 * planted.sigmoid()
+    close(fspa.minimize(cost, None, 0 * z).x, planted, dtype)
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    "square",
+    [
+        lambda x: x.relu() ** 2 + (-x).relu() ** 2,
+        lambda x: x.abs() * x.abs(),
+        lambda x: torch.maximum(x, -x) ** 2,
+    ],
+)
+def test_a_solution_on_the_seam_of_a_square(square, dtype):
+    z = torch.tensor([0.0, 1e-9, 1.0], dtype=dtype, requires_grad=True)
+    x = fspa.minimize(lambda x: (square(x) + (x - z) ** 2).sum(-1), None, 0 * z.detach()).x
+    close(torch.autograd.grad(x.sum(), z)[0], 0.5, dtype)
+
+
+def test_a_solution_on_the_seam_of_an_operator():
+    z = f64([0.0]).requires_grad_()
+    x = fspa.solve(lambda x: x.clamp(min=0) + x.clamp(max=0).expm1() + x - z, None, zeros(1)).x
+    close(torch.autograd.grad(x, z)[0], 0.5)
+
+
+@pytest.mark.parametrize("entropy", [lambda x: -torch.special.entr(x), lambda x: x * x.log()])
+def test_an_entry_that_a_box_masks_puts_no_nan_in_a_temperature(entropy):
+    t, z, upper = f64(0.7).requires_grad_(), f64([1, 0, 0.5]), f64([[1, 1, 1], [1, 1, 0]])
+    sets = [fspa.Simplex(), fspa.Box(upper=upper)]
+    options = dict(on_failure="ignore")
+    x = fspa.minimize(lambda x: (t * entropy(x) - z * x).sum(-1), sets, 0 * upper, **options).x
+    close(*(torch.autograd.grad(p, t)[0] for p in (x[0, 0], (z / t).softmax(0)[0])))

@@ -149,7 +149,8 @@ def _expansion(
     function: ConvexFunction, y: Tensor, output: int, with_graph: bool
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     def one(x: Tensor) -> Tensor:
-        return function(x)[:, output]
+        # Tracing gives a power such as |z|^1.5 a finite curvature at zero.
+        return (function(x) if function.opened else function.pieces(x))[:, output]
 
     value, slope = value_and_vjp(one, y if with_graph else (y := leaf(y)))
     if with_graph:

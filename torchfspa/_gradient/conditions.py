@@ -20,10 +20,7 @@ class Conditions:
 
     def __init__(self, point: Linearised, has_tangents: bool) -> None:
         self._point, self._problem, self._structure = point, point.record.problem, point.structure
-        problem, x = self._problem, point.x
-        if point.structure.bounds and not point.structure.is_affine:
-            # A root's derivative is infinite on a bound at zero, and a zero seed would make it NaN.
-            x = x - point.side * (x == 0) * torch.finfo(problem.anchor.dtype).tiny ** 0.4
+        problem, x = self._problem, point.off_poles()
         self.x, self.weights, self.options = x, point.weights, point.options
         self._change: Tensor | None = None  # of the kinks' multipliers
         parts = problem.parts

@@ -21,6 +21,7 @@ from .._problem.structure import Structure
 from .face import Face, settled_face
 from .kink_multipliers import AtSolution
 from .penalty import kink_penalties
+from .seams import off_seams
 
 _ORDINARY = 1e-8  # of a kink's width: so narrow a one yields the ordinary subgradient
 
@@ -71,6 +72,31 @@ class Linearised:
         # With `several`: x'(0) and weights'(0) on the Tikhonov path, once `assembly.py` has them.
         self.tangent: tuple[Tensor, Tensor] | None = None
         self.steep = self._infinitely_steep()
+        self._step_off_seams()
+
+    @property
+    def least_move(self) -> float:
+        return torch.finfo(self.record.y.dtype).tiny ** 0.4
+
+    def off_poles(self) -> Tensor:
+        """x, a hair inside any bound at zero. A root's slope there, times a zero seed, is NaN."""
+        structure, x = self.record.problem.structure, self.x
+        if structure.is_affine or not structure.bounds:
+            return x
+        # A variable with no room, or of a failed instance, goes up, where most domains lie.
+        goes_up = ~self.ok[:, None]
+        for more in (structure.pinned, structure.bounds.fixed):
+            goes_up = goes_up if more is None else goes_up | more
+        inward = (-structure.sides_held(self.face.point.held, x)).masked_fill(goes_up, 1)
+        return x + inward * (x == 0) * self.least_move
+
+    def _step_off_seams(self) -> None:
+        """At zero, autograd takes the slopes of `clamp`, `abs` and `sign` from different sides."""
+        fields = self.structure.single_valued
+        if all(part.is_smooth or part.is_affine or part.is_symmetric for part in fields):
+            return
+        if (is_on_seam := (self.x == 0) & ~self.fixed).any():
+            self.x, self.is_as_judged = self.x.masked_fill(is_on_seam, self.least_move), False
 
     @cached_property
     def side(self) -> Tensor:
@@ -128,7 +154,12 @@ class Linearised:
         noise = choose(self.ok, best.residual, 0) + ULPS_OF_SUM * problem.eps
         slack = best.cut.pieces.addcmul(noise[:, None], best.reach[:, None], value=ULPS_OF_SUM)
         is_tight = slack >= 0
-        return settled_face(problem, point, is_tight, among, noise)
+        face = settled_face(problem, point, is_tight, among, noise)
+        if not problem.structure.kinks or self.pulled is not None:
+            return face
+        point, flat = off_seams(problem, face.point, noise)
+        both = {site: mask | face.released.get(site, False) for site, mask in flat.items()}
+        return replace(face, point=point, released=face.released | both)
 
     @property
     def has_several(self) -> bool:

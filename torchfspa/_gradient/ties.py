@@ -50,6 +50,20 @@ class _WithHandles(Treatment):
         return super()._support(site, kind, z, dual, width) + self._handles.get(site, 0.0)
 
 
+def lagrangian(
+    problem: Problem, point: KKTPoint, x: Tensor, handles: dict[str, Tensor]
+) -> tuple[Tensor, Tensor, _WithHandles]:
+    """The pieces and the equalities, and the Lagrangian without its single-valued parts."""
+    seen = _WithHandles(point.selection, handles)
+    rows = problem.constraint.pieces(x, seen)
+    total = dot(point.weights, rows)
+    for potential in problem.parts.potentials:
+        total = total + potential.pieces(x, seen)[:, 0]
+    if problem.equality is not None:
+        rows = torch.cat([rows, problem.equality(x)], -1)
+    return rows, total, seen
+
+
 @dataclass(frozen=True)
 class _Kink:
     """One site. Its tensors are (batch, groups, entries)."""
@@ -110,22 +124,9 @@ class TieReader:
         self._rows = point.weights.shape[-1] + point.equality_weights.shape[-1]
         self._groups = [kink.p.shape[1] for kink in self._kinks.values()]
 
-    def _evaluate(
-        self, x: Tensor, handles: dict[str, Tensor]
-    ) -> tuple[Tensor, Tensor, _WithHandles]:
-        """The pieces and the equalities, and the Lagrangian without its single-valued parts."""
-        problem, seen = self._problem, _WithHandles(self._point.selection, handles)
-        rows = problem.constraint.pieces(x, seen)
-        total = dot(self._point.weights, rows)
-        for potential in problem.parts.potentials:
-            total = total + potential.pieces(x, seen)[:, 0]
-        if problem.equality is not None:
-            rows = torch.cat([rows, problem.equality(x)], -1)
-        return rows, total, seen
-
     def _find_kinks(self, among: Tensor) -> None:
         with torch.enable_grad():
-            rows, _, seen = self._evaluate(self._point.x, {})
+            rows, _, seen = lagrangian(self._problem, self._point, self._point.x, {})
         is_learned = rows.requires_grad or self._problem.frame.has_tangents
         has_ties = torch.zeros_like(among)
         for site, z in seen.recorded.items():
@@ -144,7 +145,7 @@ class TieReader:
         with torch.enable_grad():
             inputs = leaf(pad(point.x, (0, sum(self._groups))))
             handles = dict(zip(self._kinks, inputs.split([n, *self._groups], -1)[1:], strict=True))
-            rows, total, seen = self._evaluate(inputs[:, :n], handles)
+            rows, total, seen = lagrangian(self._problem, self._point, inputs[:, :n], handles)
             outputs = torch.cat([rows, *(seen.recorded[s].flatten(1) for s in self._kinks)], -1)
         self._counts = finite_or(vjp([total], inputs, [torch.ones_like(total)])[:, n:])
         always = torch.ones_like(point.equality_weights, dtype=torch.bool)

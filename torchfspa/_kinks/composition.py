@@ -21,17 +21,18 @@ _RAISE = 10  # times the size of a kink's argument
 
 
 def enter_convexly(function: Traced, x: Tensor) -> bool:
-    """Tested at two points, with the kinks' values raised at random."""
+    """Tested at a point as it is, and at two with the kinks' values raised at random."""
     reach = first_positive(x.abs().amax(-1, True))
-    return not any(_falls_with_a_kink(function, nearby(x, sign * reach)) for sign in (1, -1))
+    tests = ((reach, _RAISE), (-reach, _RAISE), (reach / _RAISE, 0))
+    return not any(_falls_with_a_kink(function, nearby(x, move), by) for move, by in tests)
 
 
-def _falls_with_a_kink(function: Traced, x: Tensor) -> bool:
+def _falls_with_a_kink(function: Traced, x: Tensor, raised_by: float) -> bool:
     rises: list[Tensor] = []
 
     def raised(site: int, kind: DualSet, z: Tensor) -> Tensor:
         size = z.detach().abs().nan_to_num(0, 0, 0).amax((1, 2))[:, None]
-        rise = _RAISE * size * probes(site + 1, z.shape[1], z)[site].abs()
+        rise = raised_by * size * probes(site + 1, z.shape[1], z)[site].abs()
         rises.append(rise.requires_grad_())
         value = kind.support(z)
         if kind.limits == (0, 1):  # a maximum must not hide the pieces that lose here
@@ -44,9 +45,11 @@ def _falls_with_a_kink(function: Traced, x: Tensor) -> bool:
         return False
     seed = probes(1, values.shape[-1], values)[0].abs().expand_as(values)
     found = torch.autograd.grad(values, rises, seed, retain_graph=True, materialize_grads=True)
-    slopes = torch.cat(found, -1).nan_to_num(0, 0, 0)
-    rounding = ULPS_OF_FUNCTION * torch.finfo(x.dtype).eps * slopes.abs().amax(-1)
-    return bool(((slopes.amin(-1) < -rounding) & ~values.isnan().any(-1)).any())
+    # Each kink is judged on its own scale, since one under an exponential has a tiny slope.
+    slopes = [slope.nan_to_num(0, 0, 0) for slope in found]
+    rounding = ULPS_OF_FUNCTION * torch.finfo(x.dtype).eps
+    falls = torch.stack([one.amin(-1) < -rounding * one.abs().amax(-1) for one in slopes]).any(0)
+    return bool((falls & ~values.isnan().any(-1)).any())
 
 
 def from_one_side(function: Traced, x: Tensor) -> Tensor:

@@ -125,7 +125,9 @@ class ForwardBackward:
         state = self.resolvent.forward(
             y, value, self.length, self.resolvent.duals(start, self.length)
         )
-        is_explicit = self.last is None and isinstance(self.resolvent, ClosedFormResolvent)
+        # A length that has worked before can be trusted with a step that is not looked at.
+        is_trusted = self.last is None and problem.frame.analysis.step_length is not None
+        is_explicit = is_trusted and isinstance(self.resolvent, ClosedFormResolvent)
         run = self.last = self.iterate(self.field, state, todo, self.aim, ends_early=is_explicit)
         return Outcome(
             self.resolvent.point(),

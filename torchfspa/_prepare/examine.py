@@ -113,7 +113,8 @@ def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, nam
         if not (mismatch.abs() > _STRAIGHT * norm(terms)).any():
             is_shared = is_shared and (bool(seed.all()) or has_shared_jacobian(output, x))
             return Finding(reading, is_affine=True, is_shared=is_shared, recording=(output, x))
-    is_random = _differ(output.detach(), function(point))
+    with torch.enable_grad():  # as before, since a traced function may round differently
+        is_random = _differ(output.detach(), function(leaf(point)).detach())
     if is_random.all() or _gradient_holds(function, start, point, (output, x)):
         has_second = reading.is_familiar or can_push_forward(output, x)
         return Finding(
