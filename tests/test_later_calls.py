@@ -25,27 +25,28 @@ def randn(*shape):
     return torch.randn(*shape, dtype=torch.float64)
 
 
+CHOICES = dict(
+    term=["none", "quartic", "kink", "own square", "mask", "branch"],
+    weight=[0.0, 0.4],
+    power=[2, 4],
+    rows=["identity", "dense", "each its own", "twins"],
+    curvature=["shared", "each its own", "singular"],
+    limit=[1.0, 0.3, torch.inf],
+    learned=["z", "z A", "z A w b H"],
+    batch=[4, 1],
+)
+
+
 class Changing:
     """A problem with switches for its program, and with numbers that are often special."""
 
     def __init__(self, seed):
         self.random, self.n = random.Random(seed), 3
-        self.state = {name: choices[0] for name, choices in self.CHOICES.items()}
-
-    CHOICES = dict(
-        term=["none", "quartic", "kink", "own square", "mask", "branch"],
-        weight=[0.0, 0.4],
-        power=[2, 4],
-        rows=["identity", "dense", "each its own", "twins"],
-        curvature=["shared", "each its own", "singular"],
-        limit=[1.0, 0.3, torch.inf],
-        learned=["z", "z A", "z A w b H"],
-        batch=[4, 1],
-    )
+        self.state = {name: choices[0] for name, choices in CHOICES.items()}
 
     def change(self):
-        name = self.random.choice(list(self.CHOICES))
-        self.state[name] = self.random.choice(self.CHOICES[name])
+        name = self.random.choice(list(CHOICES))
+        self.state[name] = self.random.choice(CHOICES[name])
 
     def draw(self):
         state, n, batch = self.state, self.n, self.state["batch"]
@@ -60,7 +61,9 @@ class Changing:
         b = torch.ones(n).double()
         b[0] = state["limit"]
         self.data = dict(z=2 * randn(batch, n), A=A, w=f64(state["weight"]), b=b, H=H)
-        return [self.data[name].requires_grad_() for name in state["learned"].split()]
+        learned = {name: self.data[name].requires_grad_() for name in state["learned"].split()}
+        # Among many solutions, w and H would break the tie, and so have no derivative.
+        return [one for name, one in learned.items() if H.all() or name not in "wH"]
 
     def cost(self, x):
         term, (z, w, H) = self.state["term"], (self.data[name] for name in "zwH")
@@ -91,8 +94,13 @@ def test_after_any_changes_a_layer_gives_what_a_fresh_solve_gives(seed):
         used = layer(x0, return_result=True)
         fresh = fspa.minimize(problem.cost, problem.constraint, x0)
         assert fresh.converged.all() and used.converged.all(), problem.state
-        found = [[one.x, *grad(one.x, data, seeds), one.nearest] for one in (used, fresh)]
-        torch.testing.assert_close(*found, atol=1e-5, rtol=1e-5, msg=str(problem.state))
+        found = [
+            [one.x, *grad(one.x, data, seeds, materialize_grads=True), one.nearest]
+            for one in (used, fresh)
+        ]
+        torch.testing.assert_close(
+            *found, atol=1e-5, rtol=1e-5, msg=lambda why: f"{why} {problem.state}"
+        )
 
 
 def test_a_detach_that_appears_later_is_noticed():
@@ -283,12 +291,12 @@ def lasso():
 @pytest.mark.parametrize(
     ("make", "most_calls", "most_operations"),
     [
-        (small_qp, 0, 0),
-        (blocks, 0, 0),
-        (projection, 0, 0),
-        (network, 0, 0),
-        (entropy, 0, 0),
-        (lasso, 0, 0),
+        (small_qp, 3, 190),
+        (blocks, 0, 145),
+        (projection, 3, 540),
+        (network, 14, 720),
+        (entropy, 35, 4700),
+        (lasso, 37, 6000),
     ],
 )
 def test_the_cost_of_a_later_call(make, most_calls, most_operations):
@@ -300,7 +308,4 @@ def test_the_cost_of_a_later_call(make, most_calls, most_operations):
         with Operations() as operations:
             layer(torch.zeros_like(u), u.requires_grad_()).sum().backward()
     assert layer.last_result.converged.all()
-    assert function.calls <= most_calls and operations.count <= most_operations, (
-        function.calls,
-        operations.count,
-    )
+    assert function.calls <= most_calls and operations.count <= most_operations

@@ -218,7 +218,7 @@ def _history(result: Result) -> dict[str, Tensor]:
     return stored
 
 
-Result.history = property(_history, lambda result, value: vars(result).update(history=value))  # type: ignore[assignment, misc]
+Result.history = property(_history, lambda result, value: vars(result).update(history=value))  # type: ignore[assignment]
 
 
 def empty_result(start: Tensor) -> Result:

@@ -153,7 +153,7 @@ class ForwardBackward:
         refit_at = self._first_refit if state.shape[-1] == n and has_arrived is None else math.inf
         recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=3)
         count, near_aim = 0, aim * _LAST_STEP if ends_early else aim
-        enough = None  # about the residual's norm at which the steps can end
+        enough = state.new_zeros(())  # about the residual's norm at which the steps can end
         while True:
             y = resolvent.backward(state, self.length, todo)
             value = field(y)
@@ -162,7 +162,7 @@ class ForwardBackward:
             residual, count = image - state, count + 1
             self._attempt.took(self.name, None if has_arrived else resolvent.point)
             # On the CPU a question waits for nothing, so a cheap one is asked at every step.
-            is_due = enough is None or count % STEPS_PER_READ == 0
+            is_due = count == 1 or count % STEPS_PER_READ == 0
             if not is_due and (not y.is_cpu or any_of(live & (norm(residual) > enough))):
                 state = choose(live, mixer.next_point(image, residual), state)
                 continue

@@ -1,7 +1,7 @@
 """Find out what a plain function is, from a few calls and their graphs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -82,6 +82,7 @@ def examined(
         again = function.tape.replay(function.shaped(point)).reshape(output.shape)
         if _differ(output.where(again != -torch.inf, 0), again).any():
             function.tape = None
+            finding = replace(finding, is_random=_differ(output, (call or function)(point)))
     return finding
 
 

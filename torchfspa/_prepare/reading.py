@@ -193,8 +193,8 @@ def _box_side(whole: Map, first: int, x: Tensor) -> Bounds | None:
     if not least == most in (-1, 1):
         return None
     offset = whole.call(torch.zeros_like(x), None) if whole.offset is None else whole.offset
-    sides = (offset, None) if most < 0 else (None, -offset)
-    return replace(declared_bounds(*sides, first), learn_slopes=whole.learns_slopes)
+    lower, upper = (offset, None) if most < 0 else (None, -offset)
+    return replace(declared_bounds(lower, upper, first), learn_slopes=whole.learns_slopes)
 
 
 def _pushforward(whole: Map, x: Tensor) -> Pushforward:

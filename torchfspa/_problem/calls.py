@@ -208,7 +208,7 @@ class UserFunction:
             narrow = (a.to(frame.dtype) if _is_like(a, x) else a for a in (x, *args))
             return self.invoke(function, *narrow).to(x.dtype)
         unwraps = frame.unwraps and not under_transform()
-        widens = is_wide and (not self._is_ours or shares_copies())
+        widens = is_wide and (not self._is_ours or self._replay is not None or shares_copies())
         if not (frame.converts or unwraps or widens):
             return function(x, *args)
         with Convert(x.dtype, unwraps):
@@ -287,7 +287,7 @@ class UserFunction:
         return None
 
     def learn(self, **facts: Any) -> Facts:
-        known = self.facts or Facts(self.tape and self.tape.program)
+        known = self.facts or Facts(self.tape.program if self.tape else None)
         self.facts = replace(known, **facts) if facts else known
         return self.facts
 

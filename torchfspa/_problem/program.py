@@ -20,8 +20,9 @@ from torch.overrides import TorchFunctionMode
 from .._kinks.trace import QUERIES
 from .._torch.internals import is_made_since, mark_in_graph, under_transform, version_of
 
-_HIDING = frozenset([Tensor.detach, torch.detach, Tensor.detach_, Tensor.requires_grad_])
-_HIDING |= {Tensor.data.__get__, torch.autograd.grad}  # type: ignore[attr-defined]
+_DATA = Tensor.data.__get__  # type: ignore[attr-defined]
+_HIDING = {Tensor.detach, torch.detach, Tensor.detach_, Tensor.requires_grad_, _DATA}
+_HIDING.add(torch.autograd.grad)
 # Elsewhere a number may be an exponent or a dimension, and so is part of the program.
 _ARITHMETIC = frozenset(
     getattr(home, name)
