@@ -13,6 +13,7 @@ import torch
 # Each is a module whose `main(options)` prints one table, and returns whether every row ran.
 SECTIONS = (
     "training",
+    "rollouts",
     "quadratic_programs",
     "projections",
     "networks",

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from ._blocks.set_valued import Subdifferential
 from ._blocks.storage import Block, register
+from ._call import solve_again
 from ._fspa.options import OptionKeywords, checked_options
 from ._prepare.setup import Statement
 from ._problem.analysis import Analysis
 from ._problem.constraint import Arguments, members_of
 from ._result import Result
-from ._solve import solve_again
 from ._torch.internals import tree_leaves, tree_map, under_transform, unwrapped
 from ._torch.tracers import outside_tracers
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ._call import solve_with
 from ._fspa.cuts import ConstraintCut, Cut, constraint_halfspace
 from ._fspa.options import checked_options
 from ._fspa.oracle import Iterate, Oracle, Proposal
@@ -16,7 +17,6 @@ from ._linalg.vectors import dot, ratio
 from ._prepare.setup import Statement
 from ._problem.problem import Problem
 from ._result import Result
-from ._solve import solve_with
 
 __all__ = ["relaxed_extragradient", "subgradient_extragradient"]
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from .._linalg.vectors import total_of
-from .._problem.calls import arguments_for
 from .._problem.conversion import Convert
 from .._problem.graph import has_other_leaves
+from .._problem.offers import arguments_for
 from .._problem.upstream import leaf
 from .._torch.internals import under_transform
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._linalg.user_data import apply_matrix
 from .._linalg.vectors import total_of
-from .._problem.calls import arguments_for
+from .._problem.offers import arguments_for
 from .game import Game
 from .set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
 from .storage import Block, like, per_instance, register, require_nonnegative

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._linalg.vectors import norm
-from .._problem.calls import arguments_for
+from .._problem.offers import arguments_for
 from .storage import Block, like, register, require_nonnegative
 
 

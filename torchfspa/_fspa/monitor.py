@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.calls import Frame
+from .._problem.frame import Frame
 from .._result import Result, Status
 from .history import Iteration
 from .options import Options

@@ -29,7 +29,7 @@ from .._torch.internals import repacking
 from .._torch.modes import Modes
 from .assembly import inverse_at
 from .conditions import Conditions
-from .functions import RecordedSolution, Refuse, newton_step, refusing
+from .functions import NewtonStep, RecordedSolution, Refuse, refusing
 from .inverse import Inverse, PointInverse
 from .linearised import Linearised
 from .own_solver import own_solver
@@ -161,7 +161,7 @@ def _solutions(
     for taken in range(count):
         equations = [system.equations(anchor, not taken) for system in systems]
         sides = (concatenate(list(parts), anchor) for parts in zip(*equations, strict=True))
-        changes = newton_step(*sides, inverse, taken == count - 1)[:2]
+        changes = NewtonStep.apply(*sides, inverse, taken == count - 1)[:2]
         parts = (one.tensor_split(len(systems), -1) if systems[1:] else [one] for one in changes)
         for system, step, dual in zip(systems, *parts, strict=True):
             system.advance(step, dual)

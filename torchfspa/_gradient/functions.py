@@ -105,23 +105,11 @@ class NewtonStep(torch.autograd.Function):
         return _ApplyInverse.apply(*tangents[:3], ctx.inverse, False)
 
 
-class _PlainNewtonStep(torch.autograd.Function):
-    """`NewtonStep` in the older style, which torch.func cannot use but which costs far less."""
-
-    @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> Triple:
-        NewtonStep.setup_context(ctx, inputs, None)
-        return NewtonStep.forward(*inputs)
-
-    backward = staticmethod(NewtonStep.backward)
-
-
-def newton_step(*inputs: Any) -> Any:
-    return (NewtonStep if inputs[3].is_nested else _PlainNewtonStep).apply(*inputs)
-
-
 class RecordedSolution(torch.autograd.Function):
-    """x plus `NewtonStep` plus `Refuse`, as the one node that most calls need."""
+    """x plus `NewtonStep` plus `Refuse`, as the one node that most calls need.
+
+    It is in the older style, which torch.func cannot use but which costs far less.
+    """
 
     @staticmethod
     def forward(

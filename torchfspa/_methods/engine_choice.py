@@ -10,11 +10,11 @@ from .._kinks.sets import NORM
 from .._kkt_systems.sparse_lu import TooMuchFill
 from .._linalg.precision import widest_dtype
 from .._linalg.time_limit import require_time
-from .._problem.calls import offered
 from .._problem.convex import ConvexFunction
 from .._problem.costs import Costs
 from .._problem.jacobians import FEW_ROWS, Form
 from .._problem.node_matrices import NotSparse
+from .._problem.offers import offered
 from .._problem.structure import Structure
 from .attempt import Attempt
 from .cones.null_space import free_variables

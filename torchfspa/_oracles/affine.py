@@ -13,7 +13,7 @@ from .._fspa.oracle import Iterate, Oracle, Proposal, WarmStart
 from .._linalg.probing import nearby
 from .._linalg.vectors import dot, norm
 from .._problem.autodiff import vjp
-from .._problem.calls import Frame
+from .._problem.frame import Frame
 from .._problem.operator import Operator
 from .._problem.problem import Problem
 from .._problem.structure import Map

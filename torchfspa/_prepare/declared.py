@@ -16,8 +16,10 @@ from .._blocks.quadratics import Ball
 from .._blocks.set_valued import L1, GroupLasso, Prox, Subdifferential
 from .._linalg.forms import Dense, Matrix
 from .._linalg.sparse import Sparse
-from .._problem.calls import Frame, UserFunction, offered
+from .._problem.calls import UserFunction
 from .._problem.convex import ConvexFunction
+from .._problem.frame import Frame
+from .._problem.offers import offered
 from .._problem.structure import Bounds, SimpleSet
 from .._torch.internals import unwrapped
 from .bounds import declared_bounds

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._problem.calls import offered
 from .._problem.constraint import arguments_by_member, members_of
+from .._problem.offers import offered
 from .._problem.operator import summands
 from .._torch.internals import tree_leaves
 from .setup import Statement

@@ -16,9 +16,10 @@ from .._linalg.sparse import Sparse
 from .._linalg.user_data import apply_matrix, as_tensor
 from .._problem.analysis import Traits
 from .._problem.autodiff import dense_jacobian
-from .._problem.calls import Frame, UserFunction
+from .._problem.calls import UserFunction
 from .._problem.constraint import Constraint
 from .._problem.equality import Equality
+from .._problem.frame import Frame
 from .._problem.sparsity import sparse_jacobian
 from .._problem.structure import Bounds, Map
 from .._problem.upstream import leaf

@@ -72,7 +72,7 @@ def examined(
     call: Function | None = None,
 ) -> Finding:
     """What the probes find. A tape that disagrees has missed something, and is dropped."""
-    finding = examine(call or function, start, value, point, function.name)
+    finding = _examine(call or function, start, value, point, function)
     is_plain = call is None or getattr(function, "is_as_written", True)
     is_random = finding.is_random is not None and any_of(finding.is_random)
     if is_random or not finding.is_differentiable or finding.reading.has_custom_nodes:
@@ -91,12 +91,15 @@ def is_proven(function: UserFunction) -> bool:
     return function.tape is not None and not function.tape.program.chooses
 
 
-def examine(function: Function, start: Tensor, value: Tensor, point: Tensor, name: str) -> Finding:
+def _examine(
+    function: Function, start: Tensor, value: Tensor, point: Tensor, owner: UserFunction
+) -> Finding:
     """`value` is the function's at `start`."""
+    name = owner.name
     try:
         with torch.enable_grad():
             output = function(x := leaf(point))
-        reading = read_graph(output, x, lambda: function(point))
+        reading = read_graph(output, x, owner.writes_linearly)
         change, seed = output.detach() - value, probes(1, output.shape[-1], x)[0]
         if reading.is_affine:  # each output counts alike, but for a change that is mostly rounding
             noise = ULPS_OF_FUNCTION * torch.finfo(x.dtype).eps * value.abs()

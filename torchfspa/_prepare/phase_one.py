@@ -11,9 +11,9 @@ from .._linalg.forms import Dense, Matrix
 from .._linalg.sparse import Sparse, assemble
 from .._linalg.vectors import finite_or, first_positive
 from .._oracles.newton import NewtonOracle
-from .._problem.calls import Frame
 from .._problem.equality import Equality
 from .._problem.findings import Interior
+from .._problem.frame import Frame
 from .._problem.problem import Problem
 from .._problem.structure import Map
 from .._problem.upstream import own_floor

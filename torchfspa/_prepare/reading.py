@@ -11,11 +11,12 @@ from .._linalg.forms import Dense, Diagonal
 from .._linalg.probing import single_entries
 from .._problem.analysis import Traits
 from .._problem.autodiff import Pushforward, vjp
-from .._problem.calls import UserFunction, offered
+from .._problem.calls import UserFunction
 from .._problem.constraint import Constraint
 from .._problem.convex import ConvexFunction
 from .._problem.graph import read_graph
 from .._problem.jacobians import gradient_of, has_shared_jacobian
+from .._problem.offers import offered
 from .._problem.operator import Operator
 from .._problem.structure import Bounds, Map
 from .._problem.upstream import leaf

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._linalg.user_data import as_tensor
 from .._linalg.vectors import all_finite, choose, finite_or
-from .._problem.calls import Frame, UserFunction
+from .._problem.calls import UserFunction
 from .._problem.constraint import Arguments, Constraint
 from .._problem.findings import Findings, Interior
+from .._problem.frame import Frame
 from .._problem.inputs import checked_vector
 from .._problem.operator import Operator
 from .._problem.problem import Problem

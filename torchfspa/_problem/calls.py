@@ -1,24 +1,22 @@
 """Calling the user's code in the shape and precision that it was written for."""
 
-import inspect
-import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from types import FunctionType
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from .._linalg.linalg_errors import NaNForErrors
 from .._torch.internals import outside_function_modes, tensors_of, under_transform, version_of
-from .._torch.modes import Modes, quiet_vmap
-from .analysis import Analysis, Facts
+from .._torch.modes import quiet_vmap
+from .analysis import Facts
 from .autodiff import vjp
 from .conversion import Convert, shares_copies
+from .frame import Frame
+from .offers import offered
 from .program import Tape, Watch
 from .training_state import TrainingState
 from .upstream import leaf
@@ -28,95 +26,7 @@ MODIFIED = (
     "operation. Change it after backward(), or give the solve a clone."
 )
 HALF_PRECISION = (torch.float16, torch.bfloat16)
-# Other names, such as `potential`, may mean something else in a user's class.
-_PUBLIC_OFFERS = ("is_affine", "dense_jacobian", "weighted_hessian")
 _SAME = 1e-2  # a function that breaks in a wider type is off by far more than this share
-
-# Whether a function takes so many arguments. Reading its signature costs more than most calls.
-_TAKES: WeakKeyDictionary[FunctionType, dict[tuple[int, bool], bool]] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True)
-class Frame:
-    """The user's leading dimensions, which the solver flattens into one."""
-
-    batch: tuple[int, ...]
-    dtype: torch.dtype  # in which the verdict is given
-    wants_gradient: bool = False
-    converts: bool = False  # the user's tensors may be of half precision, or made for inference
-    unwraps: bool = False  # they may be tracked by a transform of torch.func
-    wants_derivatives: bool = False  # in either mode
-    has_tangents: bool = False
-    analysis: Analysis = field(default_factory=Analysis)  # of an earlier call
-
-    @staticmethod
-    def of(start: Tensor, dtype: torch.dtype, modes: Modes, analysis: Analysis) -> "Frame":
-        return Frame(
-            batch=tuple(start.shape[:-1]),
-            dtype=dtype,
-            wants_gradient=modes.wants_gradient,
-            converts=modes.is_inference or modes.autocasts or dtype != start.dtype,
-            unwraps=modes.is_transformed,
-            wants_derivatives=modes.wants_derivatives,
-            has_tangents=modes.has_tangents,
-            analysis=analysis,
-        )
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.batch)
-
-    def admits(self, leading: tuple[int, ...]) -> bool:
-        """Whether these leading dimensions broadcast to the batch."""
-        pairs = zip(leading[::-1], self.batch[::-1], strict=False)
-        return len(leading) <= len(self.batch) and all(size in (1, full) for size, full in pairs)
-
-    def unflatten(self, tensor: Tensor) -> Tensor:
-        return tensor if len(self.batch) == 1 else tensor.reshape(self.batch + tensor.shape[1:])
-
-    def flatten_matrix(self, matrix: Tensor) -> Tensor:
-        """(1, m, n) if the batch shares the matrix, otherwise (batch, m, n)."""
-        rows = matrix.shape[-2:]
-        if math.prod(matrix.shape[:-2]) == 1:
-            return matrix.reshape(1, *rows)
-        return matrix.expand(*self.batch, *rows).reshape(self.size, *rows)
-
-
-def offered(function: Any, name: str) -> Any:
-    """The structure that `function` offers under `name`, or None.
-
-    A subclass that overrides `forward`, or a hook, may have made an inherited offer untrue.
-    """
-    if getattr(function, "_forward_hooks", None) or getattr(function, "_forward_pre_hooks", None):
-        return None
-    for kind in type(function).__mro__:
-        if name in vars(kind):
-            ours = kind.__module__.partition(".")[0] == "torchfspa"
-            return getattr(function, name) if ours or name in _PUBLIC_OFFERS else None
-        if "forward" in vars(kind):
-            break
-    return None
-
-
-def arguments_for(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The extra arguments, or none for a part of a sum or a list that takes x alone."""
-    if not arguments:
-        return arguments
-    target = getattr(function, "forward", function)
-    plain = getattr(target, "__func__", target)
-    known = _TAKES.setdefault(plain, {}) if isinstance(plain, FunctionType) else {}
-    key = len(arguments), plain is target
-    if key not in known:
-        try:
-            known[key] = bool(inspect.signature(target).bind(None, *arguments))
-        except (TypeError, ValueError):
-            known[key] = False
-    return arguments if known[key] else ()
-
-
-def with_arguments(function: Any, arguments: tuple[Any, ...]) -> Any:
-    """As a function of x alone. Without arguments it is itself, and keeps what it offers."""
-    return (lambda x: function(x, *arguments)) if arguments else function
 
 
 def _is_like(value: Any, x: Tensor) -> bool:
@@ -164,6 +74,7 @@ class UserFunction:
         # From the first call:
         self.tape: Tape | None = None
         self.sources: list[Tensor] = []
+        self.writes_linearly = False
         self.facts: Facts | None = None  # an earlier call's, if they hold; then this one's
         self.recording: tuple[Tensor, Tensor] | None = None  # its output, and its variable
 
@@ -346,7 +257,7 @@ class UserFunction:
         version = version_of(x)
         with Watch(x, self.training_state.note) as watch:
             value = self.invoke(self.function, x, *self.args)
-        self.sources = list(watch.sources.values())
+        self.sources, self.writes_linearly = list(watch.sources.values()), watch.writes_linearly
         if (tape := watch.tape(value)) is None or (self.is_declared and not self._is_ours):
             return value
         known, self.tape = self.frame.analysis.functions.get(self.name), tape

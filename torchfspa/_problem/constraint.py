@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from .._kinks.treatments import Treatment
 from .._linalg.vectors import concatenate
-from .calls import Frame, arguments_for
 from .convex import ConvexFunction
+from .frame import Frame
+from .offers import arguments_for
 
 
 def members_of(constraint: Any) -> Iterator[Any]:

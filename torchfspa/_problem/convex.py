@@ -11,7 +11,8 @@ from .._kinks.poles import Poles
 from .._kinks.sets import DualSet
 from .._kinks.trace import Replace, Trace, is_followed
 from .._kinks.treatments import Selection, Treatment
-from .calls import Frame, UserFunction
+from .calls import UserFunction
+from .frame import Frame
 from .graph import may_have_kinks
 from .upstream import leaf
 

@@ -1,14 +1,13 @@
 """What the autograd graph of one evaluation shows about a function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .._linalg.limits import FEW_ENTRIES
-from .._torch.internals import can_read_nodes, is_custom, saved, version_of
+from .._torch.internals import can_read_nodes, is_custom, saved
 
 _ENTRYWISE_LINEAR = {"Add", "Sub", "Rsub", "Neg", "Clone", "Alias", "ToCopy", "MaskedFill"}
 _RESHAPING = {"View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze"}  # in the same order
@@ -124,34 +123,9 @@ def _whole_exponent(node: Any) -> int:
     return int(exponent or 0) if is_whole else 0
 
 
-class _Writes(TorchFunctionMode):
-    """Notices any write in place but an assignment or a sum."""
-
-    _LINEAR = ("__setitem__", "copy_", "add_", "sub_", "zero_", "fill_", "__iadd__", "__isub__")
-    are_linear = True
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        target = kwargs.get("out", args[0] if args else None)
-        before = (
-            version_of(target) if isinstance(target, Tensor) and not target.is_inference() else None
-        )
-        result = func(*args, **kwargs)
-        if before is not None and before != version_of(target):
-            self.are_linear &= getattr(func, "__name__", "") in self._LINEAR
-        return result
-
-
-def read_graph(output: Tensor, x: Tensor, again: Callable[[], object] | None = None) -> Reading:
-    """The graph hides what was written into a view, so `again` may repeat the call to see that."""
+def read_graph(output: Tensor, x: Tensor, copies_are_linear: bool = False) -> Reading:
+    """The graph hides what was written into a view, so the caller says whether that is linear."""
     nodes = nodes_towards([output], x)
-    copies_are_linear = False
-    if again is not None and any(kind_of(node) == "CopySlices" for node in nodes):
-        with _Writes() as writes:
-            again()
-        copies_are_linear = writes.are_linear
     inside = set(nodes)
     affine, entrywise, smooth, slopes, custom = True, output.shape == x.shape, True, False, False
     poles = False

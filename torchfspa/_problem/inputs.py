@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from .._linalg.user_data import as_tensor
 from .._torch.internals import unwrapped
-from .calls import HALF_PRECISION, Frame
+from .calls import HALF_PRECISION
+from .frame import Frame
 
 
 def _converted(name: str, data: Any, like: Tensor | None = None) -> Tensor:

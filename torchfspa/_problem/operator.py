@@ -11,8 +11,10 @@ from .._kinks.treatments import Treatment
 from .._linalg.precision import ULPS_OF_OPERATION, ULPS_OF_SUM
 from .._linalg.vectors import dot, norm, total_of
 from .autodiff import value_and_vjp, vjp, within_domain
-from .calls import Frame, UserFunction, offered
+from .calls import UserFunction
 from .convex import ConvexFunction
+from .frame import Frame
+from .offers import offered
 from .upstream import leaf
 
 

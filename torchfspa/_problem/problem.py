@@ -13,11 +13,12 @@ from .._linalg.precision import ULPS_OF_SUM, Precision, precision_of
 from .._linalg.probing import nearby
 from .._linalg.vectors import all_finite, choose, finite_or, for_each, largest, norm
 from .autodiff import vjp
-from .calls import Frame, UserFunction
+from .calls import UserFunction
 from .constraint import Constraint
 from .convex import ConvexFunction
 from .equality import Equality, Projector
 from .findings import Findings, Interior
+from .frame import Frame
 from .operator import Operator
 from .structure import Structure
 from .upstream import leaf

@@ -31,6 +31,7 @@ _ARITHMETIC = frozenset(
     for name in (stem, f"{stem}_", f"__{stem}__", f"__r{stem}__", f"__i{stem}__")
     if hasattr(home, name)
 )
+_LINEAR_WRITES = ("__setitem__", "copy_", "add_", "sub_", "zero_", "fill_", "__iadd__", "__isub__")
 _SETTINGS = (int, float, str, slice, type(None), type(...), torch.Size, torch.dtype, torch.device)
 
 
@@ -99,6 +100,7 @@ class Watch(TorchFunctionMode):
     def __init__(self, x: Tensor, before: Callable[[Any, Any, Any], None]) -> None:
         super().__init__()
         self.sources: dict[int, Tensor] = {}  # the caller's tensors that have a history, by id
+        self.writes_linearly = True  # in place, it only assigns and adds
         self._before, self._mark = before, mark_in_graph()
         self._values: list[Any] = [x]  # by slot
         self._followed = {id(x): 0}  # the slots of what depends on x
@@ -122,6 +124,11 @@ class Watch(TorchFunctionMode):
             marked = self._marked(args, func in _ARITHMETIC)
             named = self._marked(tuple(kwargs.items()), func in _ARITHMETIC) if kwargs else ()
         result = func(*args, **kwargs)
+        # A write returns its target, or nothing.
+        if given and (result is given[0] or result is None or "out" in kwargs):
+            name = getattr(func, "__name__", "")
+            is_write = name.endswith("_") or "out" in kwargs or kwargs.get("inplace", False)
+            self.writes_linearly &= not is_write or name in _LINEAR_WRITES
         results = [part for part in _as_sequence(result) if isinstance(part, Tensor)]
         if func is Tensor.register_hook or under_transform():
             self._sees_all = False

@@ -9,7 +9,8 @@ from torch import Tensor
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.vectors import choose, dot, finite_or, norm, ratio
 from .._problem.autodiff import gradients
-from .._problem.calls import Frame, UserFunction
+from .._problem.calls import UserFunction
+from .._problem.frame import Frame
 from .._problem.inputs import checked_start, working_copy
 from .._problem.upstream import leaf
 

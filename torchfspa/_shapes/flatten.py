@@ -20,8 +20,8 @@ from .._blocks.quadratics import Ball
 from .._blocks.set_valued import L1, GroupLasso, Prox, SetValued, Subdifferential
 from .._prepare.declared import is_exactly
 from .._prepare.setup import Statement
-from .._problem.calls import arguments_for, offered, with_arguments
 from .._problem.constraint import arguments_by_member, members_of
+from .._problem.offers import arguments_for, offered, with_arguments
 from .._problem.operator import summands
 from .._result import Result
 from .._torch.internals import tree_leaves

@@ -23,7 +23,7 @@ from .._linalg.precision import ULPS_OF_SUM
 from .._linalg.probing import probes
 from .._prepare.declared import is_exactly
 from .._prepare.setup import Statement
-from .._problem.calls import arguments_for, with_arguments
+from .._problem.offers import arguments_for, with_arguments
 from .._problem.operator import summands
 from .._result import Result
 

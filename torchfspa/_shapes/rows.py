@@ -11,9 +11,9 @@ from .._blocks.operators import Sum
 from .._blocks.set_valued import Prox, SetValued, Subdifferential
 from .._linalg.user_data import apply_matrix, as_tensor
 from .._prepare.setup import Statement
-from .._problem.calls import offered
 from .._problem.constraint import arguments_by_member, members_of
 from .._problem.inputs import checked_start
+from .._problem.offers import offered
 from .._problem.operator import summands
 from .._result import Result
 
