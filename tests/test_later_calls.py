@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfspa as fspa
 from torchfspa._linalg.compilation import has_kernels_for
+from torchfspa._problem import autodiff
 from torchfspa._torch.internals import tree_leaves
 
 grad = torch.autograd.grad
@@ -222,17 +223,17 @@ def test_a_call_never_enters_the_graph_behind_its_arguments(monkeypatch):
     history = f64([[1.0, 2.0]]).requires_grad_()
     for _ in range(5):
         history = history * 1.01
-    ask, behind = torch.autograd.grad, []
+    ask, behind = autodiff.run_backward, []
 
-    def checked(outputs, inputs, *more, **named):
+    def checked(outputs, seeds, inputs, graph):
         for variable in inputs:
             floors = [node for node, _ in variable.grad_fn.next_functions if node is not None]
             nodes = [node for floor in floors for node, _ in floor.next_functions]
             behind.append(history.grad_fn in nodes or variable.grad_fn.name().startswith("View"))
-        return ask(outputs, inputs, *more, **named)
+        return ask(outputs, seeds, inputs, graph)
 
     layer = fspa.FSPALayer(lambda x, u: u * x - 1, lambda x, u: (u * x).sum(-1) - 1)
-    monkeypatch.setattr(torch.autograd, "grad", checked)
+    monkeypatch.setattr(autodiff, "run_backward", checked)
     for _ in range(2):
         layer(zeros(1, 2), history, constraint_args=(history,))
     assert behind and all(behind)

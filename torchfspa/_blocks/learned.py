@@ -41,8 +41,6 @@ class _Offset(nn.Module):
 
 
 class _Monotone(nn.Module):
-    is_smooth = True
-
     def __init__(self, n: int, modulus: float, context_size: int) -> None:
         super().__init__()
         if modulus < 0:
@@ -197,6 +195,8 @@ class MonotoneNetwork(_Monotone):
         >>> layer(torch.zeros(2, 4), torch.randn(2, 3), return_result=True).converged
         tensor([True, True])
     """
+
+    is_smooth = True
 
     def __init__(
         self,

@@ -154,7 +154,7 @@ class Linearised:
         noise = choose(self.ok, best.residual, 0) + ULPS_OF_SUM * problem.eps
         slack = best.cut.pieces.addcmul(noise[:, None], best.reach[:, None], value=ULPS_OF_SUM)
         is_tight = slack >= 0
-        face = settled_face(problem, point, is_tight, among, noise)
+        face = settled_face(problem, point, is_tight, among, noise, self.record.linearisation.model)
         if not problem.structure.kinks or self.pulled is not None:
             return face
         point, flat = off_seams(problem, face.point, noise)

@@ -45,8 +45,9 @@ class OwnSolver:
         top = choose(self.ok, self._free(top.to(self.dtype)), 0)
         bottom = choose(self.ok, self._on_held(bottom.to(self.dtype)), 0)
         aim = aim_for(self.tol, torch.finfo(self.dtype).eps)
-        (step, dual), error = refine(self._passes(system, top, bottom, aim), self.ok, aim)
-        if not all_of(choose(self.ok, error, 0) <= max(AIM * self.tol, aim)):
+        enough = max(AIM * self.tol, aim)
+        (step, dual), error = refine(self._passes(system, top, bottom, aim), self.ok, enough)
+        if not all_of(choose(self.ok, error, 0) <= enough):
             return None
         return choose(self.ok, step, 0), choose(self.ok, dual, 0), choose(self.ok, error, 0)
 

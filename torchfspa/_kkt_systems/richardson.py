@@ -12,6 +12,8 @@ from .._linalg.forms import Matrix
 from .._linalg.refinement import Passes, refine
 from .._linalg.vectors import finite_or, first_positive, norm
 
+_LAST_STEP = 1.5  # by which one step is expected to lessen the residual
+
 
 class RichardsonSystem:
     name = "Anderson steps"
@@ -28,16 +30,19 @@ class RichardsonSystem:
         rate, stride = length * self._free, steps_per_read(top)
         wanted = rate * top
 
+        mixer = Anderson(top, DEPTH)
+
         def passes() -> Passes:
-            mixer = Anderson(top, DEPTH)
             step, residual = mixer.next_point(wanted, wanted), wanted - rate * length * image
+            following = mixer.next_point(step + residual, residual)
             while True:
                 for _ in range(stride):
-                    step = mixer.next_point(step + residual, residual)
-                    product = finite_or(self._hessian.apply(step, transpose))
+                    step, product = following, finite_or(self._hessian.apply(following, transpose))
                     residual = torch.addcmul(wanted, rate, product, value=-1)
-                yield (step,), norm(residual)
+                    following = mixer.next_point(step + residual, residual)
+                yield (following,), norm(residual)
 
-        patience = 4 * DEPTH // stride
-        (step,), _ = refine(passes(), self._live, accuracy * norm(wanted), patience)
+        # The caller's own product judges the answer, so it is one step beyond those seen here.
+        aim, patience = _LAST_STEP * accuracy * norm(wanted), 4 * DEPTH // stride
+        (step,), _ = refine(passes(), self._live, aim, patience)
         return step, bottom

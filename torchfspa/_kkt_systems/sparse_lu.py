@@ -20,6 +20,7 @@ _FLOPS_PER_SECOND = 4e9  # more than SuperLU reaches on one core
 _UNUSABLE = 1e-7  # with a backward error above this, the factors are made again
 
 _NEGLIGIBLE_PIVOT = 2e-10  # in balanced units: no more than the regularisation
+_SAFE_PIVOT = 3e-8  # its square is above the rounding of one
 
 
 class TooMuchFill(MemoryError):
@@ -71,14 +72,15 @@ class SparseMatrices:
 
 
 def _may_cancel(analysis: Analysis, values: np.ndarray) -> bool:
-    """Whether a held row meets a variable without curvature, so that both pivots are negligible.
+    """Whether many negligible pivots come before two neighbours with negligible pivots.
 
-    Later pivots can then cancel exactly. SuperLU replaces those at any cost in fill, and a
-    factorisation of milliseconds takes minutes.
+    The inverse of one fills theirs, and cancels exactly. SuperLU replaces a zero pivot at any cost
+    in fill, so that a factorisation of milliseconds takes minutes.
     """
     is_negligible = np.abs(values[:, analysis.diagonal]) < _NEGLIGIBLE_PIVOT
     meet = is_negligible.take(analysis.rows, 1) & is_negligible.take(analysis.columns, 1)
-    return bool((meet & (np.abs(values) > _NEGLIGIBLE_PIVOT)).any())
+    meet &= (np.abs(values) > _NEGLIGIBLE_PIVOT) & (analysis.rows > analysis.columns)
+    return bool((np.add.reduceat(meet, analysis.starts, 1, dtype=np.int32) > 1).mean() > 1e-3)
 
 
 class SparseSystem:
@@ -109,19 +111,23 @@ class SparseSystem:
             (values.ravel(), index.astype(np.int32), starts.astype(np.int32)), (scale.size,) * 2
         )
         self._matrix.eliminate_zeros()  # held variables and dropped rows then cause no fill
-        self._pivots = _may_cancel(analysis, values)
-        self._factors = self._factor()
+        self._pivots, regular = False, self._matrix
+        if _may_cancel(analysis, values):  # refinement is still against the matrix itself
+            diagonal = regular.diagonal()
+            raised = _SAFE_PIVOT * np.sign(diagonal) * (np.abs(diagonal) < _NEGLIGIBLE_PIVOT)
+            regular = (regular + sp.diags_array(raised)).tocsc()
+        self._factors = self._factor(regular)
 
     def _ordered(self, values: np.ndarray, hidden: float) -> np.ndarray:
         whole = np.full((len(values), self._analysis.size), hidden, dtype=float)
         whole[:, : values.shape[1]] = values
         return whole.take(self._analysis.order, 1)
 
-    def _factor(self) -> Any:
+    def _factor(self, matrix: Any) -> Any:
         """None if a pivot is exactly zero."""
         try:
             return splu(
-                self._matrix,
+                matrix,
                 "COLAMD" if self._pivots else "NATURAL",  # only the first bounds a pivot's fill
                 diag_pivot_thresh=0.1 if self._pivots else 0,
                 relax=1,
@@ -141,7 +147,7 @@ class SparseSystem:
             solution, error = self._refined(rhs, transpose, max(accuracy, FULL_ACCURACY))
             if not self._pivots and (error > max(accuracy, _UNUSABLE)).any():
                 self._pivots = True
-                self._factors = self._factor()
+                self._factors = self._factor(self._matrix)
                 again, lower = self._refined(rhs, transpose, max(accuracy, FULL_ACCURACY))
                 solution = np.where((lower < error)[:, None], again, solution)
         answer = np.zeros(given.shape)

@@ -158,7 +158,11 @@ class Engine:
             point = solver.by_active_set(self.sub, start, todo)
             self.has_another_turn = solver.last is not None and not solver.last.linear.is_implicit
         else:
-            point, self.has_another_turn = solver.by_interior_point(self.sub, start, todo), False
+            falls = self._problem.findings.not_monotone  # a second path promises nothing there
+            point = solver.by_interior_point(
+                self.sub, start, todo, False if falls is None else falls
+            )
+            self.has_another_turn = False
         self.point, solved = point, todo & (point.error <= self.sub.acceptable)
         return Outcome(self.finished(point, solved), solved, self._linearisation, point.error <= 1)
 

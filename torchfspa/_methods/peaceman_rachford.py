@@ -96,7 +96,7 @@ def peaceman_rachford(attempt: Attempt, start: Point | None, todo: Tensor) -> Ou
         return None
     splitting = Splitting(linear.hessian.values[0])
     v = at.x if start is None else (start.x - splitting.length * start.force).to(at.x)
-    aim = max(min(0.03 * attempt.tol, 1e-6), 2 * problem.eps)
+    aim = max(min(0.03 * attempt.tol, _NARROW_AIM), 2 * problem.eps)
 
     def point(v: Tensor) -> Point:
         v = v.to(at.x.dtype)

@@ -28,10 +28,12 @@ class SmoothSolver:
         self.last = ActiveSet(sub, start)
         return self.last.run(todo, patience=4)
 
-    def by_interior_point(self, sub: Subproblem, start: Point, todo: Tensor) -> Point:
+    def by_interior_point(
+        self, sub: Subproblem, start: Point, todo: Tensor, only_once: Tensor | bool = False
+    ) -> Point:
         """Sets with no interior need the rows met slowly, and ill-conditioned rows quickly."""
         point, ran_away = self._follow(sub, start, todo, _SPARED)
-        left = todo & ~(point.error <= sub.acceptable) & ~ran_away
+        left = todo & ~(point.error <= sub.acceptable) & ~(ran_away | only_once)
         has_one_way = sub.is_weakly_pulled or bool(sub.cones)
         if has_one_way or not left.any() or sub.watch.out_of_time():
             return point

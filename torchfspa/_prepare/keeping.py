@@ -20,7 +20,7 @@ def analysis_of(record: Record) -> Analysis:
     left, step_length = record.linearisation, None
     if left.step_length is not None and record.all_converged:
         least, most = torch.stack(left.step_length.aminmax()).tolist()
-        step_length = (least * most) ** 0.5 if most <= 2 * least else None
+        step_length = (least * most) ** 0.5 if most <= 4 * least else None
     rest = max(record.problem.frame.analysis.rest - 1, 0)
     was_handed_on = ForwardBackward.name in record.steps.counts and left.model is not None
     if was_handed_on and left.model and left.model.form is Form.DENSE and record.is_unique:

@@ -9,7 +9,7 @@ from .._linalg.limits import FEW_ENTRIES
 from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.probing import probes
 from .._linalg.vectors import dot, for_each
-from .._torch.internals import under_transform
+from .._torch.internals import run_backward, under_transform
 from .graph import has_large_stack
 from .upstream import leaf
 
@@ -24,9 +24,7 @@ def gradients(
     if not live:
         return (None,) * len(inputs)
     outputs, seeds = zip(*live, strict=True)
-    return torch.autograd.grad(
-        outputs, inputs, seeds, retain_graph=True, create_graph=graph, allow_unused=True
-    )
+    return run_backward(outputs, seeds, tuple(inputs), graph)
 
 
 def vjp(

@@ -60,6 +60,16 @@ def can_read_nodes() -> bool:
             return False
 
 
+def run_backward(
+    outputs: tuple[Tensor, ...], seeds: tuple[Tensor, ...], inputs: tuple[Tensor, ...], graph: bool
+) -> tuple[Tensor | None, ...]:
+    """`torch.autograd.grad` that keeps the graph, without checks that outlast a small pass."""
+    run = getattr(torch.autograd.graph, "_engine_run_backward", None)
+    if run is None or torch.overrides.has_torch_function(outputs):
+        return torch.autograd.grad(outputs, inputs, seeds, True, graph, allow_unused=True)
+    return run(outputs, seeds, True, graph, inputs, True, accumulate_grad=False)
+
+
 def mark_in_graph() -> int:
     """This thread's nodes are numbered as they are made."""
     return torch.autograd._get_sequence_nr()
