@@ -70,11 +70,12 @@ def pivoting(attempt: Attempt, start: Point | None, todo: Tensor) -> Outcome | N
     kind, found = Pivoting if has_kernels_for(at.x) else BlockPivoting, []
     parts = parts_of(len(at.x), kind.entries_for_each(at.x.shape[-1], low.shape[-1]))
     for part in parts:
-        hessian, rows = (part_of(matrix, part) for matrix in matrices)
+        data = (*matrices, at.force, low, high)
+        hessian, rows, *vectors = (part_of(one, part) for one in data) if parts[1:] else data
         solver = kind(hessian, rows, problem.precision.singular)
         if len(parts) == 1 and solver.is_hopeless():
             return None
-        found.append(solver.solve_problem(at.force[part], low[part], high[part], problem.eps))
+        found.append(solver.solve_problem(vectors[0], vectors[1], vectors[2], problem.eps))
     x, weights, sides, solved = (
         found[0] if len(parts) == 1 else map(torch.cat, zip(*found, strict=True))
     )

@@ -63,7 +63,10 @@ def build_problem(
     is_origin = x0.is_cpu and not first.any()
     _come_after_sources(constraint.members, frame, x0)
     rows = read_constraint(constraint, first, is_origin)
-    start = finite_or(rows.bounds.clip(x0)) if slater is None and rows.bounds else first
+    start = first
+    if slater is None and rows.bounds:
+        clipped = rows.bounds.clip(x0)
+        start = x0 if x0.is_cpu and torch.equal(clipped, x0) else finite_or(clipped)
     simple_set: SimpleSet | None = None
     if not rows.maps and equality is None:
         simple_set = BoxSet(rows.bounds)

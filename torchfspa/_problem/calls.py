@@ -33,7 +33,7 @@ def _is_like(value: Any, x: Tensor) -> bool:
     return isinstance(value, Tensor) and value.dtype == x.dtype
 
 
-def _by_instance(value: Tensor, x: Tensor) -> Tensor:
+def by_instance(value: Tensor, x: Tensor) -> Tensor:
     count = x.shape[0]
     return value if value.dim() == 2 and value.shape[0] == count else value.reshape(count, -1)
 
@@ -84,8 +84,8 @@ class UserFunction:
 
     def _flat(self, x: Tensor) -> Tensor:
         if self._replay is not None:
-            return _by_instance(self.invoke(self._replay, self.shaped(x)), x)
-        return _by_instance(self.invoke(self.function, self.shaped(x), *self.args), x)
+            return by_instance(self.invoke(self._replay, self.shaped(x)), x)
+        return by_instance(self.invoke(self.function, self.shaped(x), *self.args), x)
 
     def go_by_tape(self) -> list[Tensor]:
         """For calls after the solve. Returns the variables that stand for its learned data."""
@@ -193,7 +193,7 @@ class UserFunction:
         with suppress(RuntimeError), torch.enable_grad():  # `first_call` explains any error
             value = self._watched(self.shaped(point := leaf(x)))
             if self.facts is not None:
-                self.recording = _by_instance(value, x), point
+                self.recording = by_instance(value, x), point
                 return value
         return None
 

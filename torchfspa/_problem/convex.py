@@ -11,7 +11,7 @@ from .._kinks.poles import Poles
 from .._kinks.sets import DualSet
 from .._kinks.trace import Replace, Trace, is_followed
 from .._kinks.treatments import Selection, Treatment
-from .calls import UserFunction
+from .calls import UserFunction, by_instance
 from .frame import Frame
 from .graph import may_have_kinks
 from .upstream import leaf
@@ -33,14 +33,14 @@ class ConvexFunction(UserFunction):
         value = self.recall(x)
         if value is None and self.is_declared:
             value = self._checked(self.first_call(self.shaped(x)))
+        pieces = None
         if value is None:
             value, pieces = self._traced_first_call(x)
-        else:
-            pieces = value.reshape(frame.size, -1)
-        self.first_point, self.first_outputs = x, value.detach().reshape(frame.size, -1)
+        self.first_point, self.first_outputs = x, by_instance(value.detach(), x)
+        pieces = self.first_outputs if pieces is None else pieces.detach()
         self.outputs, self.count = self.first_outputs.shape[-1], pieces.shape[-1]
         self.may_be_infinite = opens and not (
-            x.is_cpu and (not self.count or float(pieces.detach().min()) > -torch.inf)
+            x.is_cpu and (not self.count or float(pieces.min()) > -torch.inf)
         )
 
     def _checked(self, value: Tensor) -> Tensor:

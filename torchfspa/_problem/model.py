@@ -287,8 +287,9 @@ class Model:
 
     def _curvatures(self, at: Evaluation, weights: Tensor) -> list[Matrix]:
         matrices: list[Matrix] = []
-        shares = weights.split(self._counts, -1) if self._counts else ()
-        for part, share in zip(self.structure.rows, shares, strict=True):
+        if self.structure.has_flat_rows:
+            return matrices
+        for part, share in zip(self.structure.rows, self.structure.split(weights), strict=True):
             if part.is_affine:
                 continue
             share = share.clamp(min=0)

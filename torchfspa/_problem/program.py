@@ -106,7 +106,7 @@ class Watch(TorchFunctionMode):
         self._followed = {id(x): 0}  # the slots of what depends on x
         self._data: dict[int, int] = {}  # and of the other tensors
         self._numbers: list[int] = []
-        self._made: dict[int, Tensor] = {}  # in this call, and kept so that no id is used again
+        self._met: dict[int, Tensor] = {}  # made or looked at, and kept so that no id is used again
         self._operations: list[tuple[Any, ...]] = []
         self._versions: dict[int, int] = {}
         self._sees_all, self._chooses = True, False
@@ -118,7 +118,7 @@ class Watch(TorchFunctionMode):
         if func in QUERIES:
             return func(*args, **kwargs)
         self._before(func, args, kwargs)
-        given = _tensors_in(kwargs.values(), _tensors_in(args, []))
+        given = _tensors_in((*args, *kwargs.values()) if kwargs else args, [])
         follows = not self._followed.keys().isdisjoint(map(id, given))
         if follows:
             marked = self._marked(args, func in _ARITHMETIC)
@@ -129,7 +129,7 @@ class Watch(TorchFunctionMode):
             name = getattr(func, "__name__", "")
             is_write = name.endswith("_") or "out" in kwargs or kwargs.get("inplace", False)
             self.writes_linearly &= not is_write or name in _LINEAR_WRITES
-        results = [part for part in _as_sequence(result) if isinstance(part, Tensor)]
+        results = [result] if isinstance(result, Tensor) else _tensors_in((result,), [])
         if func is Tensor.register_hook or under_transform():
             self._sees_all = False
             return result
@@ -142,13 +142,17 @@ class Watch(TorchFunctionMode):
                 self._sees_all = False
             slots = tuple(map(self._result_slot, _as_sequence(result)))
             self._operations.append((func, marked, named, slots))
-        self._made.update(zip(map(id, results), results, strict=True))
+        else:
+            self._met.update(zip(map(id, results), results, strict=True))
         return result
 
     def _note_sources(self, given: list[Tensor]) -> None:
         for tensor in given:
             key = id(tensor)
-            if key not in self._made and key not in self._followed and tensor.grad_fn is not None:
+            if key in self._met or key in self._followed:
+                continue
+            self._met[key] = tensor
+            if not tensor.is_leaf:
                 self.sources[key] = tensor
                 self._sees_all &= not is_made_since(tensor, self._mark)  # as by TorchScript
 

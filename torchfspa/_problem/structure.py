@@ -236,14 +236,14 @@ class Structure:
             return of_rows[:, :count]
         weights = of_rows.new_zeros(len(of_rows), count)
         if self.inequalities:
-            weights = weights.index_copy(1, self.general, of_rows[:, : self.inequalities])
+            weights.index_copy_(1, self.general, of_rows[:, : self.inequalities])
         for sign, side in self.bounds.sides if force is not None else ():
             assert force is not None
-            share = (force * (-sign / side.rate)).relu_()
             if side.span is None:
+                share = (force * (-sign / side.rate)).relu_()
                 weights = weights.scatter_add_(1, side.piece.expand_as(share), share)
             else:
-                weights[:, side.span] = share
+                weights[:, side.span].add_(force, alpha=-sign).relu_()
         return weights
 
     def pieces_vjp(self, weights: Tensor, x: Tensor) -> Tensor:
@@ -265,13 +265,16 @@ class Structure:
         return force
 
     def by_row(self, of_pieces: Tensor, of_equalities: Tensor) -> Tensor:
-        rows = of_pieces if self.general is None else of_pieces[:, self.general]
+        rows = of_pieces if self.general is None else of_pieces.index_select(1, self.general)
         return torch.cat([rows, of_equalities], -1) if of_equalities.shape[-1] else rows
 
     def sides_held(self, held: Tensor, like: Tensor) -> Tensor:
         """-1 or 1 where the lower or the upper bound is among the pieces `held`, and else 0."""
         total = torch.zeros_like(like)
         for sign, side in self.bounds.sides:
-            on = held[:, side.span] if side.span else held.gather(1, side.piece.expand_as(like))
-            total = total.masked_fill_(on & side.limit.isfinite(), sign)
+            if side.span:
+                total.masked_fill_(held[:, side.span], sign)
+            else:  # a variable without that bound has a piece all the same
+                on = held.gather(1, side.piece.expand_as(like))
+                total.masked_fill_(on & side.limit.isfinite(), sign)
         return total
