@@ -123,6 +123,45 @@ def test_dropout_that_begins_later_is_named():
     assert (layer(zeros(2, 40), return_result=True).status == fspa.Status.NOT_DETERMINISTIC).all()
 
 
+@pytest.mark.parametrize("mixed", [lambda x: x.mean(0), lambda x: x.flip(0), lambda x: x.cumsum(0)])
+def test_a_gate_that_opens_on_other_instances_is_noticed(mixed):
+    gate, q = f64(0.0), randn(4, 2).requires_grad_()
+
+    def step(x):
+        return q - (gate * mixed(x)).tanh()
+
+    layer, true = fspa.FSPALayer(lambda x: x - step(x)), zeros(4, 2)
+    for _ in range(2):
+        layer(true)
+    gate += 0.1
+    with pytest.warns(UserWarning, match="mixes the leading dimensions"):
+        x = layer(true)
+    for _ in range(60):
+        true = step(true)
+    torch.testing.assert_close(grad(x[0, 0], q), grad(true[0, 0], q), atol=1e-6, rtol=0)
+
+
+def test_a_row_of_padding_gets_no_gradient_in_any_call():
+    A = f64([[1, 1], [0, 0]]).requires_grad_()
+    layer = fspa.FSPALayer(lambda x: x - 2, lambda x: x @ A.T - f64([1, 0]))
+    for _ in range(3):
+        assert grad(layer(zeros(2))[0], A)[0][1].tolist() == [0, 0]
+
+
+def test_a_matrix_of_zeros_gives_a_graph_from_the_first_call():
+    A = zeros(2, 2).requires_grad_()
+    assert not grad(fspa.project(f64([1, 2]), lambda x: x @ A.T - 1).x.sum(), A)[0].any()
+
+
+def test_a_call_without_a_solution_spoils_no_later_warm_start():
+    row, z = torch.tensor([1.0, 2.0], requires_grad=True), torch.tensor([3.0, -1.0])
+    layer = fspa.FSPALayer(lambda x: x - z, warm_start=True, on_failure="ignore")
+    for totals in ([0.0, 0.0], [0.0, 1.0], [0.0, 0.0], [0.0, 0.0]):
+        x = layer(0 * z, equality=(row.expand(2, 2), torch.tensor(totals)))
+    true = z - row * (row @ z) / (row @ row)
+    torch.testing.assert_close(grad(x[0], row), grad(true[0], row), atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
 def test_a_step_length_that_no_longer_fits_costs_only_time(factor):
     W, planted, scale = randn(100, 100) / 30, randn(8, 100).relu(), [1.0]

@@ -41,6 +41,8 @@ class _Offset(nn.Module):
 
 
 class _Monotone(nn.Module):
+    is_smooth = True
+
     def __init__(self, n: int, modulus: float, context_size: int) -> None:
         super().__init__()
         if modulus < 0:
@@ -196,7 +198,7 @@ class MonotoneNetwork(_Monotone):
         tensor([True, True])
     """
 
-    is_smooth = True
+    is_smooth = True  # again, since an offer does not outlast a new `forward`
 
     def __init__(
         self,

@@ -183,7 +183,8 @@ class TieReader:
         gaps = selector @ to_numpy(pad(finite_or(outputs), (0, hidden))).ravel()
         presses = to_numpy(is_pressed).ravel()[tied]
         rounding = _rounding(normals, presses, pad(point.x, (0, hidden)), self._noise)
-        holds = presses | (np.abs(gaps) <= rounding)
+        # A tie without a normal, such as a row of padding, has no rounding and holds nothing.
+        holds = presses | ((np.abs(gaps) <= rounding) & (rounding > 0))
         self._to_outputs = selector[holds].T.tocsr()
         self._to_inputs = jacobian.T @ self._to_outputs
         self.held_owners = np.zeros(len(todo) * self._owners_each, bool)

@@ -1,6 +1,5 @@
 """A batch of no instances, whose answer must still join the graph of a training step."""
 
-from contextlib import suppress
 from typing import Any
 
 from torch import Tensor, nn
@@ -25,8 +24,10 @@ def joined_to_data(given: Statement, x: Tensor) -> Tensor:
     for function, args in calls:
         found += tree_leaves(args)
         found += function.parameters() if isinstance(function, nn.Module) else ()
-        with suppress(RuntimeError, ValueError, IndexError):  # not all code takes an empty batch
+        try:
             found.append(function(x.clone(), *args))
+        except (RuntimeError, ValueError, IndexError):  # not all code takes an empty batch
+            found.append(x.new_zeros(1, requires_grad=True))  # so that backward() still runs
     for tensor in found:
         if isinstance(tensor, Tensor) and tensor.requires_grad and not tensor.is_sparse:
             x = x + tensor.flatten()[:0].sum().real.to(x)

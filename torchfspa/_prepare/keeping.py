@@ -1,10 +1,13 @@
 """What a solve leaves for the layer's next call."""
 
 import torch
+from torch import Tensor
+from torch.nn.functional import batch_norm
 
 from .._fspa.record import Record
 from .._methods.forward_backward import ForwardBackward
 from .._problem.analysis import Analysis, Facts
+from .._problem.calls import UserFunction
 from .._problem.jacobians import Form
 from .._problem.problem import Problem
 
@@ -16,6 +19,33 @@ def facts_of(problem: Problem) -> dict[str, Facts]:
     return {name: facts for name, facts in found.items() if facts is not None}
 
 
+def _could_mix(function: UserFunction, x: Tensor) -> bool:
+    """Whether some numbers would make the program mix instances, although today's do not.
+
+    A NaN crosses a weight of zero, so it shows every way from one instance to another.
+    """
+    if function.tape is None or function.is_declared or len(x) == 1:
+        return False
+    operations = function.tape.program.operations
+    if any(one[0] is batch_norm and ("training", True) in one[2] for one in operations):
+        return True  # and a replay would spoil its running statistics
+    places = torch.arange(len(x), device=x.device)[:, None]
+    try:
+        usual = function.tape.replay(function.frame.unflatten(x.clone())).reshape(len(x), -1)
+        for is_spoiled in (places < len(x) // 2, places % 2 == 1):
+            point = function.frame.unflatten(x.masked_fill(is_spoiled, torch.nan))
+            values = function.tape.replay(point).reshape(len(x), -1)
+            if (values.isnan() & ~usual.isnan() & ~is_spoiled).any():
+                return True
+    except (RuntimeError, IndexError):
+        return True
+    return False
+
+
+def _is_shared(facts: Facts) -> bool:
+    return facts.traits.is_shared or (facts.gradient is not None and facts.gradient.is_shared)
+
+
 def analysis_of(record: Record) -> Analysis:
     left, step_length = record.linearisation, None
     if left.step_length is not None and record.all_converged:
@@ -25,4 +55,13 @@ def analysis_of(record: Record) -> Analysis:
     was_handed_on = ForwardBackward.name in record.steps.counts and left.model is not None
     if was_handed_on and left.model and left.model.form is Form.DENSE and record.is_unique:
         rest = _REST
-    return Analysis(facts_of(record.problem), step_length, rest if record.all_converged else 0)
+    problem = record.problem
+    facts, known = facts_of(problem), problem.frame.analysis.functions
+    for function in problem.functions:
+        old, new = known.get(function.name), facts.get(function.name)
+        is_new = new is not None and (old is None or old.program is not new.program)
+        if is_new and _could_mix(function, record.y):
+            del facts[function.name]
+    if len(record.steps.seconds) > 1:  # the first method did not do, perhaps for a stale hint
+        facts = {name: one for name, one in facts.items() if not _is_shared(one)}
+    return Analysis(facts, step_length, rest if record.all_converged else 0)

@@ -182,6 +182,8 @@ def _split(whole: Map, first: int, x: Tensor) -> tuple[Bounds, Tensor | None]:
     bounds = bounds_of_pieces(
         lambda y: whole.call(y, None), index, column[:, index], slope[:, index], first, x
     )
+    if not bounds:
+        return Bounds(), None
     return replace(bounds, learn_slopes=whole.learns_slopes), (~single).nonzero()[:, 0]
 
 

@@ -3,12 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._fspa.oracle import WarmStart
 from .._linalg.vectors import all_finite, choose, finite_or
 from .._problem.problem import Problem
-from .._result import Result
+from .._result import Result, Status
+
+_ON_THE_WAY = (Status.CONVERGED, Status.MAX_ITER, Status.TIME_LIMIT, Status.STOPPED)
 
 
 def checked_warm_start(result: Result | None, start: Tensor, like: Tensor) -> WarmStart | None:
@@ -25,10 +28,13 @@ def checked_warm_start(result: Result | None, start: Tensor, like: Tensor) -> Wa
             f"{tuple(start.shape)}. Leave warm_start out when the shape changes."
         )
     hints, none = _converted(hints, like), like[:, :0]
+    # Where there was no solution the multipliers ran away, and dependent rows would keep them.
+    status = result.status.reshape(-1, 1).to(like.device)
+    were_sound = sum(status == code for code in _ON_THE_WAY)
     return WarmStart(
         _converted(point.reshape(like.shape), like),
-        hints.get("weights", none),
-        hints.get("equality weights", none),
+        hints.get("weights", none) * were_sound,
+        hints.get("equality weights", none) * were_sound,
         hints.get("duals", {}),
         hints.get("slater"),
     )
@@ -49,6 +55,10 @@ def fitted(problem: Problem, warm: WarmStart) -> WarmStart:
             (warm.equality_weights, rows),
         )
     )
+    if problem.equality is not None:  # nothing would correct the multiplier of a row of zeros
+        equality_weights = equality_weights * (
+            problem.equality.matrix.sizes(torch.ones_like(y)) > 0
+        )
     # The old point suits a changed constraint better uncorrected, if the operator is defined there.
     y = problem.structure.bounds.clip(y)
     y = choose(all_finite(problem.operator(y)), y, problem.start)

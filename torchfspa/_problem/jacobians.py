@@ -9,7 +9,7 @@ from torch import Tensor
 from .._kinks.arguments import Treatable
 from .._kinks.treatments import Treatment
 from .._linalg.forms import Dense, Diagonal, Implicit, LinearMap, Matrix
-from .._linalg.limits import FEW_ENTRIES
+from .._linalg.limits import FEW_ENTRIES, MOST_ENTRIES
 from .._linalg.precision import ULPS_OF_SUM, precision_of
 from .._linalg.probing import single_entries
 from .._linalg.sparse import Sparse
@@ -92,6 +92,8 @@ def recorded_jacobian(part: Map, output: Tensor, x: Tensor, form: Form) -> Matri
     # To find that the batch shares a small matrix costs more than to read each instance's.
     is_large = len(x) > 1 and part.count * x.numel() > FEW_ENTRIES
     shared = part.is_affine and is_large and has_shared_jacobian(output, x)
+    if part.is_shared and not shared and part.count * x.numel() > MOST_ENTRIES:
+        raise NotSparse  # this form was chosen for one matrix, and is too large for the batch's
     if not shared and part.count > 2 * x.shape[-1] and part.order == 2:
         return Dense(finite_or(tall_jacobian(output, x)))
     return Dense(finite_or(dense_jacobian(output, x, shared)))

@@ -70,7 +70,7 @@ class TrueProducts:
 
     def gave(self, linear: Linear) -> bool:
         """Whether those are these very products, so that a comparison could show nothing."""
-        return any(linear is vars(self).get(name) for name in ("linear", "dense"))
+        return linear is vars(self).get("linear")
 
 
 def operator_products(structure: Structure, x: Tensor) -> TrueProducts:

@@ -119,7 +119,7 @@ class Watch(TorchFunctionMode):
             return func(*args, **kwargs)
         self._before(func, args, kwargs)
         given = _tensors_in((*args, *kwargs.values()) if kwargs else args, [])
-        follows = not self._followed.keys().isdisjoint(map(id, given))
+        follows = self._sees_all and not self._followed.keys().isdisjoint(map(id, given))
         if follows:
             marked = self._marked(args, func in _ARITHMETIC)
             named = self._marked(tuple(kwargs.items()), func in _ARITHMETIC) if kwargs else ()
@@ -142,7 +142,7 @@ class Watch(TorchFunctionMode):
                 self._sees_all = False
             slots = tuple(map(self._result_slot, _as_sequence(result)))
             self._operations.append((func, marked, named, slots))
-        else:
+        elif self._sees_all:  # a long function without a tape must not keep all that it makes
             self._met.update(zip(map(id, results), results, strict=True))
         return result
 
@@ -151,10 +151,12 @@ class Watch(TorchFunctionMode):
             key = id(tensor)
             if key in self._met or key in self._followed:
                 continue
+            if is_made_since(tensor, self._mark):  # out of sight, as by TorchScript
+                self._sees_all = False
+                continue
             self._met[key] = tensor
             if not tensor.is_leaf:
                 self.sources[key] = tensor
-                self._sees_all &= not is_made_since(tensor, self._mark)  # as by TorchScript
 
     def _marked(self, item: Any, takes_numbers: bool) -> Any:
         kind = type(item)
