@@ -206,7 +206,8 @@ class Shaped:
             upper = self._spread(member.upper, "upper", math.inf)
             if self._complex:
                 self._complex.check_bounds(lower, upper)
-            return Box(lower, upper), ()
+            is_same = lower is member.lower and upper is member.upper
+            return member if is_same else Box(lower, upper), ()
         if is_exactly(member, Ball):
             return Ball(
                 member.radius, self._spread(member.centre, "centre", 0.0, is_point=True)
