@@ -1,6 +1,5 @@
 """Ordinary torch code in and around a solve."""
 
-import shutil
 
 import pytest
 import torch
@@ -94,7 +93,7 @@ def test_training_outlives_its_log_directory(tmp_path):
     with fspa.TensorBoardLogger(tmp_path / "run") as logger:
         layer = fspa.FSPALayer(lambda x, u: x - u, fspa.Box(0.0), callbacks=[logger])
         layer(zeros(2), f64([1, -1]))
-        shutil.rmtree(tmp_path / "run")
+        (tmp_path / "run").rename(tmp_path / "gone")  # in one step, since a thread writes there
         (tmp_path / "run").touch()  # so that it cannot be made again
         for _ in range(3):
             assert layer(zeros(2), f64([2, -1])).tolist() == [2, 0]

@@ -20,6 +20,7 @@ _FLOPS_PER_SECOND = 4e9  # more than SuperLU reaches on one core
 _UNUSABLE = 1e-7  # with a backward error above this, the factors are made again
 
 _NEGLIGIBLE_PIVOT = 2e-10  # in balanced units: no more than the regularisation
+_MANY_PIVOTS = 1e-3  # of all of them
 _SAFE_PIVOT = 3e-8  # its square is above the rounding of one
 
 
@@ -80,7 +81,8 @@ def _may_cancel(analysis: Analysis, values: np.ndarray) -> bool:
     is_negligible = np.abs(values[:, analysis.diagonal]) < _NEGLIGIBLE_PIVOT
     meet = is_negligible.take(analysis.rows, 1) & is_negligible.take(analysis.columns, 1)
     meet &= (np.abs(values) > _NEGLIGIBLE_PIVOT) & (analysis.rows > analysis.columns)
-    return bool((np.add.reduceat(meet, analysis.starts, 1, dtype=np.int32) > 1).mean() > 1e-3)
+    neighbours = np.add.reduceat(meet, analysis.starts, 1, dtype=np.int32)
+    return bool((neighbours > 1).mean() > _MANY_PIVOTS)
 
 
 class SparseSystem:

@@ -12,6 +12,7 @@ from .._problem.jacobians import Form
 from .._problem.problem import Problem
 
 _REST = 30  # calls without first-order steps, after they have left the work to dense Newton steps
+_STEP_SPREAD = 4  # the longest step of a batch over its shortest
 
 
 def facts_of(problem: Problem) -> dict[str, Facts]:
@@ -47,14 +48,12 @@ def _is_shared(facts: Facts) -> bool:
 
 
 def analysis_of(record: Record) -> Analysis:
-    left, step_length = record.linearisation, None
-    if left.step_length is not None and record.all_converged:
-        least, most = torch.stack(left.step_length.aminmax()).tolist()
-        step_length = (least * most) ** 0.5 if most <= 4 * least else None
-    rest = max(record.problem.frame.analysis.rest - 1, 0)
-    was_handed_on = ForwardBackward.name in record.steps.counts and left.model is not None
-    if was_handed_on and left.model and left.model.form is Form.DENSE and record.is_unique:
-        rest = _REST
+    if not record.all_converged:
+        return Analysis(_lasting_facts(record))
+    return Analysis(_lasting_facts(record), _step_length(record), _rest(record))
+
+
+def _lasting_facts(record: Record) -> dict[str, Facts]:
     problem = record.problem
     facts, known = facts_of(problem), problem.frame.analysis.functions
     for function in problem.functions:
@@ -63,5 +62,21 @@ def analysis_of(record: Record) -> Analysis:
         if is_new and _could_mix(function, record.y):
             del facts[function.name]
     if len(record.steps.seconds) > 1:  # the first method did not do, perhaps for a stale hint
-        facts = {name: one for name, one in facts.items() if not _is_shared(one)}
-    return Analysis(facts, step_length, rest if record.all_converged else 0)
+        return {name: one for name, one in facts.items() if not _is_shared(one)}
+    return facts
+
+
+def _step_length(record: Record) -> float | None:
+    """One for the whole batch, if the instances agree on it."""
+    if (lengths := record.linearisation.step_length) is None:
+        return None
+    least, most = torch.stack(lengths.aminmax()).tolist()
+    return (least * most) ** 0.5 if most <= _STEP_SPREAD * least else None
+
+
+def _rest(record: Record) -> int:
+    model = record.linearisation.model
+    was_handed_on = model is not None and ForwardBackward.name in record.steps.counts
+    if model and was_handed_on and model.form is Form.DENSE and record.is_unique:
+        return _REST
+    return max(record.problem.frame.analysis.rest - 1, 0)
