@@ -90,7 +90,9 @@ def solve_again(
         shaped = restated(statement, x0, options.batch_dims)
         if shaped is not None:
             statement, x0, monitor.reshape = shaped.statement, shaped.x0, shaped.unflatten
-        statement = replace(statement, is_strictly_monotone=is_strict)
+        # Another oracle may count on the pieces being the stated ones.
+        reads_domains = options.oracle is None or isinstance(options.oracle, NewtonOracle)
+        statement = replace(statement, is_strictly_monotone=is_strict, reads_domains=reads_domains)
         try:
             call = _Call(statement, x0, options, warm_start, step, arguments)
             result, analysis = _solve_flat(call, analysis, monitor)

@@ -16,7 +16,7 @@ from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.probing import probes
-from .._linalg.vectors import any_of, dot, finite_or, largest, ratio
+from .._linalg.vectors import any_of, concatenate, dot, finite_or, largest, ratio
 from .._problem.problem import Problem
 from .cuts import Cut, weighted_pieces
 from .walls import both_ways, wall_between
@@ -139,7 +139,19 @@ class MeasuredTerms:
                 (bounds.clip(inside) != inside) & (bounds.clip(back) == back), inside
             )
             inside = bounds.clip(inside) if is_off_zero else inside
+        if problem.constraint.domains:
+            moved, inside = self._within_domains(moved), self._within_domains(inside)
         return moved, inside, share
+
+    def _within_domains(self, moved: Tensor) -> Tensor:
+        """A point beyond an edge goes as far within it, in the direction of the start."""
+        problem, y = self._problem, self._cut.y
+        beyond = concatenate([one(moved) for one in problem.constraint.domains], y)
+        if moved.is_cpu and not any_of(beyond >= 0):
+            return moved
+        depth = -concatenate([one(problem.start.to(y)) for one in problem.constraint.domains], y)
+        share = finite_or(2 * beyond.relu() / depth).amax(-1, True)
+        return moved + share * (problem.start - y)
 
     def measure(self, move: Move, is_thorough: bool) -> None:
         """Record how each equation changes. A thorough move measures the multipliers' terms too."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.precision import ULPS_OF_OPERATION
-from .nodes import Kinks, Node, is_same, sites_of
+from .nodes import Kinks, Node, Sites, is_same, sites_of, unscaled
 
 # The sign of the first operand less the second, where the comparison holds.
 _COMPARISONS = {"gt": 1, "ge": 1, "greater": 1, "lt": -1, "le": -1, "less": -1}
@@ -43,6 +43,31 @@ def rewrite_branch(kinks: Kinks, call: Node) -> Tensor | None:
         return None
     u, v = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in (chosen, other))
     return kinks.follow(lambda: torch.maximum(u, v) if direction > 0 else torch.minimum(u, v))
+
+
+def seams_of(kinks: Kinks, masks: list[Node]) -> Sites:
+    """Of the running operation's kinks, those whose argument also decides between its branches.
+
+    The formula is then in pieces, as Huber's loss is, and a piece's kink need not be the whole's.
+    """
+    compared = [unscaled(kinks, z) for mask in masks for z in _compared(kinks, mask)]
+    return frozenset(
+        site
+        for site in kinks.sites
+        for operand in kinks.found[site].operands
+        if any(is_same(kinks, unscaled(kinks, operand), z) for z in compared)
+    )
+
+
+def _compared(kinks: Kinks, node: Node | None, depth: int = 8) -> list[Tensor]:
+    """The tensors whose values or sizes a mask was made from."""
+    if node is None or not depth:
+        return []
+    if node.is_step:
+        return [z for one in node.inputs for z in _compared(kinks, kinks.node(one), depth - 1)]
+    sized = [operand for site in node.sites for operand in kinks.found[site].operands]
+    squared = node.inputs[:1] if node.name in ("square", "pow", "mul") else ()
+    return [node.tensor, *sized, *squared]
 
 
 def _times_own_sign(kinks: Kinks, call: Node) -> Tensor | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -30,6 +30,7 @@ class Node:
     sites: Sites  # the kinks that it depends on
     is_ordered: bool = False  # it depends on sorted entries, eigenvalues or singular values
     inputs: tuple[Tensor, ...] = ()  # those that depend on x
+    is_step: bool = False  # it depends on x only through masks and indices
     name: str = field(init=False)  # the same for a function and for its operator
     _versions: list[int] = field(init=False)
 
@@ -80,10 +81,17 @@ class Node:
         return (z, 1 / other) if is_divided and (isinstance(other, Tensor) or other) else None
 
 
+class Site(NamedTuple):
+    kind: DualSet
+    operands: tuple[Tensor, ...]  # of the operation that made this kink, those that depend on x
+    inner: Sites  # the kinks that they depend on
+
+
 class Kinks(Protocol):
     """Each kink depends on those in `sites`, and adds itself to them."""
 
     sites: Sites
+    found: list[Site]  # by number
     has_safer_values: bool
 
     def node(self, value: Any) -> Node | None: ...
@@ -119,6 +127,18 @@ def is_same(kinks: Kinks, a: Any, b: Any) -> bool:
         return False
     is_repeatable = first.name == second.name and first.name in _REPEATABLE
     return is_repeatable and is_same(kinks, first.args, second.args)
+
+
+def unscaled(kinks: Kinks, z: Tensor) -> Tensor:
+    """The tensor of which z is a constant multiple. A kink of either has the same ties."""
+    while (node := kinks.intact(z)) is not None:
+        if node.name == "neg":
+            z = node.args[0]
+        elif (scaled := node.scaled()) is not None:
+            z = scaled[0]
+        else:
+            break
+    return z
 
 
 def axes_of(dim: Dims, z: Tensor) -> list[int]:

@@ -6,15 +6,24 @@ So an argument that starts on the positive side, or on the pole, gives NaN where
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from .._linalg.linalg_errors import spoiled
 from .nodes import Kinks, Node
+from .partial import Edge, partial_operation
 
-_OF_MATRICES = ("inverse", "linalg_inv", "linalg_solve", "logdet", "slogdet", "linalg_slogdet")
+
+class Guard(Protocol):
+    """Takes over some of a function's partial operations."""
+
+    def position(self, kinks: Kinks, call: Node) -> int | None:
+        """The place of the argument that it guards, if it takes this call."""
+
+    def guarded(self, place: int, func: Callable[..., Any], call: Node, position: int) -> Any:
+        """The result of the function's guarded call number `place`."""
 
 
 class Poles:
@@ -23,10 +32,12 @@ class Poles:
     def __init__(self) -> None:
         self._starts_inside: dict[tuple[int, torch.Size], Tensor] = {}
 
+    def position(self, kinks: Kinks, call: Node) -> int | None:
+        return _position(kinks, call, (Edge.POLE, Edge.MATRIX))
+
     def guarded(self, place: int, func: Callable[..., Any], call: Node, position: int) -> Any:
-        """The result of the function's pole number `place`, whose argument is at `position`."""
         args, z = list(call.args), call.args[position]
-        is_matrix = call.name in _OF_MATRICES
+        is_matrix = _edge(call) is Edge.MATRIX
         margin = _least_eigenvalue(z.detach()) if is_matrix else z.detach()
         outside = self._starts_inside.setdefault((place, margin.shape), margin >= 0) & (margin <= 0)
         if not is_matrix:
@@ -37,21 +48,33 @@ class Poles:
         return spoiled(func(*args, **call.kwargs), outside)
 
 
-def pole_position(kinks: Kinks, call: Node) -> int | None:
-    """The place among the call's arguments of one that depends on x and has a pole at zero."""
-    name, args = call.name, call.args
-    if name in ("div", "truediv", "true_divide", "divide") and len(args) == 2 and not call.kwargs:
-        position = 1
-    elif name in ("reciprocal", "rdiv", "rtruediv", *_OF_MATRICES) or (
-        name == "pow" and len(args) == 2 and isinstance(args[1], int | float) and args[1] < 0
-    ):
-        position = 0
-    else:
+class Mirror:
+    """Reflects each argument into its domain, for tests at points that may lie outside."""
+
+    def position(self, kinks: Kinks, call: Node) -> int | None:
+        # A root of squares may be a norm, and is never negative.
+        is_root = _edge(call) is Edge.ROOT
+        position = _position(kinks, call, (Edge.ROOT, Edge.LOGARITHM, Edge.POLE))
+        return None if is_root and position is not None and call.args[0].min() >= 0 else position
+
+    def guarded(self, place: int, func: Callable[..., Any], call: Node, position: int) -> Any:
+        args, z = list(call.args), call.args[position]
+        args[position] = z - 2 * z.detach().clamp(max=0)
+        return func(*args, **call.kwargs)
+
+
+def _edge(call: Node) -> Edge | None:
+    found = partial_operation(call.name, call.args, bool(call.kwargs))
+    return found and found.edge
+
+
+def _position(kinks: Kinks, call: Node, edges: tuple[Edge, ...]) -> int | None:
+    """Of an argument that depends on x, and has one of these edges."""
+    found = partial_operation(call.name, call.args, bool(call.kwargs))
+    if found is None or found.edge not in edges or not kinks.node(z := call.args[found.position]):
         return None
-    if position >= len(args) or kinks.node(z := args[position]) is None:
-        return None
-    has_sides = z.is_floating_point() or (z.is_complex() and name in _OF_MATRICES)
-    return position if has_sides else None
+    has_sides = z.is_floating_point() or (z.is_complex() and found.edge is Edge.MATRIX)
+    return found.position if has_sides else None
 
 
 def _least_eigenvalue(matrix: Tensor) -> Tensor:

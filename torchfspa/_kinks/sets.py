@@ -32,10 +32,6 @@ class DualSet:
     project: Transform
     # Removes a shift of the argument to which the projection is blind, and which would cost digits.
     centre: Transform = lambda z: z
-    # For a polyhedral kink: rows that are <= 0 where t (batch, groups, 1) is at least its value,
-    epigraph: Callable[[Tensor, Tensor], Tensor] | None = None
-    # and p from those rows' multipliers, once they add up to one.
-    dual: Transform = lambda shares: shares
     is_smooth_off_tip: bool = False  # its only tie is at z = 0
     is_spectral: bool = False  # a set of matrices, whose projection has only one derivative
     # A set of vectors has its entries within these limits. It may also fix their sum, or bound
@@ -43,10 +39,11 @@ class DualSet:
     limits: tuple[float, float] | None = None
     has_fixed_sum: bool = False
     ball_power: float | None = None
+    counts: tuple[int, ...] | None = None  # those sums, for the groups in turn, unless all are one
 
     @property
     def is_polyhedral(self) -> bool:
-        return self.epigraph is not None
+        return self.limits is not None and self.ball_power is None
 
 
 def _below_largest(z: Tensor) -> Tensor:
@@ -65,27 +62,10 @@ def _onto_ball(q: Tensor) -> Tensor:
     return q * q.square().sum(-1, keepdim=True).clamp(min=1).rsqrt()
 
 
-ABS = DualSet(
-    lambda z: z[..., 0].abs(),
-    lambda q: q.clamp(-1, 1),
-    epigraph=lambda z, t: torch.cat([z, -z], -1) - t,
-    dual=lambda shares: shares[..., :1] - shares[..., 1:],
-    limits=(-1, 1),
-)
-RELU = DualSet(
-    lambda z: z[..., 0].relu(),
-    lambda q: q.clamp(0, 1),
-    epigraph=lambda z, t: torch.cat([z - t, -t], -1),
-    dual=lambda shares: shares[..., :1],
-    limits=(0, 1),
-)
+ABS = DualSet(lambda z: z[..., 0].abs(), lambda q: q.clamp(-1, 1), limits=(-1, 1))
+RELU = DualSet(lambda z: z[..., 0].relu(), lambda q: q.clamp(0, 1), limits=(0, 1))
 MAX = DualSet(
-    lambda z: z.amax(-1),
-    _onto_simplex,
-    _below_largest,
-    epigraph=lambda z, t: z - t,
-    limits=(0, 1),
-    has_fixed_sum=True,
+    lambda z: z.amax(-1), _onto_simplex, _below_largest, limits=(0, 1), has_fixed_sum=True
 )
 NORM = DualSet(
     lambda z: torch.linalg.vector_norm(z, dim=-1),
@@ -117,7 +97,7 @@ def p_norm(power: float) -> DualSet:
     )
 
 
-def _by_group(counts: tuple[int, ...], z: Tensor) -> Tensor:
+def counts_by_group(counts: tuple[int, ...], z: Tensor) -> Tensor:
     """The counts, repeated in turn along z's groups, as a column."""
     if len(counts) == 1:
         return z.new_full((1,), counts[0], dtype=torch.long)
@@ -136,16 +116,16 @@ def sums_of_largest(counts: tuple[int, ...]) -> DualSet:
         return MAX
 
     def support(z: Tensor) -> Tensor:
-        return z.where(_among_largest(z.detach(), _by_group(counts, z)), 0).sum(-1)
+        return z.where(_among_largest(z.detach(), counts_by_group(counts, z)), 0).sum(-1)
 
     def project(q: Tensor) -> Tensor:
-        face = onto_capped_simplex(q.detach(), _by_group(counts, q))
+        face = onto_capped_simplex(q.detach(), counts_by_group(counts, q))
         return face.point + face.along((q - q.detach()).where(face.is_free, 0))
 
     def centre(z: Tensor) -> Tensor:
-        return z - kth_largest(z.detach(), _by_group(counts, z))
+        return z - kth_largest(z.detach(), counts_by_group(counts, z))
 
-    return DualSet(support, project, centre, limits=(0, 1), has_fixed_sum=True)
+    return DualSet(support, project, centre, limits=(0, 1), has_fixed_sum=True, counts=counts)
 
 
 def _square(z: Tensor) -> Tensor:
@@ -162,20 +142,20 @@ def sums_of_eigenvalues(counts: tuple[int, ...], of_sizes: bool) -> DualSet:
     def support(z: Tensor) -> Tensor:
         values, vectors = eigh(_square(z.detach()))
         signs = values.sign() if of_sizes else torch.ones_like(values)
-        weights = signs * _among_largest(signs * values, _by_group(counts, z))
+        weights = signs * _among_largest(signs * values, counts_by_group(counts, z))
         slope = (vectors * weights[..., None, :]) @ vectors.mT
         return dot(weights, values) + dot(slope.flatten(-2), z - z.detach())
 
     def of_values(values: Tensor) -> PolytopeFace:
         onto = onto_capped_l1_ball if of_sizes else onto_capped_simplex
-        return onto(values, _by_group(counts, values))
+        return onto(values, counts_by_group(counts, values))
 
     def centre(z: Tensor) -> Tensor:
         if of_sizes:
             return z
         values = eigh(_square(z.detach()))[0]
         eye = torch.eye(values.shape[-1], dtype=z.dtype, device=z.device).flatten()
-        return z - kth_largest(values, _by_group(counts, z)) * eye
+        return z - kth_largest(values, counts_by_group(counts, z)) * eye
 
     return DualSet(
         support,

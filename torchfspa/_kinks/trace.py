@@ -10,10 +10,10 @@ from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_
 
 from .._linalg.linalg_errors import with_nan_for_errors
 from . import sets
-from .branches import rewrite_branch
-from .nodes import Dims, Node, Sites, axes_of, grouped, kept_shape
+from .branches import rewrite_branch, seams_of
+from .nodes import Dims, Node, Site, Sites, axes_of, grouped, kept_shape
 from .ordered import rewrite_ordered
-from .poles import Poles, pole_position
+from .poles import Guard
 from .powers import rewrite_power
 from .rankings import ORDERINGS
 from .spellings import rewrite
@@ -43,17 +43,18 @@ def _spectral_value(z: Tensor, kind: sets.DualSet) -> Tensor:
 
 class Trace(TorchFunctionMode):
     def __init__(
-        self, x: Tensor, replace: Replace | None = None, poles: Poles | None = None
+        self, x: Tensor, replace: Replace | None = None, poles: Guard | None = None
     ) -> None:
         super().__init__()
         self.batch = tuple(x.shape[:-1])
         self.size = math.prod(self.batch)
-        self.kinds: list[sets.DualSet] = []
+        self.found: list[Site] = []
         self.sites: Sites = frozenset()  # the kinks on which the running operation depends
         self.has_rewritten = False
         self.has_safer_values = False  # the function as written may give NaN from mere rounding
         self._nodes = {id(x): Node(x, "x", (), {}, frozenset())}
         self._replace = replace
+        self._operands: tuple[Tensor, ...] = ()  # of the running operation
         self._poles, self._pole_count = poles, 0
 
     def node(self, value: Any) -> Node | None:
@@ -87,13 +88,15 @@ class Trace(TorchFunctionMode):
             return True
         self.sites = frozenset().union(*(parent.sites for parent in parents))
         operation = getattr(func, "__name__", "")
-        inputs = tuple(parent.tensor for parent in parents)
+        inputs = self._operands = tuple(parent.tensor for parent in parents)
         is_ordered = any(parent.is_ordered for parent in parents)
         call = Node(inputs[0], operation, args, kwargs, self.sites, is_ordered, inputs)
         is_discrete = not any(part.is_floating_point() or part.is_complex() for part in inputs)
         result = None if is_discrete else self._rewritten(func, call)
         if result is None:
             result = with_nan_for_errors(func, args, kwargs)
+            if self.sites and (masks := [parent for parent in parents if parent.is_step]):
+                self.sites = self.sites - seams_of(self, masks)
         else:
             operation, self.has_rewritten = "rewritten", True
         is_ordered = is_ordered or operation in ORDERINGS
@@ -105,14 +108,17 @@ class Trace(TorchFunctionMode):
             # No kink acts through a mask or an index, since those have no slope.
             has_slope = value.is_floating_point() or value.is_complex()
             sites = self.sites if has_slope else frozenset()
-            self._nodes[id(value)] = Node(value, operation, args, kwargs, sites, is_ordered, inputs)
+            is_step = not has_slope or all(parent.is_step for parent in parents)
+            self._nodes[id(value)] = Node(
+                value, operation, args, kwargs, sites, is_ordered, inputs, is_step
+            )
         return result
 
     def _rewritten(self, func: Any, call: Node) -> Any:
         """The call's result computed through known kinks, or None."""
         if func is _spectral_value:
             return self.site(call.args[1], call.args[0])
-        if self._poles is not None and (position := pole_position(self, call)) is not None:
+        if self._poles is not None and (position := self._poles.position(self, call)) is not None:
             self._pole_count += 1
             return self._poles.guarded(self._pole_count, func, call, position)
         result = rewrite_ordered(self, func, call)
@@ -176,8 +182,8 @@ class Trace(TorchFunctionMode):
         """The kink's value, for groups along z's last dimension."""
         if not z.numel() or not self.is_batched(z.shape[:-1]):
             return kind.support(z)
-        site = len(self.kinds)
-        self.kinds.append(kind)
+        site = len(self.found)
+        self.found.append(Site(kind, self._operands, self.sites))
         self.sites = self.sites | {site}
         if self._replace is not None:
             value = self._replace(site, kind, z.reshape(self.size, -1, z.shape[-1]))

@@ -133,3 +133,10 @@ def concatenate(parts: list[Tensor], like: Tensor) -> Tensor:
     if len(parts) == 1:
         return parts[0]
     return torch.cat(parts, -1) if parts else like.new_zeros(*like.shape[:-1], 0)
+
+
+def well_within(lower: Tensor, upper: Tensor, x: Tensor) -> Tensor:
+    """x, moved off the bounds by a fair margin. A bound may be huge, so not to the middle."""
+    size = finite_or(torch.minimum(lower.abs(), upper.abs()))
+    margin = torch.minimum((upper - lower) / 2, torch.where(size > 0, size, 1))
+    return finite_or(x.clamp(lower + margin, upper - margin))

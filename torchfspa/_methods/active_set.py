@@ -87,7 +87,7 @@ class ActiveSet:
         # Data that is singular but for its rounding must not send x or the multipliers far away.
         # An interior point has come near enough that much more of it costs no accuracy.
         is_near = scales is not None and sub.model.is_widened
-        singular = sub.model.data.singular * (10 if is_near else 0.1)
+        singular = sub.data.singular * (10 if is_near else 0.1)
         self._softness = torch.full_like(x[:, :1], max(SOFTNESS[sub.model.form], singular))
 
     @property
@@ -344,6 +344,8 @@ class ActiveSet:
             margin = of_cones.where(cones.contains(terms), margin)
         margin = margin * cones.identity((~sub.is_equality).to(terms.dtype))
         is_near = cones.filled(~sub.is_equality & (at.rows > -margin), True)
+        if sub.open_rows is not None:  # they are inside already
+            is_near = is_near & ~sub.open_rows.mask
         if not (live := among & is_near.any(-1)).any():
             return point
         held, factored = point.held | is_near, self._factored

@@ -28,7 +28,7 @@ from .cones.null_space import NullSpace
 from .cones.product import Cones
 from .cones.systems import ConeSystems
 from .lifting import Lifting
-from .open_bounds import with_open_bounds
+from .open_bounds import off_open_bounds, on_stated_bounds, with_open_bounds, with_open_rows
 from .smooth import SmoothSolver
 from .subproblem import Point, Solver, Subproblem
 
@@ -101,7 +101,7 @@ class Engine:
         whole = attempt.model(form) if is_whole else Model(structure, x, problem.precision, form)
         self._linearisation = Linearisation(whole if is_whole else None)
         self.view, self.sub = _as_subproblem(attempt, whole, lifting, smooths)
-        self._cold_start = cache(partial(_cold_start, problem, whole, lifting))
+        self._cold_start = cache(partial(_cold_start, problem, whole, lifting, self.sub))
         self.solver: Solver = SmoothSolver(self._cold_start)
         if smooths:
             self.solver = Multipliers([part.name for part in problem.parts.proxes])
@@ -189,6 +189,7 @@ class Engine:
         sub, solver = self.sub, self.solver
         if isinstance(solver, SmoothSolver) and sub.model.structure.inequalities:
             point = solver.tightened(sub, point, solved)
+        point = on_stated_bounds(sub, point)
         # A force of the wrong sign is rounding, and no multiplier for the opposite bound.
         is_held_back = (point.side * point.force <= 0) | (sub.lower >= sub.upper)
         return self.view.lowered(replace(point, force=point.force * is_held_back))
@@ -215,12 +216,14 @@ def _as_subproblem(
     sub = Subproblem(model, lower, upper, is_equality, systems, view, _ACCEPTABLE * tol, aim)
     if not whole.structure.is_affine and whole.structure.bounds:
         sub = with_open_bounds(sub)
+    if any(part.is_open for part in whole.structure.rows):
+        sub = with_open_rows(sub, whole)
     if view.has_widths:
         sub = replace(sub, widths=model.widths(model.start, view.span(x)))
     return view, sub
 
 
-def _cold_start(problem: Problem, whole: Model, lifting: Lifting | None) -> Tensor:
+def _cold_start(problem: Problem, whole: Model, lifting: Lifting | None, sub: Subproblem) -> Tensor:
     """The start, or a point of ordinary size if that is nearer to balance: x0 may be very far."""
     clip, best = problem.structure.bounds.clip, problem.start
 
@@ -238,4 +241,4 @@ def _cold_start(problem: Problem, whole: Model, lifting: Lifting | None) -> Tens
             is_nearer = (outside < 0.1 * violation) | ((outside <= violation) & (pushed < force))
             best = choose(is_nearer & pushed.isfinite(), other, best)
     best = best.to(whole.start.dtype)
-    return best if lifting is None else lifting.point(best)
+    return off_open_bounds(sub, best if lifting is None else lifting.point(best))

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 from .._kinks.arguments import Treatable
-from .._kinks.sets import NORM
 from .._kkt_systems.sparse_lu import TooMuchFill
 from .._linalg.precision import widest_dtype
 from .._linalg.time_limit import require_time
@@ -19,7 +18,8 @@ from .._problem.structure import Structure
 from .attempt import Attempt
 from .cones.null_space import free_variables
 from .engine import Engine
-from .lifting import CONES, Lifting
+from .epigraphs import has_cones
+from .lifting import Lifting
 
 DOES_NOT_FIT = (NotSparse, TooMuchFill)
 _SMOOTHING = 2  # the method of multipliers takes about this many times as long as Newton's
@@ -28,8 +28,8 @@ _SMOOTHING = 2  # the method of multipliers takes about this many times as long 
 class Handling(Enum):
     """What a Newton method does about kinks."""
 
-    CONES = auto()  # 2-norms and largest eigenvalues become cones, and polyhedral kinks rows
-    ROWS = auto()  # any polyhedral kinks become rows; a 2-norm stays, as it is smooth off its tip
+    CONES = auto()  # norms and largest eigenvalues become cones, and polyhedral kinks rows
+    ROWS = auto()  # any polyhedral kinks become rows; a norm stays, as it is smooth off its tip
     SMOOTHED = auto()  # by the method of multipliers, along with the constraints
 
 
@@ -76,9 +76,9 @@ class Engines:
         structure, dense = self._structure, self._attempt.dense
         curved = {kind for kind in structure.kinks if not kind.is_polyhedral}
         has_polyhedral = structure.has_prox or curved != structure.kinks
-        if handling is Handling.CONES and not (curved and curved <= CONES.keys()):
+        if handling is Handling.CONES and not (curved and all(map(has_cones, curved))):
             return []
-        if handling is Handling.ROWS and not curved <= {NORM}:
+        if handling is Handling.ROWS and not all(kind.is_smooth_off_tip for kind in curved):
             return []
         if handling is Handling.SMOOTHED or (handling is Handling.ROWS and not has_polyhedral):
             forms = self._costs.forms(dense)

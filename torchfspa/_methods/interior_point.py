@@ -73,9 +73,9 @@ class InteriorPoint:
         self._identity = self._cones.identity(self._paired.to(x.dtype))
         self._count = self._identity.sum(-1).clamp(min=1)
         # Data that is singular but for its rounding must not send x or the multipliers far away.
-        least = 8 * (sub.model.data.eps if most_spared else sub.model.eps)
+        least = 8 * (sub.data.eps if most_spared else sub.model.eps)
         self._softness_range = least, max(SOFTNESS[sub.model.form], least)
-        self._row_softness = max(SOFTNESS[sub.model.form], sub.model.data.singular / 10)
+        self._row_softness = max(SOFTNESS[sub.model.form], sub.data.singular / 10)
         self._begin(InteriorStart(sub, x.clamp(sub.lower, sub.upper), todo, self._row_softness))
         self._is_linear = (self.scales.stiffness == 0) & (
             sub.model.structure.is_affine and sub.shift is None and not self._cones
@@ -91,6 +91,8 @@ class InteriorPoint:
         self._length, self._push, self._usual_push = start.length, start.push, start.usual_push
         least = start.length[:, None] / start.scales.units.rows
         of_rows = torch.maximum(self._cones.pooled(start.at.rows.abs()), least)
+        if (open_rows := self._sub.open_rows) is not None:  # no step may then cross one
+            of_rows = (-start.at.rows).where(open_rows.mask & (start.at.rows < 0), of_rows)
         of_bounds = (sign * (limit - start.at.x) for sign, limit in self._sides)
         slack = torch.cat([*of_bounds, of_rows], -1).where(self._paired, 1)
         self.slack = (self._identity * slack).where(self._paired, 1)
@@ -168,7 +170,7 @@ class InteriorPoint:
         *bounds, held = active.split(self._split, -1)
         side = torch.zeros_like(self.force)
         for (sign, _), on in zip(self._sides, bounds, strict=True):
-            side = side + sign * (on if self._sub.is_open is None else on & ~self._sub.is_open)
+            side = side + sign * on
         error = torch.full_like(self.force[:, 0], torch.inf)
         return Point(self.at.x, self.weights, held, side, self.force, error, self.at.selection)
 

@@ -1,12 +1,11 @@
-"""Kinks as rows: each gets a new variable that must be at least the kink's value.
+"""Kinks as rows: each is replaced by a value that must be at least the kink's own.
 
-By the rules of convexity a function rises with the value of each of its kinks, so the new variables
-settle on those values wherever that matters. Their multipliers give the subgradients. A polyhedral
-kink gives linear inequalities. A 2-norm or a largest eigenvalue gives rows that lie in a cone.
+By the rules of convexity a function rises with the value of each of its kinks, so the new values
+settle on the true ones wherever that matters. The rows' multipliers give the subgradients.
+`epigraphs.py` has the new variables and the rows for each kind of kink.
 """
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import groupby
@@ -16,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._kinks.arguments import KinkArguments, Treatable, widths_of
-from .._kinks.sets import EIGENVALUE, NORM, DualSet
+from .._kinks.sets import DualSet
 from .._kinks.treatments import Selection, Treatment
 from .._linalg.probing import nearby
 from .._linalg.vectors import concatenate, first_positive, ratio
@@ -24,63 +23,62 @@ from .._problem.autodiff import value_and_vjp, vjp
 from .._problem.graph import read_graph
 from .._problem.structure import Bounds, Map, Side, Structure
 from .._problem.upstream import leaf
-from .cones.cone import Cone
 from .cones.product import ConeBlock, Cones
-from .cones.second_order import SecondOrder
-from .cones.semidefinite import Semidefinite
+from .epigraphs import Epigraph, Rows, epigraph_of, has_cones
 from .subproblem import Point
-
-# For each kink that has a cone: that cone, given the length of the kink's argument.
-CONES: dict[DualSet, Callable[[int], Cone]] = {
-    NORM: lambda length: SecondOrder(length + 1),
-    EIGENVALUE: lambda length: Semidefinite(math.isqrt(length)),
-}
 
 
 @dataclass(frozen=True)
 class _Lifted:
-    """One kink, with a new variable and `size` rows for each of its groups."""
+    """One kink. The counts are for all of its groups together."""
 
     kind: DualSet
+    epigraph: Epigraph
     groups: int
-    size: int
-    cone: Cone | None = None
-    # A cone's rows share one scale, so its variable is measured in the unit of its argument.
-    unit: Tensor | None = None
+    variable_count: int
+    row_counts: tuple[int, int]  # the plain ones, and those in cones
+    # A cone's rows share one scale, so its variables are measured in the unit of its argument.
+    unit: Tensor | None
 
-    def value(self, variable: Tensor) -> Tensor:
+    @staticmethod
+    def of(kind: DualSet, z: Tensor, unit: Tensor | None = None) -> "_Lifted":
+        epigraph, z = epigraph_of(kind, z.shape[-1]), z[:1]
+        plain, conic = epigraph.rows(z, variables := epigraph.variables(z))
+        counts = plain.numel(), conic.numel()
+        return _Lifted(kind, epigraph, z.shape[1], variables.numel(), counts, unit)
+
+    def _by_group(self, variables: Tensor) -> Tensor:
+        variables = variables.unflatten(-1, (self.groups, -1))
+        return variables if self.unit is None else variables * self.unit
+
+    def value(self, variables: Tensor) -> Tensor:
         """A new tensor, since the user's code may write into it."""
-        return variable.clone() if self.unit is None else variable * self.unit
+        return self.epigraph.value(self._by_group(variables)).clone()
 
-    def variable(self, z: Tensor) -> Tensor:
-        value = self.kind.support(z)
-        return value if self.unit is None else value / self.unit
+    def variables(self, z: Tensor) -> Tensor:
+        variables = self.epigraph.variables(z)
+        return (variables if self.unit is None else variables / self.unit).flatten(1)
 
-    def rows(self, z: Tensor, variable: Tensor) -> Tensor:
-        if self.cone is not None:
-            return self.cone.epigraph(z, self.value(variable)[..., None]).flatten(1)
-        assert self.kind.epigraph is not None
-        return self.kind.epigraph(z, variable[..., None]).flatten(1)
+    def rows(self, z: Tensor, variables: Tensor) -> Rows:
+        return Rows(*(part.flatten(1) for part in self.epigraph.rows(z, self._by_group(variables))))
 
-    def subgradient(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    def subgradient(self, multipliers: Rows) -> tuple[Tensor, Tensor]:
         """From its rows' multipliers. Also returns the weight with which the kink counts."""
-        shares = multipliers.unflatten(-1, (self.groups, -1))
-        if self.cone is None:
-            shares = shares.clamp(min=0)
-            weight = shares.sum(-1, keepdim=True)
-            return self.kind.dual(ratio(shares, weight)), weight
-        weight = (shares * self.cone.identity(shares)).sum(-1, keepdim=True)
-        return self.cone.subgradient(ratio(shares, weight)), weight
+        plain, conic = (
+            part.unflatten(-1, (self.groups, part.shape[-1] // self.groups)) for part in multipliers
+        )
+        force, weight = self.epigraph.pressure(Rows(plain.clamp(min=0), conic))
+        return ratio(force, weight), weight
 
 
 class _Substitution(Treatment):
-    """Gives each lifted kink its variable, and collects the rows. The others go to `rest`."""
+    """Gives each lifted kink its value, and collects the rows. The others go to `rest`."""
 
     def __init__(
         self, kinks: dict[str, _Lifted], variables: Tensor, rest: Treatment | None
     ) -> None:
         super().__init__()
-        parts = variables.split([kink.groups for kink in kinks.values()], -1)
+        parts = variables.split([kink.variable_count for kink in kinks.values()], -1)
         self._kinks, self._variables, self._rest = kinks, dict(zip(kinks, parts, strict=True)), rest
 
     def kink(self, site: str, kind: DualSet, z: Tensor) -> Tensor | None:
@@ -90,10 +88,13 @@ class _Substitution(Treatment):
         return self._kinks[site].value(self._variables[site])
 
     def rows(self, at_start: dict[str, Tensor]) -> list[Tensor]:
+        """Every kink's plain rows, and then those in cones."""
         arguments = at_start | self.arguments
-        return [
+        each = [
             kink.rows(arguments[site], self._variables[site]) for site, kink in self._kinks.items()
         ]
+        parts = (*(one.plain for one in each), *(one.conic for one in each))
+        return [part for part in parts if part.shape[-1]]
 
 
 class Lifting:
@@ -117,16 +118,16 @@ class Lifting:
         self._inequalities, self._potentials = inequalities, [*potentials, *proxes.values()]
         self._start, self._at_start = x, (seen := KinkArguments(self._functions, x))
         self._kinks = {
-            site: _Lifted(kind, *kind.epigraph(z := seen.values[site], z[..., :1]).shape[1:])
+            site: _Lifted.of(kind, seen.values[site])
             for site, kind in seen.kinds.items()
-            if kind.epigraph
+            if kind.is_polyhedral
         }
         if with_cones:
             self._kinks |= self._conic_kinks()
         kinks, first = self._kinks.values(), structure.inequalities
-        self._row_counts = [kink.groups * kink.size for kink in kinks]
+        self._row_counts = [kink.row_counts[part] for part in (0, 1) for kink in kinks]
         self.kink_rows = slice(first, first + sum(self._row_counts))
-        self.size = self.n + sum(kink.groups for kink in kinks)
+        self.size = self.n + sum(kink.variable_count for kink in kinks)
         self.cones = self._cones()
         self._remaining = frozenset(structure.kinks - {kink.kind for kink in kinks})
 
@@ -140,22 +141,21 @@ class Lifting:
         """With equal cones next to each other, so that one batched operation serves them all."""
         kinks = {}
         for site, kind in self._at_start.kinds.items():
-            if kind in CONES:
-                slopes = self._slopes[site]
+            if has_cones(kind):
                 # A power of two, so that rounding does not tell equal instances apart.
-                unit = first_positive(slopes.abs().amax(-1)).log2().floor().exp2()
-                cone = CONES[kind](slopes.shape[-1])
-                kinks[site] = _Lifted(kind, slopes.shape[1], cone.size, cone, unit)
-        return dict(sorted(kinks.items(), key=lambda item: repr(item[1].cone)))
+                unit = first_positive(self._slopes[site].abs().amax(-1)).log2().floor().exp2()
+                kinks[site] = _Lifted.of(kind, self._at_start.values[site], unit[..., None])
+        return dict(sorted(kinks.items(), key=lambda item: repr(item[1].epigraph.cone)))
 
     def _cones(self) -> Cones:
-        total = self._original.row_count + sum(self._row_counts)
-        blocks, left = [], total - self.kink_rows.start
-        for cone, run in groupby(self._kinks.values(), lambda kink: kink.cone):
-            kinks = list(run)
+        equalities = self._original.row_count - self._original.inequalities
+        kinks, blocks = self._kinks.values(), []
+        left = equalities + sum(kink.row_counts[1] for kink in kinks)
+        for cone, run in groupby(kinks, lambda kink: kink.epigraph.cone):
+            count = sum(kink.row_counts[1] for kink in run)
             if cone is not None:
-                blocks.append(ConeBlock(cone, sum(kink.groups for kink in kinks), left))
-            left -= sum(kink.groups * kink.size for kink in kinks)
+                blocks.append(ConeBlock(cone, count // cone.size, left))
+            left -= count
         return Cones(tuple(blocks))
 
     def _substitution(self, point: Tensor, rest: Treatment | None) -> _Substitution:
@@ -211,10 +211,10 @@ class Lifting:
         )
 
     def point(self, x: Tensor) -> Tensor:
-        """With each new variable at its kink's value."""
+        """With the new variables at the kinks' own values."""
         is_start = x is self._start or (x.is_cpu and torch.equal(x, self._start))
         arguments = self._at_start.values if is_start else self._at_start.at(x)
-        variables = (kink.variable(arguments[site]) for site, kink in self._kinks.items())
+        variables = (kink.variables(arguments[site]) for site, kink in self._kinks.items())
         return torch.cat([x, *variables], -1)
 
     def widths(self, span: Tensor) -> dict[str, Tensor]:
@@ -226,8 +226,8 @@ class Lifting:
         n, x, duals = self.n, point.x[:, : self.n], {}
         arguments = cache(partial(self._at_start.at, x))
         shares = point.weights[:, self.kink_rows].split(self._row_counts, -1)
-        for (site, kink), share in zip(self._kinks.items(), shares, strict=True):
-            duals[site], weight = kink.subgradient(share)
+        for place, (site, kink) in enumerate(self._kinks.items()):
+            duals[site], weight = kink.subgradient(Rows(*shares[place :: len(self._kinks)]))
             if (unused := weight == 0).any():  # such a kink keeps its ordinary subgradient
                 width = widths.get(site, span[:, 0])[:, None, None]
                 steep = arguments()[site] / (torch.finfo(x.dtype).eps * width)

@@ -1,13 +1,23 @@
-"""Bounds on which the operator, or a slope of the constraint, is not finite."""
+"""Bounds and rows on which the operator, or a derivative of it, is not finite."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .subproblem import Subproblem
+from .._linalg.limits import FAR
+from .._linalg.precision import ULPS_OF_OPERATION
+from .._linalg.vectors import all_finite, total_of, well_within
+from .._problem.autodiff import random_vjp
+from .._problem.model import Model
+from .line_search import into_domain
+from .subproblem import OpenRows, Point, Subproblem
 
-_STEEPER = 1.2  # a logarithm changes equally over equal ratios, and a power by more than this
+# Of the default tolerance. Any nearer to a row, a logarithm's curvature would drown all other.
+_MARGIN = 0.05
+_FAR_GROWTH = 3  # times the room; a shorter step away from a bound is taken as it is
+_NEARLY_LOGARITHM = 1e-3  # a power below this is taken for a logarithm
 
 
 def with_open_bounds(sub: Subproblem) -> Subproblem:
@@ -19,33 +29,115 @@ def with_open_bounds(sub: Subproblem) -> Subproblem:
         singular, usable = torch.zeros_like(is_open), limit.isfinite() & (sub.lower < sub.upper)
         # Half of the variables at a time, since the origin itself may be singular.
         for half in (odd, ~odd) if usable.any() else ():
-            at = sub.model.evaluate(limit.where(usable & half, x))
-            is_curved = not sub.model.structure.has_flat_rows
-            force = sub.force(at, torch.ones_like(at.rows)) if is_curved else at.force
-            singular |= usable & half & ~force.isfinite()
+            singular |= usable & half & ~_is_finite(sub, limit.where(usable & half, x))
         room = (sub.model.data.eps * limit.abs()).clamp(min=sub.model.data.least_distance)
         limits.append(torch.where(singular, limit + sign * room, limit))
         is_open |= singular
-    return replace(sub, lower=limits[0], upper=limits[1], is_open=is_open) if is_open.any() else sub
+    if not is_open.any():
+        return sub
+    stated = sub.lower, sub.upper
+    return replace(sub, lower=limits[0], upper=limits[1], is_open=is_open, stated_bounds=stated)
+
+
+def _is_finite(sub: Subproblem, x: Tensor) -> Tensor:
+    """For each variable: whether the force on it is, and the operator's slope in it."""
+    at, structure = sub.model.evaluate(x), sub.model.structure
+    force = at.force if structure.has_flat_rows else sub.force(at, torch.ones_like(at.rows))
+    for part in structure.fields:
+        if part in at.outputs and part.has_poles and part.order == 2 and force.isfinite().all():
+            force = force + random_vjp(at.outputs[part], at.leaf)[1]
+    return force.isfinite()
+
+
+def off_open_bounds(sub: Subproblem, x: Tensor) -> Tensor:
+    """On one, the slopes would say nothing of the problem's scale."""
+    if sub.is_open is None or sub.stated_bounds is None:
+        return x
+    is_on = sub.is_open & ((x <= sub.lower) | (x >= sub.upper))
+    if not is_on.any():
+        return x
+
+    def is_inside(point: Tensor) -> Tensor:
+        return all_finite((at := sub.evaluate(point)).force) & all_finite(at.rows)
+
+    wanted = well_within(*sub.stated_bounds, x).where(is_on, x)
+    return into_domain(is_inside, x.clamp(sub.lower, sub.upper), wanted)
+
+
+def held_on_open_bounds(sub: Subproblem, point: Point) -> Point:
+    """Of the open bounds that an interior point approaches, it keeps those that would hold."""
+    if sub.is_open is None or not (is_near := sub.is_open & (point.side != 0)).any():
+        return point
+    x = torch.where(point.side < 0, sub.lower, sub.upper).where(is_near, point.x)
+    force = sub.force(sub.evaluate(x), point.weights)
+    return replace(point, side=point.side.masked_fill(is_near & ~(point.side * force <= 0), 0))
+
+
+def on_stated_bounds(sub: Subproblem, point: Point) -> Point:
+    """With held variables right on their bounds, if the force stays as it is: zeros are zeros."""
+    if sub.is_open is None or not (is_held := sub.is_open & (point.side != 0)).any():
+        return point
+    assert sub.stated_bounds is not None
+    stated = torch.where(point.side < 0, *sub.stated_bounds)
+    for _ in range(2):  # the second time without those that must stay inside
+        x = stated.where(is_held, point.x)
+        force = sub.force(at := sub.evaluate(x), point.weights)
+        holds = (point.side * force <= 0) & force.isfinite()
+        is_sound = (holds | ~is_held).all(-1) & all_finite(force) & all_finite(at.rows)
+        point = replace(point, x=x, force=force.where(is_held, point.force)).where(is_sound, point)
+        is_held = is_held & holds & ~is_sound[:, None]
+        if not is_held.any():
+            break
+    return point
+
+
+def with_open_rows(sub: Subproblem, whole: Model) -> Subproblem:
+    """`whole` is the model before lifting, which leaves its inequalities in their places."""
+    n, total, first = whole.start.shape[-1], sub.model.structure.row_count, 0
+    mask, blocks = torch.zeros_like(sub.is_equality), []
+    for part in whole.structure.rows:
+        if part.is_open and part.is_affine:
+            mask[:, first : first + part.count] = True
+            blocks.append((*whole.constant(part), (first, total - first - part.count)))
+        first += part.count
+    share = _MARGIN * whole.data.tol
+
+    def margins(x: Tensor) -> Tensor:
+        terms = (
+            pad(matrix.sizes(x[:, :n]) + offset.abs(), place) for matrix, offset, place in blocks
+        )
+        return share * total_of(list(terms))
+
+    # The curvature beside a row swells the terms, by which the steps measure their error.
+    aim = ULPS_OF_OPERATION * whole.eps
+    return replace(sub, open_rows=OpenRows(mask, margins), aim=aim) if blocks else sub
 
 
 def moved(sub: Subproblem, x: Tensor, step: Tensor) -> Tensor:
-    """x + step, but towards such a bound the step is one in the logarithm or in the reciprocal.
+    """x + step, but beside such a bound the step is one in a power of the room to it.
 
-    The first is exact for an entropy, and the second for a log utility.
+    Newton's step in that variable is exact for a force that is such a power. It is the logarithm
+    for an entropy, and -1 for a log utility. Three values of the force show which it is.
     """
     plain = x + step
     if sub.is_open is None:
         return plain
-    limit = torch.where(step < 0, sub.lower, sub.upper)
-    room = x - limit
-    is_bent, share = sub.is_open & room.isfinite() & (room != 0), -step / room
-    shrunk = limit + room * (-share).exp()
-    # Once nothing is left of the room, the plain step shows that the bound is reached.
-    shrunk = shrunk.where(is_bent & (shrunk != limit), plain)
-    if not (is_far := is_bent & (share > 1)).any():  # the two then differ little
-        return shrunk
-    points = [(limit + room / (1 + share) ** power).where(is_far, x) for power in (0, 0.5, 1)]
-    first, middle, last = (sub.evaluate(point).force for point in points)
-    is_power = (last - middle).abs() > _STEEPER * (middle - first).abs()
-    return points[-1].where(is_far & is_power, shrunk)
+    assert sub.stated_bounds is not None
+    below, above = (x - limit for limit in sub.stated_bounds)
+    room = torch.where(below < -above, below, above)
+    limit, is_bent = x - room, sub.is_open & room.isfinite() & (room != 0)
+    growth = (step / room).where(is_bent, 0)
+    is_far = (growth < -1) | (growth > _FAR_GROWTH)
+    power = torch.zeros_like(x)  # for a short step, all powers give much the same
+    if is_far.any():
+        span = 1 + growth.abs().clamp(max=FAR)
+        points = [(limit + room / span**share).where(is_far, x) for share in (0, 0.5, 1)]
+        first, middle, last = (sub.evaluate(point).force for point in points)
+        power = 2 * ((middle - first) / (last - middle)).log() / span.log()
+        power = power.nan_to_num(0, 1, 0).clamp(-1, 1).where(is_far, 0)
+    logarithm = (power * growth).clamp(min=-1).log1p() / power
+    factor = growth.where(power.abs() < _NEARLY_LOGARITHM, logarithm).exp()
+    # Far from the bound the force is no such power, so the room grows only to that of the others.
+    most = room.abs().where(is_bent, 0).amax(-1, True) / room.abs()
+    factor = factor.minimum(most.maximum(1 + growth))
+    return (limit + room * factor).where(is_bent & ((growth < 0) | is_far), plain)

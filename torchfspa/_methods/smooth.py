@@ -8,6 +8,7 @@ from torch import Tensor
 from .._problem.jacobians import Form
 from .active_set import ActiveSet
 from .interior_point import InteriorPoint
+from .open_bounds import held_on_open_bounds
 from .subproblem import Known, Point, Subproblem
 
 # The interior-point method pauses at each of these gaps, to try to finish on its active set.
@@ -52,7 +53,7 @@ class SmoothSolver:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():
-                self.last = ActiveSet(sub, inside, method.scales)
+                self.last = ActiveSet(sub, held_on_open_bounds(sub, inside), method.scales)
                 best = best.or_better(self.last.run(worth, patience=3), worth)
             best = inside.where(left & ~(best.error < 1), best)
             left = left & method.alive & ~(best.error <= sub.acceptable)

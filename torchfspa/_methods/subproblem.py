@@ -11,6 +11,7 @@ from .._kinks.treatments import Selection, Smoothed
 from .._kkt_systems.linear import Linear
 from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import Terms, Units
+from .._linalg.precision import Precision, precision_of
 from .._linalg.vectors import choose_fields, first_positive, geometric_mean, ratio
 from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation, Model
@@ -56,6 +57,13 @@ class Known(NamedTuple):
     weights: Tensor
 
 
+class OpenRows(NamedTuple):
+    """Rows that bound a domain. Each is moved inward by a margin, where everything is finite."""
+
+    mask: Tensor
+    margins: Callable[[Tensor], Tensor]
+
+
 class Watch(Protocol):
     def took(
         self, method: str, current: Callable[[], Point] | None, **more: Tensor | float
@@ -87,6 +95,8 @@ class Subproblem:
     acceptable: float  # an error that the verdict will pass
     aim: float  # an error at which another step is not worth its cost
     is_open: Tensor | None = None  # the operator is not finite on these variables' bounds
+    stated_bounds: tuple[Tensor, Tensor] | None = None  # before those were moved inside
+    open_rows: OpenRows | None = None
     widths: dict[str, Tensor] | None = None  # of the kinks that remain
     shift: Tensor | None = None
     centre: Tensor | None = None
@@ -97,12 +107,21 @@ class Subproblem:
     def cones(self) -> Cones:
         return self.systems.cones
 
+    @property
+    def data(self) -> Precision:
+        """For regularising. Beside an open row the largest curvature says nothing of rounding."""
+        return self.model.data if self.open_rows is None else precision_of(self.model.start.dtype)
+
     def evaluate(self, x: Tensor) -> Evaluation:
         """Without smoothing, but for what keeps a norm's derivatives finite at zero."""
-        if not self.widths:
-            return self.model.evaluate(x)
-        sharpness = torch.full_like(x[:, 0], 1 / self.model.eps)
-        return self.model.evaluate(x, Smoothed(Selection(widths=self.widths), sharpness))
+        treatment = None
+        if self.widths:
+            sharpness = torch.full_like(x[:, 0], 1 / self.model.eps)
+            treatment = Smoothed(Selection(widths=self.widths), sharpness)
+        at = self.model.evaluate(x, treatment)
+        if self.open_rows is not None:
+            at.rows = at.rows + self.open_rows.margins(x)
+        return at
 
     def scales(self, linear: Linear, x: Tensor, earlier: Scales | None = None) -> Scales:
         """Near a singular bound the slope is a logarithm's, so the room to it sets the unit."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import finite_or
+from .._linalg.vectors import finite_or, well_within
 from .._problem.structure import Bounds, Side
 
 Function = Callable[[Tensor], Tensor]
@@ -76,8 +76,4 @@ def _tighter(a: Side | None, b: Side | None, sign: int) -> Side | None:
 
 
 def well_inside(bounds: Bounds, x: Tensor) -> Tensor:
-    """x, moved off the bounds by a fair margin. A bound may be huge, so not to the middle."""
-    lower, upper = bounds.limits(x)
-    size = finite_or(torch.minimum(lower.abs(), upper.abs()))
-    margin = torch.minimum((upper - lower) / 2, torch.where(size > 0, size, 1))
-    return finite_or(x.clamp(lower + margin, upper - margin))
+    return well_within(*bounds.limits(x), x)

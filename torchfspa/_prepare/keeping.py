@@ -28,7 +28,7 @@ def _could_mix(function: UserFunction, x: Tensor) -> bool:
     if function.tape is None or function.is_declared or len(x) == 1:
         return False
     operations = function.tape.program.operations
-    if any(one[0] is batch_norm and ("training", True) in one[2] for one in operations):
+    if any(one.function is batch_norm and ("training", True) in one.named for one in operations):
         return True  # and a replay would spoil its running statistics
     places = torch.arange(len(x), device=x.device)[:, None]
     try:

@@ -39,7 +39,7 @@ def deepest_point(problem: Problem, x: Tensor, aim: Tensor, todo: Tensor) -> tup
     objective = pad(torch.zeros_like(x), (0, 1), value=1)
     frame = Frame((len(x),), x.dtype, unwraps=problem.frame.unwraps)
     equality = problem.equality and _widened(problem.equality)
-    statement = Statement(lambda point: objective, lifted, equality=equality)
+    statement = Statement(lambda point: objective, lifted, equality=equality, reads_domains=False)
     options, deadline = Options(max_iter=10, patience=3), problem.findings.deadline
     with own_floor():
         try:

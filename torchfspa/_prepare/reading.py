@@ -53,14 +53,25 @@ class Parts:
 
 
 def read_constraint(
-    constraint: Constraint, x: Tensor, is_origin: bool, with_bounds: bool = True
+    constraint: Constraint,
+    x: Tensor,
+    is_origin: bool,
+    with_bounds: bool = True,
+    stated: Parts | None = None,
 ) -> Parts:
-    parts, first = Parts(), 0
-    for member in constraint.members:
+    """If the members that the user `stated` have been read, only the domains are left."""
+    parts, members = Parts(), constraint.members
+    if stated is not None:
+        lists = {name: list(getattr(stated, name)) for name in ("maps", "general", "random")}
+        parts, members = replace(stated, **lists), constraint.domains
+    first = constraint.count - sum(member.count for member in members)
+    for member in members:
         bounds = declared.bounds_of(member, first, x) if with_bounds else None
         if bounds is None:
             whole, bounds, rest = _convex_map(member, x, parts, is_origin), Bounds(), None
-            if with_bounds and member.learn().may_have_bounds:
+            is_domain = member in constraint.domains
+            whole = replace(whole, is_open=True) if is_domain else whole
+            if with_bounds and (is_domain or member.learn().may_have_bounds):
                 bounds, rest = _split(whole, first, x)
                 member.learn(may_have_bounds=bool(bounds))
             is_certain = member.is_declared or (whole.is_affine and is_proven(member))

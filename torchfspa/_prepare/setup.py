@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -12,16 +13,18 @@ from .._linalg.user_data import as_tensor
 from .._linalg.vectors import all_finite, choose, finite_or
 from .._problem.calls import UserFunction
 from .._problem.constraint import Arguments, Constraint
+from .._problem.equality import Equality
 from .._problem.findings import Findings, Interior
 from .._problem.frame import Frame
 from .._problem.inputs import checked_vector
 from .._problem.operator import Operator
 from .._problem.problem import Problem
-from .._problem.structure import SimpleSet, Structure
-from .._problem.upstream import come_after, floor
+from .._problem.structure import Bounds, SimpleSet, Structure
+from .._problem.upstream import come_after, floor, own_floor
 from .._result import Status
 from .declared import simple_set_of
-from .domain import enter_domain
+from .domains import Domains
+from .finite_start import enter_domain
 from .equalities import equalities
 from .reading import Parts, read_constraint, read_operator
 from .simple_sets import BoxSet
@@ -40,6 +43,7 @@ class Statement:
     constraint_args: Arguments = ()
     equality_args: tuple[Any, ...] = ()
     is_strictly_monotone: bool = False
+    reads_domains: bool = True
 
     @property
     def arguments(self) -> list[Any]:
@@ -63,35 +67,37 @@ def build_problem(
     is_origin = x0.is_cpu and not first.any()
     _come_after_sources(constraint.members, frame, x0)
     rows = read_constraint(constraint, first, is_origin)
-    start = first
-    if slater is None and rows.bounds:
-        clipped = rows.bounds.clip(x0)
-        start = x0 if x0.is_cpu and torch.equal(clipped, x0) else finite_or(clipped)
-    simple_set: SimpleSet | None = None
-    if not rows.maps and equality is None:
-        simple_set = BoxSet(rows.bounds)
-    elif len(constraint.members) == 1:
-        simple_set = simple_set_of(constraint.members[0], x0, given.equality is not None)
+    start = first if slater is not None else _within(rows.bounds, x0)
+    operator = Operator(given.operator, given.context, frame, start, weigh)
+    stated, inside = constraint, start
+    if given.reads_domains and (domains := Domains(operator, constraint, rows.bounds, frame, start)):
+        is_simple = _simple_set(given, constraint, rows, equality, x0) and not operator.potentials
+        members = domains.as_members(first, with_barriers=not is_simple)
+        constraint, rows = _with_domains(constraint.with_domains(members), first, is_origin, rows) or (constraint, rows)
+        inside = domains.entered(_within(rows.bounds, start), rows.bounds, partial(_strictly_inside, frame, deadline, search))
     structure = Structure(
         fields=(),
         rows=(*rows.maps, *(equality.blocks if equality else ())),
         general=_general_pieces(rows, constraint.count, x0.device),
         inequalities=sum(part.count for part in rows.maps),
         bounds=rows.bounds,
-        simple_set=simple_set,
+        simple_set=_simple_set(given, constraint, rows, equality, x0),
         has_whole_members=bool(constraint.count)
         and all(side.span for _, side in rows.bounds.sides)
         and sum(map(len, rows.general)) + len(rows.bounds.sides) * x0.shape[-1] == constraint.count,
         all_rows=lambda: tuple(read_constraint(constraint, first, False, with_bounds=False).maps),
     )
-    operator = Operator(given.operator, given.context, frame, start, weigh)
     findings = Findings(torch.zeros(len(x0), dtype=torch.long, device=x0.device), deadline)
     problem = Problem(
-        frame, operator, constraint, equality, structure, x0, start, metric, search, findings
+        frame, operator, constraint, equality, structure, x0, inside, metric, search, findings
     )
+    if slater is not None:
+        checked = _with_slater(replace(problem, constraint=stated, start=start))
+        if inside is start:  # one outside some domain is of no use
+            problem = replace(checked, constraint=constraint)
     for is_random in rows.random:
         findings.fail(is_random, Status.NOT_DETERMINISTIC)
-    problem, values = enter_domain(problem if slater is None else _with_slater(problem))
+    problem, values = enter_domain(problem)
     _come_after_sources(problem.functions, frame, x0, is_complete=True)
     if problem.start is not first:
         is_origin = x0.is_cpu and not problem.start.any()
@@ -104,11 +110,52 @@ def build_problem(
         fields=tuple(fields.maps),
         kinks=frozenset(kind for function in functions for kind in function.kinks.values()),
         is_strictly_monotone=given.is_strictly_monotone,
+        gradient_calls=sum(part.gradient_calls for part in operator.gradients),
         has_prox=bool(operator.proxes),
         is_differentiable=fields.is_differentiable,
         is_inferred=fields.is_inferred or rows.is_inferred,
     )
     return replace(problem, structure=structure)
+
+
+def _within(bounds: Bounds, x: Tensor) -> Tensor:
+    if not bounds:
+        return x
+    clipped = bounds.clip(x)
+    return x if x.is_cpu and torch.equal(clipped, x) else finite_or(clipped)
+
+
+def _simple_set(
+    given: Statement, constraint: Constraint, rows: Parts, equality: Equality | None, x: Tensor
+) -> SimpleSet | None:
+    if not rows.maps and equality is None:
+        return BoxSet(rows.bounds)
+    if len(constraint.members) == 1:
+        return simple_set_of(constraint.members[0], x, given.equality is not None)
+    return None
+
+
+def _with_domains(
+    whole: Constraint, x: Tensor, is_origin: bool, stated: Parts
+) -> tuple[Constraint, Parts] | None:
+    """None if the stated bounds already keep x within the domains."""
+    rows = read_constraint(whole, x, is_origin, stated=stated)
+    limits = zip(rows.bounds.limits(x), stated.bounds.limits(x), strict=True)
+    is_same = len(rows.maps) == len(stated.maps) and all((a == b).all() for a, b in limits)
+    return None if is_same else (whole, rows)
+
+
+def _strictly_inside(
+    frame: Frame,
+    deadline: float,
+    search: Callable[[Problem], Interior],
+    pieces: Callable[[Tensor], Tensor],
+    x: Tensor,
+) -> Tensor:
+    flat = Frame((len(x),), x.dtype, unwraps=frame.unwraps)
+    statement = Statement(torch.zeros_like, pieces, reads_domains=False)
+    with own_floor():
+        return build_problem(statement, x, flat, deadline, search).slater
 
 
 def _come_after_sources(

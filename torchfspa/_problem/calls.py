@@ -175,6 +175,11 @@ class UserFunction:
                 self._vmap_works = False
         return torch.stack([call(*inputs) for inputs in zip(x, *more, strict=True)])
 
+    @property
+    def may_be_partial(self) -> bool:
+        """Whether its tape could show a domain."""
+        return self.tape is not None and (self.facts is None or self.facts.traits.has_poles)
+
     def offers(self, name: str) -> bool:
         return offered(self.function, name) is not None
 

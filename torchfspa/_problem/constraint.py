@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from copy import copy
 from typing import Any
 
 from torch import Tensor, nn
@@ -64,6 +65,14 @@ class Constraint:
         self.counts = [member.count for member in self.members]
         self.count = sum(self.counts)
         self.is_known_convex = all(member.offers("is_convex") for member in self.members)
+        self.domains: list[ConvexFunction] = []  # the last members, which the user did not state
+
+    def with_domains(self, domains: list[ConvexFunction]) -> "Constraint":
+        whole = copy(self)
+        whole.members, whole.domains = [*self.members, *domains], domains
+        whole.counts = [member.count for member in whole.members]
+        whole.count = sum(whole.counts)
+        return whole
 
     def outputs(self, x: Tensor) -> Tensor:
         """Exactly what the user's functions compute."""
@@ -76,7 +85,8 @@ class Constraint:
         return concatenate([member.pieces(x, treatment) for member in self.members], x)
 
     def by_output(self, weights: Tensor) -> Tensor:
-        if not any(member.opened for member in self.members):
+        if not (self.domains or any(member.opened for member in self.members)):
             return weights
-        parts = zip(self.members, weights.split(self.counts or 1, -1), strict=False)
+        stated = self.members[: len(self.members) - len(self.domains)]
+        parts = zip(stated, weights.split(self.counts or 1, -1), strict=False)
         return concatenate([member.by_output(part) for member, part in parts], weights)

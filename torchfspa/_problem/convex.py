@@ -1,13 +1,14 @@
 """A convex function of the user's: a member of the constraint, or a potential of the operator."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._kinks.composition import enter_convexly, from_one_side
+from .._kinks.composition import OneSide, seams_among
 from .._kinks.pieces import Pieces, recover, recover_rows
-from .._kinks.poles import Poles
+from .._kinks.poles import Guard, Mirror, Poles
 from .._kinks.sets import DualSet
 from .._kinks.trace import Replace, Trace, is_followed
 from .._kinks.treatments import Selection, Treatment
@@ -28,7 +29,7 @@ class ConvexFunction(UserFunction):
         self._poles = None if opens else Poles()  # a constraint's set is what its formula says
         self.kinks: dict[int, DualSet] = {}
         self.owner: Tensor | None = None  # each piece's output, if some max was opened
-        self.is_in_pieces = False  # it has kinks, but only their ordinary derivatives are used
+        self._seams: OneSide | None = None  # kinks of which only the ordinary derivatives are used
         self._is_rewritten = False  # also where no kink is left, as under a square
         value = self.recall(x)
         if value is None and self.is_declared:
@@ -58,11 +59,14 @@ class ConvexFunction(UserFunction):
             value = self.first_call(point)
         pieces = self._recover(trace, self._checked(value))
         self.owner = pieces.owner if pieces.opened else None
-        self.kinks = {site: trace.kinds[site] for site in pieces.sites}
         self._is_rewritten = trace.has_rewritten
         self._has_safer_values = trace.has_safer_values and not self.opened
-        if self.kinks and not self.offers("is_convex") and not enter_convexly(self._replaced, x):
-            self.kinks, self.is_in_pieces = {}, True
+        sites = pieces.sites
+        if sites and not self.offers("is_convex"):
+            mirrored = partial(self._replaced, guard=Mirror())
+            if seams := seams_among(sites, trace, mirrored, x):
+                sites, self._seams = sites - seams, OneSide(self._replaced, seams, x)
+        self.kinks = {site: trace.found[site].kind for site in sites}
         if self.facts is not None and self.facts.traced != self.traced:
             self.facts = None
         return value, pieces.values
@@ -72,9 +76,19 @@ class ConvexFunction(UserFunction):
         return self.owner is not None
 
     @property
+    def is_in_pieces(self) -> bool:
+        return self._seams is not None
+
+    @property
     def is_as_written(self) -> bool:
         """Tracing changes nothing in it."""
         return not (self._is_rewritten or self.opened)
+
+    @property
+    def gradient_calls(self) -> int:
+        """About how many tensor operations its gradient takes. Tracing doubles their cost."""
+        forward = len(self.tape.program.operations) if self.tape else 0
+        return 4 * forward * (1 + self._is_rewritten)
 
     @property
     def traced(self) -> tuple[object, ...]:
@@ -96,23 +110,23 @@ class ConvexFunction(UserFunction):
     def _unmasked(self, x: Tensor, treatment: Treatment | None) -> Tensor:
         # An enclosing trace must see the same operations, whether or not x requires a gradient.
         needs_kinks = treatment is not None or (x.requires_grad and not is_followed(x))
-        if self.is_in_pieces and needs_kinks:
-            return self.each(lambda one: from_one_side(self._replaced, one), x)
         if self.opened or (self._is_rewritten and needs_kinks):
             return self.each(lambda one: self._traced(one, treatment), x)
         return self(x)
 
     def _traced(self, x: Tensor, treatment: Treatment | None) -> Tensor:
         def replace(site: int, kind: DualSet, z: Tensor) -> Tensor | None:
-            if treatment is None or site not in self.kinks:
+            if site not in self.kinks:
+                return self._seams and self._seams.value(site, kind, z)
+            if treatment is None:
                 return None
             return treatment.kink(f"{self.name}, kink {site}", kind, z)
 
         return self._replaced(x, replace)
 
-    def _replaced(self, x: Tensor, replace: Replace) -> Tensor:
+    def _replaced(self, x: Tensor, replace: Replace, guard: Guard | None = None) -> Tensor:
         point = self.shaped(x)
-        with Trace(point, replace, self._poles) as trace:
+        with Trace(point, replace, guard or self._poles) as trace:
             value = self.invoke(self.function, point, *self.args)
         return self._recover(trace, value).values
 

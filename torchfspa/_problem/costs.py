@@ -42,7 +42,7 @@ class Costs:
 
     @property
     def first_order_step(self) -> float:
-        return 25 * CALL + self._arithmetic + 30 * ENTRY * self.batch * self.n
+        return (25 + self.structure.gradient_calls) * CALL + self._arithmetic + 30 * ENTRY * self.batch * self.n
 
     @property
     def matrices(self) -> int:
@@ -86,7 +86,7 @@ class Costs:
         else:  # a hundred products, each with its orthogonalisation and its active rows
             held = min(self.rows, self.n) * self.batch * self.n
             step = 100 * (2 * self.first_order_step + ENTRY * held)
-        return _NEWTON_STEPS * (400 * CALL + step)
+        return _NEWTON_STEPS * ((400 + 3 * self.structure.gradient_calls) * CALL + step)
 
     def forms(self, dense: bool | None = None) -> list[Form]:
         """In the order to try them. The sparse form soon shows whether it fits."""

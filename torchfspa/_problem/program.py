@@ -32,6 +32,7 @@ _ARITHMETIC = frozenset(
     if hasattr(home, name)
 )
 _LINEAR_WRITES = ("__setitem__", "copy_", "add_", "sub_", "zero_", "fill_", "__iadd__", "__isub__")
+_WRITING_OPERATORS = ("setitem", "iadd", "isub", "imul", "itruediv", "idiv", "ipow")
 _SETTINGS = (int, float, str, slice, type(None), type(...), torch.Size, torch.dtype, torch.device)
 
 
@@ -45,12 +46,48 @@ class _Slot:
 _slot = cache(_Slot)  # so that equal slots are identical
 
 
+def slots_in(item: Any) -> list[int]:
+    if type(item) in (list, tuple):
+        return [slot for part in item for slot in slots_in(part)]
+    return [item.index] if isinstance(item, _Slot) else []
+
+
+class Operation(NamedTuple):
+    function: Any
+    args: tuple[Any, ...]
+    named: tuple[tuple[str, Any], ...]
+    results: tuple[int, ...]  # slots
+
+    @property
+    def name(self) -> str:
+        """The same for a function and for its operator."""
+        name = getattr(self.function, "__name__", "")
+        return name.strip("_") if name.startswith("__") else name
+
+    @property
+    def inputs(self) -> list[int]:
+        return slots_in((self.args, self.named))
+
+    @property
+    def writes(self) -> bool:
+        is_named = any(name == "out" or (name == "inplace" and on) for name, on in self.named)
+        return is_named or self.name.endswith("_") or self.name in _WRITING_OPERATORS
+
+
 class Program(NamedTuple):
-    # Each is a function, its arguments, its named arguments, and the slots of its results.
-    operations: tuple[tuple[Any, ...], ...]
+    operations: tuple[Operation, ...]
     inputs: tuple[tuple[Any, ...], ...]  # of x and each tensor: shape, type, and if it is learned
     output: _Slot
     chooses: bool  # it makes masks or indices from x, which autograd's graph does not show
+
+    def leading_to(self, slots: Iterable[int]) -> list[Operation]:
+        """The operations that give these slots their values. Any write may be one, by a view."""
+        wanted, needed = set(slots), []
+        for operation in reversed(self.operations):
+            if not wanted.isdisjoint(operation.results) or (needed and operation.writes):
+                wanted.update(operation.inputs)
+                needed.append(operation)
+        return needed[::-1]
 
 
 @dataclass(frozen=True)
@@ -68,6 +105,15 @@ class Tape:
         return all(version_of(self.data[slot]) == known for slot, known in self.versions.items())
 
     def replay(self, x: Tensor, changed: dict[int, Tensor] | None = None) -> Tensor:
+        return self.values(x, changed)[self.program.output.index]
+
+    def values(
+        self,
+        x: Tensor,
+        changed: dict[int, Tensor] | None = None,
+        operations: Iterable[Operation] | None = None,
+    ) -> dict[int, Any]:
+        """By slot, after all of the operations, or after the given ones."""
         values = {0: x} | self.data | (changed or {})
 
         def filled(item: Any) -> Any:
@@ -75,10 +121,11 @@ class Tape:
                 return type(item)(map(filled, item))
             return values[item.index] if isinstance(item, _Slot) else item
 
-        for function, args, named, results in self.program.operations:
+        steps = self.program.operations if operations is None else operations
+        for function, args, named, results in steps:
             found = function(*filled(args), **dict(filled(named)))
             values.update(zip(results, _as_sequence(found), strict=True))
-        return values[self.program.output.index]
+        return values
 
 
 def _as_sequence(result: Any) -> Any:
@@ -107,7 +154,7 @@ class Watch(TorchFunctionMode):
         self._data: dict[int, int] = {}  # and of the other tensors
         self._numbers: list[int] = []
         self._met: dict[int, Tensor] = {}  # made or looked at, and kept so that no id is used again
-        self._operations: list[tuple[Any, ...]] = []
+        self._operations: list[Operation] = []
         self._versions: dict[int, int] = {}
         self._sees_all, self._chooses = True, False
 
@@ -141,7 +188,7 @@ class Watch(TorchFunctionMode):
             if is_revealed or func in _HIDING or not torch.is_grad_enabled():
                 self._sees_all = False
             slots = tuple(map(self._result_slot, _as_sequence(result)))
-            self._operations.append((func, marked, named, slots))
+            self._operations.append(Operation(func, marked, named, slots))
         elif self._sees_all:  # a long function without a tape must not keep all that it makes
             self._met.update(zip(map(id, results), results, strict=True))
         return result

@@ -36,6 +36,7 @@ class Map:
     # It is affine, and the batch seems to share its matrix. That is checked before it is used.
     is_shared: bool = False
     is_smooth: bool = False  # it is known to have no corners
+    is_open: bool = False  # rows on and beyond which some function may not be finite
     has_poles: bool = True  # its slope may be infinite somewhere, as a root's is
     learns_slopes: bool = True  # a tensor that requires a gradient may enter its Jacobian
     order: int = 2  # how many derivatives autograd can take, up to 2
@@ -139,6 +140,7 @@ class Structure:
     is_differentiable: bool = True
     is_inferred: bool = False  # some of this was read from plain functions
     has_whole_members: bool = False  # each member is all rows, or all bounds with slopes of one
+    gradient_calls: int = 0  # about the tensor operations that the objectives' gradients take
     all_rows: Callable[[], tuple[Map, ...]] = tuple  # every piece, the bounds too
 
     @cached_property
