@@ -89,6 +89,10 @@ class Conditions:
             return 2
         if any(part.order < 2 for part in structure.rows if not part.is_affine):
             return 2
+        functions = (*self._problem.parts.gradients, *self._problem.parts.potentials)
+        functions += tuple(self._problem.constraint.members)
+        if any(function.has_tied_eigenvalues(self.x) for function in functions):
+            return 2
         learns = self._has_tangents or any(part.learns_slopes for part in parts)
         learns |= (
             self._rows_learn

@@ -8,15 +8,15 @@ from torch.nn.functional import pad
 
 from .._linalg.projections import real_form
 from .nodes import Kinks, Node, Sites
+from .spectra import EIGENVALUES
 
-_EIGENVALUES = ("linalg_eigvalsh", "linalg_eigh")
 _SINGULAR_VALUES = ("linalg_svdvals", "linalg_svd", "svd")
 _SORTS = {
     "sort": ("dim", "descending"),
     "msort": (),
     "topk": ("k", "dim", "largest", "sorted"),
 }
-ORDERINGS = (*_EIGENVALUES, *_SINGULAR_VALUES, *_SORTS)
+ORDERINGS = (*EIGENVALUES, *_SINGULAR_VALUES, *_SORTS)
 
 
 @dataclass(frozen=True)

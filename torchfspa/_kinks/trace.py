@@ -16,6 +16,7 @@ from .ordered import rewrite_ordered
 from .poles import Guard
 from .powers import rewrite_power
 from .rankings import ORDERINGS
+from .spectra import EIGENVALUES, with_ties_resolved
 from .spellings import rewrite
 
 # Given a kink's number, its set and its argument (batch, groups, k): its value, or None to keep it.
@@ -51,6 +52,7 @@ class Trace(TorchFunctionMode):
         self.found: list[Site] = []
         self.sites: Sites = frozenset()  # the kinks on which the running operation depends
         self.has_rewritten = False
+        self.has_eigenvalues = self.has_tied_eigenvalues = False
         self.has_safer_values = False  # the function as written may give NaN from mere rounding
         self._nodes = {id(x): Node(x, "x", (), {}, frozenset())}
         self._replace = replace
@@ -95,6 +97,8 @@ class Trace(TorchFunctionMode):
         result = None if is_discrete else self._rewritten(func, call)
         if result is None:
             result = with_nan_for_errors(func, args, kwargs)
+            if operation in EIGENVALUES and args:
+                result = self._spectrum(call, result)
             if self.sites and (masks := [parent for parent in parents if parent.is_step]):
                 self.sites = self.sites - seams_of(self, masks)
         else:
@@ -127,6 +131,12 @@ class Trace(TorchFunctionMode):
         if result is None:
             result = rewrite_power(self, call)
         return rewrite_branch(self, call) if result is None else result
+
+    def _spectrum(self, call: Node, result: Any) -> Any:
+        resolved = with_ties_resolved(call, result)
+        self.has_eigenvalues = self.has_rewritten = True  # at some other x, if not at this one
+        self.has_tied_eigenvalues |= resolved is not None
+        return result if resolved is None else resolved
 
     def follow(self, compute: Callable[[], Any]) -> Any:
         """Trace our own torch code as if the user had written it."""

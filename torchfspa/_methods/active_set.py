@@ -20,7 +20,7 @@ from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import System, Units
 from .._linalg.limits import FAR, MOST_STEPS
 from .._linalg.precision import LEAST_LENGTH, ULPS_OF_OPERATION, ULPS_OF_SUM
-from .._linalg.vectors import all_finite, choose, dot, finite_or, largest, norm, ratio
+from .._linalg.vectors import all_finite, choose, dot, finite_or, first_positive, largest, norm, ratio
 from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation
 from .cones.product import Face, Rotation
@@ -208,8 +208,28 @@ class ActiveSet:
         if not self._sub.cones:
             return length
         # At a tip on the origin, x holds only rounding errors.
-        least = LEAST_LENGTH**2 * scales.length(model.start)
+        least = LEAST_LENGTH**2 * self._reach()
         return length.maximum(scales.distance(self.at.rows)).maximum(least)
+
+    def _reach(self) -> Tensor:
+        """A length for a point that has none: how far the force would carry it, or the start's."""
+        scales, x = self._scales, self.at.x
+        assert scales is not None
+        carried = finite_or(scales.push(self._sub.own_force(self.at)) / scales.stiffness)
+        ones = scales.length(torch.ones_like(x))
+        return first_positive(carried.maximum(scales.length(self._model.start)), ones)
+
+    def _onto_origin(self, x: Tensor) -> Tensor:
+        """Zero for a point that is mere rounding, if the held rows pass through the origin."""
+        assert self._scales is not None
+        length = self._scales.length(x)
+        is_noise = (length > 0) & (length <= ULPS_OF_SUM * self._model.eps * self._reach())
+        if not is_noise.any():
+            return x
+        origin = choose(is_noise, torch.zeros_like(x), x)
+        rows = self._sub.evaluate(origin.clamp(self._sub.lower, self._sub.upper)).rows
+        is_apex = torch.where(self.held, rows == 0, rows <= 0).all(-1)
+        return choose(is_apex, origin, x)
 
     def _regularisation(self, units: Units) -> Tensor:
         """On a cone, in proportion to the residual, as by Levenberg and Marquardt.
@@ -297,6 +317,7 @@ class ActiveSet:
         size = norm(top * unit) + norm(self.face.misses * self.held * units.rows)
         for count, factor in enumerate((*SHORTENINGS, None)):
             wanted = moved(sub, self.at.x, step)
+            wanted = self._onto_origin(wanted) if sub.cones else wanted
             at = sub.evaluate(wanted.clamp(sub.lower, sub.upper))
             face, is_clipped = self._face(at, self.weights + dual), at.x != wanted
             force = sub.force(at, face.weights)
@@ -346,7 +367,7 @@ class ActiveSet:
         is_near = cones.filled(~sub.is_equality & (at.rows > -margin), True)
         if sub.open_rows is not None:  # they are inside already
             is_near = is_near & ~sub.open_rows.mask
-        if not (live := among & is_near.any(-1)).any():
+        if not (live := among & is_near.any(-1) & point.x.any(-1)).any():
             return point
         held, factored = point.held | is_near, self._factored
         self.face = cones.face(point.weights, at.rows + margin, self._rate)

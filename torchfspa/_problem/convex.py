@@ -31,6 +31,7 @@ class ConvexFunction(UserFunction):
         self.owner: Tensor | None = None  # each piece's output, if some max was opened
         self._seams: OneSide | None = None  # kinks of which only the ordinary derivatives are used
         self._is_rewritten = False  # also where no kink is left, as under a square
+        self._has_eigenvalues = False
         value = self.recall(x)
         if value is None and self.is_declared:
             value = self._checked(self.first_call(self.shaped(x)))
@@ -59,7 +60,7 @@ class ConvexFunction(UserFunction):
             value = self.first_call(point)
         pieces = self._recover(trace, self._checked(value))
         self.owner = pieces.owner if pieces.opened else None
-        self._is_rewritten = trace.has_rewritten
+        self._is_rewritten, self._has_eigenvalues = trace.has_rewritten, trace.has_eigenvalues
         self._has_safer_values = trace.has_safer_values and not self.opened
         sites = pieces.sites
         if sites and not self.offers("is_convex"):
@@ -129,6 +130,14 @@ class ConvexFunction(UserFunction):
         with Trace(point, replace, guard or self._poles) as trace:
             value = self.invoke(self.function, point, *self.args)
         return self._recover(trace, value).values
+
+    def has_tied_eigenvalues(self, x: Tensor) -> bool:
+        """Where it has, `spectra.py` gives it a second derivative, but no third."""
+        if not self._has_eigenvalues:
+            return False
+        with torch.enable_grad(), Trace(point := self.shaped(leaf(x))) as trace:
+            self.invoke(self.function, point, *self.args)
+        return trace.has_tied_eigenvalues
 
     def may_hide_kinks(self, x: Tensor) -> bool:
         """Whether anything but smooth operations is left once the known kinks are made linear."""

@@ -85,7 +85,9 @@ class Cones:
         parts = [block.cone.project(block.of(vector)) for block in self.blocks]
         projected = self.merged(weights, (part.point for part in parts))
         slopes = self.merged(torch.ones_like(weights), (part.slopes for part in parts))
-        misses = torch.where(self.contains(rows), (projected - weights) / rate, rows)
+        # At a tip the rows hold in full, and the projection's rounding must not blur them.
+        is_bent = self.pooled(1 - slopes) > 0
+        misses = torch.where(is_bent, (projected - weights) / rate, rows)
         rotation = Rotation(self, [part.frame for part in parts])
         return Face(projected, misses, rotation, (1 - slopes) / (rate * slopes))
 
