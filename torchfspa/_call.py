@@ -38,7 +38,7 @@ from ._problem.upstream import come_after, own_floor
 from ._report.call_figures import call_figures
 from ._report.diagnose import diagnose
 from ._report.harmless import make_harmless
-from ._result import ConvergenceError, ConvergenceWarning, Result, empty_result
+from ._result import ConvergenceError, ConvergenceWarning, Result, Status, empty_result
 from ._shapes.flatten import restated
 from ._shapes.rows import AsOneVariable
 from ._torch.modes import Modes
@@ -208,6 +208,9 @@ def _conclude(record: Record, options: Options, monitor: Monitor) -> None:
         findings.notes.append(_NOT_MONOTONE)
     elif options.nearest and record.misses_nearest:
         findings.notes.append(_NOT_NEAREST + _OUT_OF_TIME * record.problem.out_of_time())
+    is_default = options.oracle is None or isinstance(options.oracle, NewtonOracle)
+    if not (record.all_converged or is_default) and (record.status == Status.STALLED).any():
+        findings.notes.append("The default oracle may do better: leave oracle out.")
     if monitor.hears_margin:
         monitor.figures = call_figures(record)
     monitor.all_converged = record.all_converged

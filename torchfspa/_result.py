@@ -45,8 +45,9 @@ _EXPLANATIONS = {
         "or use nearest=False if any solution will do."
     ),
     Status.STALLED: (
-        "The residual stopped falling while above tol. Try the default oracle or a larger tol. "
-        "If the operator jumps, wrap it in Subdifferential or SetValued."
+        "The residual stopped falling while above tol. Check that the operator is monotone and the "
+        "functions convex, or raise tol. If the operator jumps, wrap it in Subdifferential or "
+        "SetValued."
     ),
     Status.INFEASIBLE: (
         "No point satisfies the constraints. Check their signs (feasible means <= 0), the bounds, "
@@ -54,7 +55,7 @@ _EXPLANATIONS = {
     ),
     Status.NOT_FINITE: (
         "The operator or the constraint returned NaN or infinity at a feasible point. Check its "
-        "inputs and weights, and add constraints that keep x inside its domain."
+        "inputs and weights, start inside its domain, and add constraints that keep x there."
     ),
     Status.DIVERGED: (
         "The operator keeps pushing along a feasible ray, so there is no solution. Bound the set, "

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._linalg.vectors import finite_or, first_positive, largest, ratio
+from .._linalg.forms import Diagonal
+from .._linalg.vectors import finite_or, first_positive, geometric_mean, largest, ratio
 from .linear import Linear
 from .system import Units
 
@@ -20,6 +21,22 @@ class Scales:
 
     units: Units
     stiffness: Tensor
+
+    @staticmethod
+    def fresh(linear: Linear, like: Tensor) -> "Scales":
+        """A variable without curvature takes its unit from the rows alone.
+
+        Left at one, its coefficients could dwarf the others', which H would make look balanced.
+        """
+        ones = torch.ones_like(like)
+        if linear.is_implicit or not linear.rows.shape[0]:
+            return Scales.of(linear, ones)
+        is_flat = linear.hessian.sizes(ones, transpose=True) == 0
+        if not (is_flat.any(-1) & ~is_flat.all(-1)).any():
+            return Scales.of(linear, ones)
+        unit = Scales.of(Linear(Diagonal(0 * ones), linear.rows), ones).units.columns
+        usual = first_positive(geometric_mean(unit * ~is_flat))[:, None]
+        return Scales.of(linear, (unit / usual).where(is_flat, 1))
 
     @staticmethod
     def of(linear: Linear, start: Tensor) -> "Scales":

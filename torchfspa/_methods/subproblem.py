@@ -133,7 +133,7 @@ class Subproblem:
         elif earlier is not None:
             scales = Scales.of(linear, earlier.units.columns)
         else:
-            scales = self._with_ranges(Scales.of(linear, torch.ones_like(x)), linear)
+            scales = self._with_ranges(Scales.fresh(linear, x), linear)
         return self.cones.pooled_scales(scales)
 
     def _with_ranges(self, scales: Scales, linear: Linear) -> Scales:

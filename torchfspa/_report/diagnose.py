@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from .._fspa.record import Record
-from .._linalg.precision import ULPS_OF_FUNCTION
 from .._linalg.probing import probes
 from .._linalg.vectors import dot, finite_or, norm, ratio
 from .._problem.autodiff import vjp
 from .._problem.problem import Problem
 from .._problem.upstream import leaf
 from .._result import Status
+from .._solution.convexity import above_a_chord
 from .monotonicity import search
 
 _NEARLY = 10  # times tol; so small a residual speaks against a broken assumption
@@ -53,8 +53,8 @@ def diagnose(record: Record) -> None:
     sizes = norm(start) + norm(problem.anchor) + finite_or(problem.depth)
     spread = torch.where(sizes > 0, sizes, 1)[:, None] / problem.anchor.shape[-1] ** 0.5
     spread = spread.expand_as(problem.anchor)
-    if not problem.structure.has_flat_rows:
-        conclude(unexplained & _above_a_chord(problem, spread), Status.NOT_CONVEX)
+    for centre in (start, problem.start):
+        conclude(unexplained & above_a_chord(problem, centre, sizes), Status.NOT_CONVEX)
     if (unexplained & ran & ~nearly).any():
         operator = problem.parts.smooth if problem.parts.fields else problem.operator
         slope = search(operator, problem.slater, spread, problem.correct, restarts=3, steps=15)[2]
@@ -77,6 +77,7 @@ def _normal_enters_set(record: Record) -> Tensor:
         3 * outward,
         *(0.3 * across + 1e-3 * outward),
         *(1e-3 * outward - across),
+        *(0.05 * across + 5e-4 * outward),  # a longer move may leave the domain
     ]
     points = torch.stack([y + length * move for move in moves])
     if problem.equality is not None:
@@ -85,12 +86,3 @@ def _normal_enters_set(record: Record) -> Tensor:
     feasible = problem.pieces(points).amax(-1) < 0
     beyond = dot(normal, points - y) - dot(record.weights, pieces.detach().abs())
     return (feasible & (beyond > 3e-4 * norm(normal) * length[:, 0])).any(0)
-
-
-def _above_a_chord(problem: Problem, spread: Tensor) -> Tensor:
-    y = problem.slater
-    steps = probes(6, y.shape[-1], y) * spread
-    steps = steps * torch.logspace(-1, 1, 6, dtype=y.dtype, device=y.device)[:, None, None]
-    left, middle, right = (problem.pieces(y + share * steps) for share in (-0.7, 0.15, 1.0))
-    rounding = ULPS_OF_FUNCTION * problem.eps * norm(left.abs() + right.abs())[..., None]
-    return (middle > (left + right) / 2 + rounding).any(-1).any(0)

@@ -24,6 +24,7 @@ from .._problem.products import operator_products
 from .._problem.structure import Structure
 from .._problem.upstream import leaf
 from .._result import Status
+from .convexity import above_a_chord
 from .curvature import FEW_STEPS, falls_somewhere
 from .escape import EXACT, Ray, follow_ray, rays_of_tikhonov_path
 
@@ -75,6 +76,11 @@ class NoSolution:
             if (failed & conflicts).any():
                 note_conflict(problem, failed & conflicts, "pieces", weights)
             if not (failed := failed & ~conflicts).any():
+                return
+        if engine is not None and not engine.has_another_turn:  # no slower method would mend that
+            bends = above_a_chord(problem, problem.start, norm(problem.start) + norm(problem.anchor))
+            problem.findings.fail(failed & bends, Status.NOT_CONVEX)
+            if not (failed := failed & ~bends).any():
                 return
         is_suspect = self._not_monotone(failed)
         if trusts_rays:  # what is not monotone still gets its one attempt from an interior point

@@ -45,7 +45,7 @@ class NullSpace:
             return None
         at = model.evaluate(model.start)
         linear = model.linearise(at, torch.zeros_like(at.rows))
-        units = Scales.of(linear, torch.ones_like(at.x)).units
+        units = Scales.fresh(linear, at.x).units
         unit, row_unit = units.columns[..., None], units.rows[:, None, first:]
         balanced = finite_or(linear.rows.dense()[:, first:] * row_unit.mT * unit.mT)
         if torch.equal(balanced, balanced[:1].expand_as(balanced)):
