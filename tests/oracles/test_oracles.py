@@ -101,7 +101,7 @@ def test_the_forward_oracle_follows_the_papers_formulas():
 
 def test_a_stall_is_called_a_stall():
     case = problems.cournot(6, 3, 4)
-    with pytest.warns(fspa.ConvergenceWarning, match="STALLED.*default oracle"):
+    with pytest.warns(fspa.ConvergenceWarning, match="(?s)STALLED.*default oracle"):
         result = fspa.solve(
             case.operator,
             case.constraint,

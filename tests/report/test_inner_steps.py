@@ -13,7 +13,9 @@ SOLVES = {
     "interior point": lambda **k: fspa.solve(lambda x: Z + 0 * x, fspa.Simplex(), zeros(120), **k),
     "Anderson": lambda **k: fspa.solve(lambda x: x + x.tanh() - Z, fspa.Ball(), zeros(120), **k),
     "Peaceman": lambda **k: fspa.solve(fspa.Affine(MIXER, Z), fspa.Box(0.0), zeros(8, 120), **k),
-    "multipliers": lambda **k: fspa.project(Z, lambda x: x.topk(9).values.sum(-1) - 9, **k),
+    "multipliers": lambda **k: fspa.project(
+        Z, lambda x: x.topk(9).values.sum(-1) - 9, oracle=fspa.NewtonOracle(dense=False), **k
+    ),
     "closed form": lambda **k: fspa.project(Z, fspa.Ball(), **k),
 }
 

@@ -30,6 +30,7 @@ from .sizes import Sizes, relative
 from .subproblem import Point, Subproblem
 
 _EARLY = 0.3  # a step that meets a curved piece within this share of its length stops there
+_FAR_SIDE = 0.6  # of the slope down which a step began
 _CHORD = 1e-6  # below this error, the last Jacobian is as good as a new one
 _SIGN_NOISE = 1e-10  # an error below this is no reason to change the active set
 _ROUNDING = 1e-12  # an error that a factorisation in float64 may leave
@@ -316,7 +317,7 @@ class ActiveSet:
         sub, unit = self._sub, units.columns
         size = norm(top * unit) + norm(self.face.misses * self.held * units.rows)
         for count, factor in enumerate((*SHORTENINGS, None)):
-            wanted = moved(sub, self.at.x, step)
+            wanted = moved(sub, self.at.x, step, self.weights)
             wanted = self._onto_origin(wanted) if sub.cones else wanted
             at = sub.evaluate(wanted.clamp(sub.lower, sub.upper))
             face, is_clipped = self._face(at, self.weights + dual), at.x != wanted
@@ -326,8 +327,11 @@ class ActiveSet:
             left = force - self.linear.hessian.apply(at.x - wanted) if is_clipped.any() else force
             left = (left * unit).masked_fill_((self.side != 0) | is_clipped, 0)
             rounding = sub.acceptable * norm(self._sizes.force * unit)
-            is_too_far = ~(norm(left) <= size + rounding) & (count < HALVINGS)
-            overshot = live & (is_too_far | ~all_finite(force))
+            is_too_far = ~((missed := norm(left)) <= size + rounding)
+            if sub.model.structure.is_symmetric:  # steps that end as high up the far side cycle
+                is_across = dot(left / unit, step) > _FAR_SIDE * dot(top, step).abs()
+                is_too_far = is_too_far | (is_across & (missed > _FAR_SIDE**2 * size + rounding))
+            overshot = live & ((is_too_far & (count < HALVINGS)) | ~all_finite(force))
             if not overshot.any():
                 break
             step, dual = (choose(overshot, part / factor, part) for part in (step, dual))
@@ -386,4 +390,19 @@ class ActiveSet:
         dual = dual * (dual.abs() < sizes)  # a weight of zero stays zero
         x = (point.x + step).clamp(sub.lower, sub.upper)
         force = point.force + self.linear.hessian.apply(step) + slopes.vjp(dual)
-        return replace(point, x=x, weights=point.weights + dual, force=force)
+        point = replace(point, x=x, weights=point.weights + dual, force=force)
+        return self._rebalanced(point, factored, live) if self._model.structure.has_poles else point
+
+    def _rebalanced(self, point: Point, factored: _Factored, live: Tensor) -> Point:
+        """Beside a pole even so short a move bends the force, which the rows may take up."""
+        sub = self._sub
+        force = sub.force(at := sub.evaluate(point.x), point.weights)
+        bent = finite_or(force - point.force).masked_fill(point.side != 0, 0)
+        if not (live := live & (bent.abs() > sub.aim * self._sizes.force).any(-1)).any():
+            return point
+        dual = factored.solve(-bent, torch.zeros_like(at.rows), 0.01)[1]
+        weights = point.weights + dual
+        weights = weights.where(self._is_always_held | (weights > 0), 0)
+        new = replace(point, weights=weights, force=sub.force(at, weights))
+        left = (new.force - point.force).masked_fill(point.side != 0, 0)
+        return new.where(live & (norm(left) < norm(bent)), point)

@@ -28,11 +28,13 @@ from .cones.null_space import NullSpace
 from .cones.product import Cones
 from .cones.systems import ConeSystems
 from .lifting import Lifting
+from .line_search import into_domain
 from .open_bounds import off_open_bounds, on_stated_bounds, with_open_bounds, with_open_rows
 from .smooth import SmoothSolver
 from .subproblem import Point, Solver, Subproblem
 
 _FEW_ROWS_SHARE = 0.05  # of the variables; a sparse problem with more starts from an interior point
+_OFF_ZERO = 0.1  # of a typical coordinate
 _SMALL_FORCES = 1e-2  # of the terms that balance them
 _ACCEPTABLE = 0.3  # of tol; the verdict measures the terms a little differently
 
@@ -102,7 +104,7 @@ class Engine:
         self._linearisation = Linearisation(whole if is_whole else None)
         self.view, self.sub = _as_subproblem(attempt, whole, lifting, smooths)
         self._cold_start = cache(partial(_cold_start, problem, whole, lifting, self.sub))
-        self.solver: Solver = SmoothSolver(self._cold_start)
+        self.solver: Solver = SmoothSolver(cache(partial(_off_zero, self.sub, self._cold_start)))
         if smooths:
             self.solver = Multipliers([part.name for part in problem.parts.proxes])
         self.has_another_turn = False
@@ -242,3 +244,12 @@ def _cold_start(problem: Problem, whole: Model, lifting: Lifting | None, sub: Su
             best = choose(is_nearer & pushed.isfinite(), other, best)
     best = best.to(whole.start.dtype)
     return off_open_bounds(sub, best if lifting is None else lifting.point(best))
+
+
+def _off_zero(sub: Subproblem, start: Callable[[], Tensor]) -> Tensor:
+    """A power's curvature at zero is none or infinite, and would set an interior point's scale."""
+    x, structure = start(), sub.model.structure
+    if not structure.has_poles or x.all():
+        return x
+    reach = _OFF_ZERO * first_positive(x.abs().mean(-1, True))
+    return into_domain(sub.is_finite, x, structure.bounds.nearby(x, reach).where(x == 0, x))

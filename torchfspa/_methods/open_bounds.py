@@ -56,12 +56,8 @@ def off_open_bounds(sub: Subproblem, x: Tensor) -> Tensor:
     is_on = sub.is_open & ((x <= sub.lower) | (x >= sub.upper))
     if not is_on.any():
         return x
-
-    def is_inside(point: Tensor) -> Tensor:
-        return all_finite((at := sub.evaluate(point)).force) & all_finite(at.rows)
-
     wanted = well_within(*sub.stated_bounds, x).where(is_on, x)
-    return into_domain(is_inside, x.clamp(sub.lower, sub.upper), wanted)
+    return into_domain(sub.is_finite, x.clamp(sub.lower, sub.upper), wanted)
 
 
 def held_on_open_bounds(sub: Subproblem, point: Point) -> Point:
@@ -113,7 +109,7 @@ def with_open_rows(sub: Subproblem, whole: Model) -> Subproblem:
     return replace(sub, open_rows=OpenRows(mask, margins), aim=aim) if blocks else sub
 
 
-def moved(sub: Subproblem, x: Tensor, step: Tensor) -> Tensor:
+def moved(sub: Subproblem, x: Tensor, step: Tensor, weights: Tensor) -> Tensor:
     """x + step, but beside such a bound the step is one in a power of the room to it.
 
     Newton's step in that variable is exact for a force that is such a power. It is the logarithm
@@ -132,7 +128,7 @@ def moved(sub: Subproblem, x: Tensor, step: Tensor) -> Tensor:
     if is_far.any():
         span = 1 + growth.abs().clamp(max=FAR)
         points = [(limit + room / span**share).where(is_far, x) for share in (0, 0.5, 1)]
-        first, middle, last = (sub.evaluate(point).force for point in points)
+        first, middle, last = (sub.force(sub.evaluate(point), weights) for point in points)
         power = 2 * ((middle - first) / (last - middle)).log() / span.log()
         power = power.nan_to_num(0, 1, 0).clamp(-1, 1).where(is_far, 0)
     logarithm = (power * growth).clamp(min=-1).log1p() / power

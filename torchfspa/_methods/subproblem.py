@@ -12,7 +12,7 @@ from .._kkt_systems.linear import Linear
 from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import Terms, Units
 from .._linalg.precision import Precision, precision_of
-from .._linalg.vectors import choose_fields, first_positive, geometric_mean, ratio
+from .._linalg.vectors import all_finite, choose_fields, first_positive, geometric_mean, ratio
 from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation, Model
 from .cones.product import Cones
@@ -123,18 +123,27 @@ class Subproblem:
             at.rows = at.rows + self.open_rows.margins(x)
         return at
 
+    def is_finite(self, x: Tensor) -> Tensor:
+        return all_finite((at := self.evaluate(x)).force) & all_finite(at.rows)
+
     def scales(self, linear: Linear, x: Tensor, earlier: Scales | None = None) -> Scales:
-        """Near a singular bound the slope is a logarithm's, so the room to it sets the unit."""
         if self.is_open is not None:
-            room = torch.minimum(x - self.lower, self.upper - x)
-            room = room.clamp(min=self.model.data.least_distance).masked_fill(~self.is_open, 0)
-            start = ratio(room, room.amax(-1, True)).sqrt().masked_fill(~self.is_open, 1)
-            scales = Scales.of(linear, start)
+            scales = Scales.of(linear, self._open_units(linear, x, self.is_open))
         elif earlier is not None:
             scales = Scales.of(linear, earlier.units.columns)
         else:
             scales = self._with_ranges(Scales.fresh(linear, x), linear)
         return self.cones.pooled_scales(scales)
+
+    def _open_units(self, linear: Linear, x: Tensor, is_open: Tensor) -> Tensor:
+        """Near a singular bound the slope is up to a logarithm's, so the room sets the unit."""
+        room = torch.minimum(x - self.lower, self.upper - x)
+        room = room.clamp(min=self.model.data.least_distance).masked_fill(~is_open, 0)
+        squares = ratio(room, (most := room.max(-1, True)).values)
+        if not linear.is_implicit:
+            slopes = linear.hessian.sizes(is_open.to(x.dtype), transpose=True)
+            squares = squares.maximum((slopes.gather(1, most.indices) / slopes).nan_to_num(1))
+        return squares.clamp(max=1).sqrt().masked_fill(~is_open, 1)
 
     def _with_ranges(self, scales: Scales, linear: Linear) -> Scales:
         """A variable that is in neither matrix takes its unit from its range."""

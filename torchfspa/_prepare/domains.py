@@ -73,7 +73,9 @@ class Domains:
             for (function, domain), arguments in zip(self._found, wanted, strict=True):
                 margins = function.invoke(domain.margins, self._frame.unflatten(x))
                 for argument, margin in zip(domain.arguments, margins, strict=True):
-                    misses = (margin <= 0).reshape(len(x), -1).any(-1)
+                    # The root of a sum of squares is a norm, whose tip is within its domain.
+                    is_closed = argument.partial.edge is Edge.ROOT and not argument.is_affine
+                    misses = (margin < 0 if is_closed else margin <= 0).reshape(len(x), -1).any(-1)
                     if misses.any() and not any(argument is one for one in arguments):
                         arguments.append(argument)
                     is_outside |= misses

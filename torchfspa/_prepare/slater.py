@@ -49,7 +49,8 @@ def find_interior(problem: Problem, guess: Tensor | None, tol: float) -> Interio
         return Interior(x, problem.status == 0)
     problem.findings.fail(problem.pieces(x).isnan().any(-1), Status.NOT_FINITE)
     aim = torch.maximum(_coordinate(x), finite_or(-depth).clamp(0, problem.eps**-2))
-    aim = first_positive(aim, geometric_mean(_distances(problem, x).abs()))
+    distances = _distances(problem, x).abs()  # a constant piece is infinitely far
+    aim = first_positive(aim, geometric_mean(distances * (distances < problem.eps**-2)))
     x, depth = _push_inward(problem, x, 0.3 * aim, lacking & (problem.status == 0))
     lacking = (depth <= _SHALLOW * _coordinate(x)) & (problem.status == 0)
     if not lacking.any():

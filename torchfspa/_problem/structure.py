@@ -148,6 +148,15 @@ class Structure:
         return all(part.is_affine for part in (*self.fields, *self.rows))
 
     @cached_property
+    def has_poles(self) -> bool:
+        return any(part.has_poles and not part.is_affine for part in (*self.fields, *self.rows))
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """The operator is a gradient."""
+        return all(part.is_symmetric for part in self.fields)
+
+    @cached_property
     def has_constant_slopes(self) -> bool:
         """The solution is then an affine function of the data, on each face."""
         return self.is_affine and not any(one.learns_slopes for one in (*self.fields, *self.rows))

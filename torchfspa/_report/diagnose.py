@@ -77,8 +77,11 @@ def _normal_enters_set(record: Record) -> Tensor:
         3 * outward,
         *(0.3 * across + 1e-3 * outward),
         *(1e-3 * outward - across),
-        *(0.05 * across + 5e-4 * outward),  # a longer move may leave the domain
     ]
+    # Those may all leave the domain of a logarithm, which a move in proportion to y does not.
+    shares, tilt = 0.4 * probes(2, y.shape[-1], y), outward * y
+    shares = shares - ratio(dot(shares, tilt), dot(tilt, tilt))[..., None] * tilt
+    moves += [*(ratio(shares * y, length) + 5e-4 * outward)]
     points = torch.stack([y + length * move for move in moves])
     if problem.equality is not None:
         points = problem.projector.onto_set(points)

@@ -13,7 +13,7 @@ from .._kkt_systems.linear import Linear
 from .._kkt_systems.system import Terms, Units
 from .._linalg.combine import add
 from .._linalg.forms import Diagonal
-from .._linalg.precision import LEAST_LENGTH, ULPS_OF_FUNCTION
+from .._linalg.precision import DOUBLE, LEAST_LENGTH, ULPS_OF_FUNCTION
 from .._linalg.probing import nearby, probes
 from .._linalg.vectors import finite_or
 from .._methods.cones.product import Rotation
@@ -26,6 +26,7 @@ from .curvature import CHANCE
 
 _NOISY_MULTIPLIER = 100  # times the least curvature that counts; rounded data can cause that much
 _WEAK_MODES = 1e3  # an offset this many times below the terms begins to lower the least curvature
+_SWOLLEN = 0.1  # the curvature at the start, as a share of that at the solution
 _NORM_FLOOR = 1e-3  # of the largest curvature; rounding then stays below the least that counts
 
 
@@ -82,11 +83,25 @@ class Solution:
         K + e I removes the part along any curvature above e, which is the least that counts.
         The force acts on the first `counted` variables, since only those need be unique.
         """
+        model = self.sub.model
+        least = least_curvature(model, self.at)
+        unique = self._balances(least, todo, counted)
+        if not model.is_widened or model.structure.is_affine or not (todo & ~unique).any():
+            return unique
+        # Beside a pole the curvature is huge, and says nothing of how far the data is rounded.
+        ordinary = model.operator_jacobian(self.sub.evaluate(nearby(model.start, 0.1)))
+        unit = self.scales.units.columns
+        share = (unit * ordinary.sizes(unit)).amax(-1) / self.scales.stiffness
+        if not (todo := todo & ~unique & (share > 0) & (share < _SWOLLEN)).any():
+            return unique
+        lower = (least * share).clamp(min=DOUBLE.singular).where(todo, least)
+        return unique | (todo & self._balances(lower, todo, counted))
+
+    def _balances(self, least: Tensor, todo: Tensor, counted: int) -> Tensor:
         x, linear, scales = self.point.x, self.linear, self.scales
         units = scales.for_ratio(scales.stiffness, torch.ones_like(scales.stiffness))
         rotation, compliance = self._strong_face(units)
-        least = least_curvature(self.sub.model, self.at)[:, None]
-        diagonal = (least / units.columns.square()).masked_fill(self.pressed, torch.inf)
+        diagonal = (least[:, None] / units.columns.square()).masked_fill(self.pressed, torch.inf)
         system = self.sub.systems.factor(linear, rotation, Terms(diagonal, compliance, units, todo))
         force = probes(1, x.shape[-1], x)[0] * ~self.pressed / units.columns
         force[:, counted:] = 0
