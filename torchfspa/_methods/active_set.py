@@ -25,7 +25,7 @@ from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation
 from .cones.product import Face, Rotation
 from .line_search import HALVINGS, SHORTENINGS
-from .open_bounds import moved
+from .open_bounds import moved, share_within_rows
 from .sizes import Sizes, relative
 from .subproblem import Point, Subproblem
 
@@ -307,6 +307,10 @@ class ActiveSet:
         )
         if is_first_contact:
             step, dual = self._landed(top, step, dual)
+        if sub.open_rows is not None:
+            rises = self.linear.rows.apply(step) * (sub.open_rows.mask & ~self.held)
+            share, reached = share_within_rows(self.at.rows, rises)
+            step, dual, self.held = share * step, share * dual, self.held | reached
         self._move(top, step, dual, factored.units, live)
         if is_first_contact and ((self.at.rows > 0).any() or self.weights.any()):
             # The slopes from deep inside, which may be zero, cannot measure the error out here.
@@ -390,19 +394,4 @@ class ActiveSet:
         dual = dual * (dual.abs() < sizes)  # a weight of zero stays zero
         x = (point.x + step).clamp(sub.lower, sub.upper)
         force = point.force + self.linear.hessian.apply(step) + slopes.vjp(dual)
-        point = replace(point, x=x, weights=point.weights + dual, force=force)
-        return self._rebalanced(point, factored, live) if self._model.structure.has_poles else point
-
-    def _rebalanced(self, point: Point, factored: _Factored, live: Tensor) -> Point:
-        """Beside a pole even so short a move bends the force, which the rows may take up."""
-        sub = self._sub
-        force = sub.force(at := sub.evaluate(point.x), point.weights)
-        bent = finite_or(force - point.force).masked_fill(point.side != 0, 0)
-        if not (live := live & (bent.abs() > sub.aim * self._sizes.force).any(-1)).any():
-            return point
-        dual = factored.solve(-bent, torch.zeros_like(at.rows), 0.01)[1]
-        weights = point.weights + dual
-        weights = weights.where(self._is_always_held | (weights > 0), 0)
-        new = replace(point, weights=weights, force=sub.force(at, weights))
-        left = (new.force - point.force).masked_fill(point.side != 0, 0)
-        return new.where(live & (norm(left) < norm(bent)), point)
+        return replace(point, x=x, weights=point.weights + dual, force=force)

@@ -51,6 +51,26 @@ class _Direction(NamedTuple):
     change: Tensor  # of their multipliers
 
 
+class _LocalNorm(NamedTuple):
+    """Measures what a step's curvature adds to the force's error by the work that it could do.
+
+    Beside a logarithm's pole every step leaves an error of order one, however near the solution
+    is. The barrier is so stiff there that it moves x by next to nothing.
+    """
+
+    system: System
+    force: Tensor  # the error before the step
+    size: Tensor  # its norm, as far as that mattered
+    energy: Tensor  # the whole gap
+    length: Tensor
+
+    def of_error(self, force: Tensor, share: Tensor, no_rows: Tensor) -> Tensor:
+        """After that share of the step."""
+        added = force - (1 - share) * self.force
+        work = (added * self.system.solve(added, no_rows, accuracy=1e-2)[0]).abs().sum(-1)
+        return (1 - share[:, 0]) * self.size + work.maximum((work * self.energy).sqrt()) / self.length
+
+
 class InteriorPoint:
     """Slacks and their multipliers are listed together: lower bounds, upper bounds, then rows."""
 
@@ -80,6 +100,7 @@ class InteriorPoint:
         self._is_linear = (self.scales.stiffness == 0) & (
             sub.model.structure.is_affine and sub.shift is None and not self._cones
         )
+        self._counted = torch.ones_like(x[:, :1])  # the share of the force's error that matters
         self._idle, self._steps = torch.zeros_like(todo, dtype=torch.long), 0
         self._lowest = torch.full_like(x[:, 0], torch.inf)
         self._before, self._farthest = (self.slack, self.dual), self._length
@@ -127,6 +148,7 @@ class InteriorPoint:
             length, push = self._present_scale()
             gap = dot(self.slack, self.dual) / self._count
             top, bottom = self._misses(self.at, self.force, self.slack, self.dual)
+            top = top * self._counted
             # A large force that a bound holds back leaves rounding errors of its own size.
             rounding = (
                 ULPS_OF_SUM * self._model.eps * (self.force * self.scales.units.columns).abs()
@@ -253,7 +275,8 @@ class InteriorPoint:
         self.alive = self.alive & ~(live & (primal[:, 0] == 0))  # rounding has reached a boundary
         self._before = choose(live, slack, self._before[0]), choose(live, dual, self._before[1])
         allowed = top + bottom * kappa + gap * self._count / length
-        self._move(way, (primal, share), allowed, kappa, live)
+        local = _LocalNorm(system, self._with_bounds(self.force, dual), top, gap * self._count, length)
+        self._move(way, (primal, share), allowed, kappa, live, local)
         if not model.structure.is_affine:
             # The rows' units and H's size follow the point. The variables keep theirs.
             scales = Scales.of(linear, self.scales.units.columns)
@@ -269,6 +292,7 @@ class InteriorPoint:
         allowed: Tensor,
         kappa: Tensor,
         live: Tensor,
+        local: _LocalNorm,
     ) -> None:
         """By those shares of the direction, or less if the equations then miss by over `allowed`.
 
@@ -276,6 +300,7 @@ class InteriorPoint:
         """
         sub, (primal, share) = self._sub, shares
         x, slack, dual, free = self.at.x, self.slack, self.dual, self._free_weights
+        counted = self._counted
         for factor in (*SHORTENINGS, None):
             self.at = sub.evaluate(x.addcmul(primal, way.step).clamp(sub.lower, sub.upper))
             self.slack = slack.addcmul(primal, finite_or(way.move))
@@ -285,6 +310,11 @@ class InteriorPoint:
             if sub.model.structure.is_affine or factor is None:
                 return
             top, bottom = map(norm, self._misses(self.at, self.force, self.slack, self.dual))
+            if sub.model.structure.has_poles:
+                force = self._with_bounds(self.force, self.dual)
+                bound = local.of_error(force, share, torch.zeros_like(self.at.rows))
+                self._counted = choose(live, finite_or(bound / top, 1).clamp(max=1)[:, None], counted)
+                top = top * self._counted[:, 0]
             terms = norm(self.force * self.scales.units.columns) + self._push
             rounding = ULPS_OF_FUNCTION * sub.model.eps * terms
             if not (is_worse := live & ~(top + bottom * kappa <= allowed + rounding)).any():

@@ -1,5 +1,6 @@
 """Bounds and rows on which the operator, or a derivative of it, is not finite."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -7,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._linalg.limits import FAR
-from .._linalg.precision import ULPS_OF_OPERATION
-from .._linalg.vectors import all_finite, total_of, well_within
+from .._linalg.vectors import all_finite, finite_or, first_positive, largest, total_of, well_within
 from .._problem.autodiff import random_vjp
 from .._problem.model import Model
 from .line_search import into_domain
@@ -104,9 +104,21 @@ def with_open_rows(sub: Subproblem, whole: Model) -> Subproblem:
         )
         return share * total_of(list(terms))
 
-    # The curvature beside a row swells the terms, by which the steps measure their error.
-    aim = ULPS_OF_OPERATION * whole.eps
-    return replace(sub, open_rows=OpenRows(mask, margins), aim=aim) if blocks else sub
+    if not blocks:
+        return sub
+    force = largest(finite_or(sub.model.evaluate(sub.model.start).force).abs())[:, None]
+    return replace(sub, open_rows=OpenRows(mask, margins, first_positive(force)))
+
+
+def share_within_rows(rows: Tensor, rises: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a step that raises open rows by so much, and the rows that it then all but reaches.
+
+    The room to the nearest shrinks as it would by Newton's step in its logarithm.
+    """
+    falls = finite_or(rises / -rows).where(rows < 0, 0).clamp(min=0)
+    most = largest(falls)[:, None]
+    share = (-(-most).expm1() / most).where(most > 0.5, 1)
+    return share, (falls == most) & (most > math.log(FAR))
 
 
 def moved(sub: Subproblem, x: Tensor, step: Tensor, weights: Tensor) -> Tensor:

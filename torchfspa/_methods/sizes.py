@@ -11,6 +11,8 @@ from .._linalg.vectors import finite_or, ratio
 from .._problem.model import Evaluation
 from .subproblem import Subproblem
 
+_STEEPEST = 10  # times the forces
+
 
 @dataclass
 class Sizes:
@@ -24,6 +26,9 @@ class Sizes:
         data, cones = sub.model.data, sub.cones
         share, lengths = data.rounding_share, _lengths(sub, at.x)
         own = linear.hessian.sizes(_reach(sub, at.x, lengths), linear.is_implicit)
+        if sub.open_rows is not None:  # the slope beside one holds only as far as its margin
+            most = sub.open_rows.usual_force + at.force.abs().amax(-1, True)
+            own = own.minimum(_STEEPEST * most)
         own = own + share * at.force.abs()
         if sub.shift is not None:
             centre = 0 if sub.centre is None else sub.centre.abs()

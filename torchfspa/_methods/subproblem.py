@@ -62,6 +62,7 @@ class OpenRows(NamedTuple):
 
     mask: Tensor
     margins: Callable[[Tensor], Tensor]
+    usual_force: Tensor  # (batch, 1): that at the start
 
 
 class Watch(Protocol):
