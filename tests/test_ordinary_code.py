@@ -1,6 +1,5 @@
 """Ordinary torch code in and around a solve."""
 
-
 import pytest
 import torch
 from planted import f64, zeros

@@ -16,6 +16,8 @@ from .._problem.offers import arguments_for
 from .._problem.upstream import leaf
 from .._torch.internals import under_transform
 
+_Slopes = tuple[Sequence[Tensor], Tensor]  # each player's gradient, and the sum of the costs
+
 
 class Game(nn.Module):
     """Each player's gradient of its own cost, in its own coordinates.
@@ -56,34 +58,36 @@ class Game(nn.Module):
                 return self.forward(x.clone(), *context)
         # torch.func's transforms forbid plain autograd, which is otherwise the cheaper.
         transformed = under_transform()
-        gradients = (self._by_transform if transformed else self._by_autograd)(x, context)
+        gradients, costs = (self._by_transform if transformed else self._by_autograd)(x, context)
         blocks = zip(gradients, accumulate(self.sizes), self.sizes, strict=True)
-        return torch.cat([whole[..., end - size : end] for whole, end, size in blocks], -1)
+        own = torch.cat([whole[..., end - size : end] for whole, end, size in blocks], -1)
+        # NaN outside a cost's domain, where its gradient's formula may go on.
+        return own.add(costs.detach().clamp(-1, 1), alpha=0)
 
-    def _by_transform(self, x: Tensor, context: tuple[Any, ...]) -> Sequence[Tensor]:
-        return torch.func.grad(self._total_cost)([x] * len(self.costs), context)
+    def _by_transform(self, x: Tensor, context: tuple[Any, ...]) -> _Slopes:
+        return torch.func.grad(self._total_cost, has_aux=True)([x] * len(self.costs), context)
 
-    def _by_autograd(self, x: Tensor, context: tuple[Any, ...]) -> Sequence[Tensor]:
+    def _by_autograd(self, x: Tensor, context: tuple[Any, ...]) -> _Slopes:
         wants_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             # Adding this starts a graph and, unlike detaching x, keeps a forward-mode tangent.
             zero = None if x.requires_grad else leaf(x.new_zeros(()))
             copies = [x.clone() if zero is None else x + zero for _ in self.costs]
-            total = self._total_cost(copies, context)
+            total, costs = self._total_cost(copies, context)
             if not total.requires_grad:
-                return [torch.zeros_like(x)] * len(copies)
+                return [torch.zeros_like(x)] * len(copies), costs
             wants_graph = wants_graph and (zero is None or has_other_leaves(total, zero))
             found = torch.autograd.grad(total, copies, create_graph=wants_graph, allow_unused=True)
-        return [torch.zeros_like(x) if gradient is None else gradient for gradient in found]
+        return [torch.zeros_like(x) if gradient is None else gradient for gradient in found], costs
 
-    def _total_cost(self, copies: list[Tensor], context: tuple[Any, ...]) -> Tensor:
-        """Each player has its own copy of x, so that one backward pass serves them all."""
+    def _total_cost(self, copies: list[Tensor], context: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
+        """And each instance's. With a copy of x for each player, one backward pass serves all."""
         totals = []
         for player, (cost, x) in enumerate(zip(self.costs, copies, strict=True)):
             value = cost(x, *arguments_for(cost, context))
             _check_cost(player, value, x)
-            totals.append(value.sum())
-        return total_of(totals)
+            totals.append(value if value.dim() < x.dim() else value[..., 0])
+        return (costs := total_of(totals)).sum(), costs[..., None]
 
 
 def _checked_sizes(sizes: Any, players: int) -> list[int]:

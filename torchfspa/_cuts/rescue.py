@@ -60,6 +60,8 @@ def with_cuts(
             found = _with_gradient(found, graph, is_checked)
         notes += (NO_GRADIENT,) * bool((solved & ~is_checked).any())
     record.steps.counts["cuts"] = rounds.count
+    stated = sum(problem.constraint.output_counts)  # the rounds state the domains too
+    found = replace(found, multipliers=found.multipliers[:, :stated])
     with modes.differentiating():
         return replace(result, notes=notes, **_merged(solved, found, result))
 

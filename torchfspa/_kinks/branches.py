@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.precision import ULPS_OF_OPERATION
-from .nodes import Kinks, Node, Sites, is_same, sites_of, unscaled
+from .nodes import CONVERSIONS, Kinks, Node, Sites, is_same, sites_of, unscaled
 
 # The sign of the first operand less the second, where the comparison holds.
 _COMPARISONS = {"gt": 1, "ge": 1, "greater": 1, "lt": -1, "le": -1, "less": -1}
@@ -64,7 +64,8 @@ def _compared(kinks: Kinks, node: Node | None, depth: int = 8) -> list[Tensor]:
     if node is None or not depth:
         return []
     if node.is_step:
-        return [z for one in node.inputs for z in _compared(kinks, kinks.node(one), depth - 1)]
+        inputs = node.inputs[:1] if node.operation in CONVERSIONS else node.inputs
+        return [z for one in inputs for z in _compared(kinks, kinks.node(one), depth - 1)]
     sized = [operand for site in node.sites for operand in kinks.found[site].operands]
     squared = node.inputs[:1] if node.name in ("square", "pow", "mul") else ()
     return [node.tensor, *sized, *squared]

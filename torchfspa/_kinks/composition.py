@@ -81,8 +81,8 @@ def _falling(
     slopes = [slope.nan_to_num(0, 0, 0) for slope in found]
     rounding = ULPS_OF_FUNCTION * torch.finfo(x.dtype).eps
     falls = torch.stack([one.amin(-1) < -rounding * one.abs().amax(-1) for one in slopes])
-    falls = (falls & ~values.isnan().any(-1)).any(-1).tolist()
-    return frozenset(site for site, does in zip(rises, falls, strict=True) if does)
+    by_site = (falls & ~values.isnan().any(-1)).any(-1).tolist()
+    return frozenset(site for site, does in zip(rises, by_site, strict=True) if does)
 
 
 class OneSide:

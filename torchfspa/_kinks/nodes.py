@@ -18,7 +18,7 @@ _SIGNS = {"neg": (-1, 0), "add": (1, 1), "radd": (1, 1), "sub": (1, -1), "rsub":
 _REPEATABLE = ("getitem", "matmul", "diff", "add", "sub", "rsub")
 # These take only a shape or a type from their arguments, or from all but the first.
 _FACTORIES = ("zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full")
-_CONVERSIONS = ("to", "type_as", "expand_as", "view_as")
+CONVERSIONS = ("to", "type_as", "expand_as", "view_as")
 
 
 @dataclass(slots=True)
@@ -52,7 +52,7 @@ class Node:
     @property
     def is_constant(self) -> bool:
         """It was only made to be like a tensor that depends on x."""
-        if self.operation in _CONVERSIONS:
+        if self.operation in CONVERSIONS:
             return self.inputs[0] is not self.args[0] and self.is_current
         if self.operation == "new_tensor":
             return len(self.inputs) == 1 and self.is_current

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_
 from .._linalg.linalg_errors import with_nan_for_errors
 from . import sets
 from .branches import rewrite_branch, seams_of
-from .nodes import Dims, Node, Site, Sites, axes_of, grouped, kept_shape
+from .nodes import CONVERSIONS, Dims, Node, Site, Sites, axes_of, grouped, kept_shape
 from .ordered import rewrite_ordered
 from .poles import Guard
 from .powers import rewrite_power
@@ -104,6 +104,7 @@ class Trace(TorchFunctionMode):
         else:
             operation, self.has_rewritten = "rewritten", True
         is_ordered = is_ordered or operation in ORDERINGS
+        sources = parents[:1] if operation in CONVERSIONS else parents
         in_place = operation.endswith("_")
         written = args[0] if operation == "__setitem__" else result
         for value in written if isinstance(written, list | tuple) else (written,):
@@ -112,7 +113,7 @@ class Trace(TorchFunctionMode):
             # No kink acts through a mask or an index, since those have no slope.
             has_slope = value.is_floating_point() or value.is_complex()
             sites = self.sites if has_slope else frozenset()
-            is_step = not has_slope or all(parent.is_step for parent in parents)
+            is_step = not has_slope or all(parent.is_step for parent in sources)
             self._nodes[id(value)] = Node(
                 value, operation, args, kwargs, sites, is_ordered, inputs, is_step
             )

@@ -20,7 +20,16 @@ from .._kkt_systems.scales import Scales
 from .._kkt_systems.system import System, Units
 from .._linalg.limits import FAR, MOST_STEPS
 from .._linalg.precision import LEAST_LENGTH, ULPS_OF_OPERATION, ULPS_OF_SUM
-from .._linalg.vectors import all_finite, choose, dot, finite_or, first_positive, largest, norm, ratio
+from .._linalg.vectors import (
+    all_finite,
+    choose,
+    dot,
+    finite_or,
+    first_positive,
+    largest,
+    norm,
+    ratio,
+)
 from .._problem.jacobians import SOFTNESS
 from .._problem.model import Evaluation
 from .cones.product import Face, Rotation
@@ -71,7 +80,7 @@ class ActiveSet:
         self._sub, self._model, self._damping, self._scales = sub, sub.model, damping, scales
         self._start, self._is_fixed = start, sub.lower >= sub.upper
         self._is_always_held = sub.cones.filled(sub.is_equality, True)
-        self.side = start.side.masked_fill(self._is_fixed, -1)
+        self.side = start.side.masked_fill(self._is_fixed & (start.side == 0), -1)
         x = start.x.clamp(sub.lower, sub.upper)
         x = torch.where(self.side < 0, sub.lower, torch.where(self.side > 0, sub.upper, x))
         self.at = sub.evaluate(x)

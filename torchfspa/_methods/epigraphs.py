@@ -85,7 +85,7 @@ class _LargestPiece:
 
 @dataclass(frozen=True)
 class _SumOfLargest:
-    """The sum of the k largest is the least of k level + sum(excess), for excess >= z - level, 0."""
+    """It is the least k level + sum(excess), for excesses that are at least z - level and zero."""
 
     counts: tuple[int, ...]
     length: int
@@ -144,7 +144,7 @@ def _geometric_means(exponent: float) -> tuple[tuple[int, int, int], ...]:
     fraction = Fraction(min(max(exponent, least), 1 - least))
     m, d = fraction.limit_denominator(_LARGEST_DENOMINATOR).as_integer_ratio()
     total = 1 << (d - 1).bit_length()
-    powers, triples = {_PART: m, _NORM: d - m, _SIZE: total - d}, []
+    powers, triples = {_PART: m, _NORM: d - m, _SIZE: total - d}, list[tuple[int, int, int]]()
     while total > 1:
         odd = sorted((one for one in powers if powers[one] % 2), key=powers.__getitem__)
         mean = _SIZE if total == 2 else _SIZE + 1 + len(triples)

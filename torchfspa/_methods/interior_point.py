@@ -38,6 +38,7 @@ from .line_search import SHORTENINGS
 from .subproblem import Point, Subproblem
 
 _PATIENCE = 15
+_CYCLING = 4  # steps without progress
 _TO_BOUNDARY = 0.995
 _TO_CURVED_BOUNDARY = 0.97
 _LAG = 1e-3  # the gap stays above this share of what the equations still miss
@@ -68,7 +69,9 @@ class _LocalNorm(NamedTuple):
         """After that share of the step."""
         added = force - (1 - share) * self.force
         work = (added * self.system.solve(added, no_rows, accuracy=1e-2)[0]).abs().sum(-1)
-        return (1 - share[:, 0]) * self.size + work.maximum((work * self.energy).sqrt()) / self.length
+        return (1 - share[:, 0]) * self.size + work.maximum(
+            (work * self.energy).sqrt()
+        ) / self.length
 
 
 class InteriorPoint:
@@ -247,6 +250,9 @@ class InteriorPoint:
         primal, dual = self._shares(scaling.falls(move, change), 1)
         reached = dot(self.slack + primal * move, self.dual + dual * change) / self._count
         centre = gap * ratio(reached, gap).clamp(1e-2, 1) ** 3
+        # Mehrotra's steps can cycle where there is curvature. Plain ones towards a centre cannot.
+        is_cycling = self._idle >= _CYCLING
+        centre, move = choose(is_cycling, gap / 3, centre), move * ~is_cycling[:, None]
         # A gap that closes before the equations are met would jam the steps.
         centre = torch.maximum(centre, torch.minimum(10 * gap, _LAG * missed / self._count))
         if self._cones:  # a curved boundary needs the whole correction, or the steps stay short
@@ -275,7 +281,9 @@ class InteriorPoint:
         self.alive = self.alive & ~(live & (primal[:, 0] == 0))  # rounding has reached a boundary
         self._before = choose(live, slack, self._before[0]), choose(live, dual, self._before[1])
         allowed = top + bottom * kappa + gap * self._count / length
-        local = _LocalNorm(system, self._with_bounds(self.force, dual), top, gap * self._count, length)
+        local = _LocalNorm(
+            system, self._with_bounds(self.force, dual), top, gap * self._count, length
+        )
         self._move(way, (primal, share), allowed, kappa, live, local)
         if not model.structure.is_affine:
             # The rows' units and H's size follow the point. The variables keep theirs.
@@ -313,10 +321,12 @@ class InteriorPoint:
             if sub.model.structure.has_poles:
                 force = self._with_bounds(self.force, self.dual)
                 bound = local.of_error(force, share, torch.zeros_like(self.at.rows))
-                self._counted = choose(live, finite_or(bound / top, 1).clamp(max=1)[:, None], counted)
+                self._counted = choose(
+                    live, finite_or(bound / top, 1).clamp(max=1)[:, None], counted
+                )
                 top = top * self._counted[:, 0]
             terms = norm(self.force * self.scales.units.columns) + self._push
-            rounding = ULPS_OF_FUNCTION * sub.model.eps * terms
+            rounding = ULPS_OF_FUNCTION * sub.model.eps * terms * self._counted[:, 0]
             if not (is_worse := live & ~(top + bottom * kappa <= allowed + rounding)).any():
                 return
             primal = share = choose(is_worse, share / factor, share)

@@ -16,6 +16,7 @@ from .subproblem import OpenRows, Point, Subproblem
 
 # Of the default tolerance. Any nearer to a row, a logarithm's curvature would drown all other.
 _MARGIN = 0.05
+_NEGLIGIBLE = 3e-13  # of the largest coordinate; the verdict takes so little room for none
 _FAR_GROWTH = 3  # times the room; a shorter step away from a bound is taken as it is
 _NEARLY_LOGARITHM = 1e-3  # a power below this is taken for a logarithm
 
@@ -60,13 +61,23 @@ def off_open_bounds(sub: Subproblem, x: Tensor) -> Tensor:
     return into_domain(sub.is_finite, x.clamp(sub.lower, sub.upper), wanted)
 
 
-def held_on_open_bounds(sub: Subproblem, point: Point) -> Point:
-    """Of the open bounds that an interior point approaches, it keeps those that would hold."""
+def held_on_open_bounds(sub: Subproblem, point: Point) -> tuple[Subproblem, Point]:
+    """Of the open bounds that an interior point approaches, it keeps those that would hold.
+
+    At the tip of a perspective, others would have to move along. So once the room is mere noise,
+    such a variable is fixed where it is.
+    """
     if sub.is_open is None or not (is_near := sub.is_open & (point.side != 0)).any():
-        return point
+        return sub, point
     x = torch.where(point.side < 0, sub.lower, sub.upper).where(is_near, point.x)
     force = sub.force(sub.evaluate(x), point.weights)
-    return replace(point, side=point.side.masked_fill(is_near & ~(point.side * force <= 0), 0))
+    is_refused = is_near & ~(point.side * force <= 0)
+    size = first_positive(point.x.abs().amax(-1, True).clamp(max=1))
+    stays = is_refused & ((x - point.x).abs() <= _NEGLIGIBLE * size)
+    if stays.any():
+        lower, upper = (point.x.where(stays, limit) for limit in (sub.lower, sub.upper))
+        sub = replace(sub, lower=lower, upper=upper)
+    return sub, replace(point, side=point.side.masked_fill(is_refused & ~stays, 0))
 
 
 def on_stated_bounds(sub: Subproblem, point: Point) -> Point:
@@ -104,10 +115,7 @@ def with_open_rows(sub: Subproblem, whole: Model) -> Subproblem:
         )
         return share * total_of(list(terms))
 
-    if not blocks:
-        return sub
-    force = largest(finite_or(sub.model.evaluate(sub.model.start).force).abs())[:, None]
-    return replace(sub, open_rows=OpenRows(mask, margins, first_positive(force)))
+    return replace(sub, open_rows=OpenRows(mask, margins)) if blocks else sub
 
 
 def share_within_rows(rows: Tensor, rises: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,9 +26,11 @@ class Sizes:
         data, cones = sub.model.data, sub.cones
         share, lengths = data.rounding_share, _lengths(sub, at.x)
         own = linear.hessian.sizes(_reach(sub, at.x, lengths), linear.is_implicit)
-        if sub.open_rows is not None:  # the slope beside one holds only as far as its margin
-            most = sub.open_rows.usual_force + at.force.abs().amax(-1, True)
-            own = own.minimum(_STEEPEST * most)
+        if sub.usual_force is not None:  # the slope beside an edge holds only as far as that edge
+            most = _STEEPEST * (sub.usual_force + at.force.abs().amax(-1, True))
+            if sub.open_rows is None:  # beside a bound, that is at least the variable's own size
+                most = most + linear.hessian.sizes(at.x, linear.is_implicit)
+            own = own.minimum(most)
         own = own + share * at.force.abs()
         if sub.shift is not None:
             centre = 0 if sub.centre is None else sub.centre.abs()

@@ -53,7 +53,7 @@ class SmoothSolver:
             inside, miss = method.advance(left, level)
             worth = left & (miss < _WORTH_FINISHING)
             if worth.any():
-                self.last = ActiveSet(sub, held_on_open_bounds(sub, inside), method.scales)
+                self.last = ActiveSet(*held_on_open_bounds(sub, inside), method.scales)
                 best = best.or_better(self.last.run(worth, patience=3), worth)
             best = inside.where(left & ~(best.error < 1), best)
             left = left & method.alive & ~(best.error <= sub.acceptable)

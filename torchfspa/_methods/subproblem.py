@@ -62,7 +62,6 @@ class OpenRows(NamedTuple):
 
     mask: Tensor
     margins: Callable[[Tensor], Tensor]
-    usual_force: Tensor  # (batch, 1): that at the start
 
 
 class Watch(Protocol):
@@ -98,6 +97,7 @@ class Subproblem:
     is_open: Tensor | None = None  # the operator is not finite on these variables' bounds
     stated_bounds: tuple[Tensor, Tensor] | None = None  # before those were moved inside
     open_rows: OpenRows | None = None
+    usual_force: Tensor | None = None  # with open bounds or rows: the largest at the start
     widths: dict[str, Tensor] | None = None  # of the kinks that remain
     shift: Tensor | None = None
     centre: Tensor | None = None

@@ -1,6 +1,9 @@
 """The functions' domains: as pieces of the constraint, and as a way in for a start outside."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -11,7 +14,7 @@ from .._linalg.vectors import choose
 from .._problem.calls import UserFunction
 from .._problem.constraint import Constraint
 from .._problem.convex import ConvexFunction
-from .._problem.domain import Argument, Domain
+from .._problem.domain import Domain, domain_of
 from .._problem.frame import Frame
 from .._problem.offers import arguments_for, with_arguments
 from .._problem.operator import Operator
@@ -30,86 +33,84 @@ class Domains:
     def __init__(
         self, operator: Operator, constraint: Constraint, bounds: Bounds, frame: Frame, x: Tensor
     ) -> None:
-        self._frame = frame
-        objectives = (*operator.gradients, *operator.potentials)
-        functions = (*objectives, *constraint.members, *_costs(operator, frame, x))
-        self._found: list[tuple[UserFunction, Domain]] = []
-        self._guarded = objectives
-        candidates = [one for one in functions if not one.is_declared and one.may_be_partial]
-        if candidates:
-            is_positive = bounds.lower is not None and bool((bounds.lower.limit >= 0).all())
-            for function in candidates:
-                found = function.invoke(
-                    lambda y, tape=function.tape: Domain.of(tape, y, is_positive), frame.unflatten(x)
-                )
-                self._found += [(function, found)] if found else []
+        self._frame, self._objectives = frame, (*operator.gradients, *operator.potentials)
+        functions: list[tuple[UserFunction, Tensor | None]] = [
+            (one, None) for one in (*self._objectives, *constraint.members) if one.may_be_partial
+        ]
+        functions += _costs(operator, frame, x)
+        is_positive = bool(functions and bounds.lower and (bounds.lower.limit >= 0).all())
+        found = (domain_of(function, x, is_positive, is_own) for function, is_own in functions)
+        self._found = [domain for domain in found if domain is not None]
 
     def __bool__(self) -> bool:
         return bool(self._found)
 
     def as_members(self, x: Tensor, with_barriers: bool) -> list[ConvexFunction]:
-        """The affine arguments, as rows. Only an objective ends at a pole: see `poles.py`."""
+        """The arguments that are rows. Only an objective ends at a pole: see `poles.py`."""
         members = []
-        for function, domain in self._found:
+        for domain in self._found:
             held = [
                 one
                 for one in domain.arguments
-                if one.is_affine
+                if one.is_row
                 and (with_barriers or not one.repels)
-                and (one.partial.edge is not Edge.POLE or function in self._guarded)
+                and (one.partial.edge is not Edge.POLE or domain.function in self._objectives)
             ]
             if held:
-                name = f"domain of the {function.name}"
-                members.append(ConvexFunction(domain.only(held), (), self._frame, name, x, True))
+                rows, name = replace(domain, arguments=held), f"{domain.function.name}'s domain"
+                members.append(ConvexFunction(rows, (), self._frame, name, x, True))
         return members
 
     def entered(self, x: Tensor, bounds: Bounds, search: Search) -> Tensor:
-        """x, or a point within the bounds at which every argument is positive."""
-        wanted: list[list[Argument]] = [
-            [one for one in domain.arguments if one.is_affine] for _, domain in self._found
-        ]
+        """x, or a point within the bounds at which every argument is positive.
+
+        A curved argument joins the search only once it has been missed. Most never are, as a sum
+        of exponentials, and those need not be concave.
+        """
+        wanted = {one for domain in self._found for one in domain.arguments if one.is_row}
         for attempt in range(_MOST_NESTED):
             is_outside = torch.zeros_like(x[:, 0], dtype=torch.bool)
-            for (function, domain), arguments in zip(self._found, wanted, strict=True):
-                margins = function.invoke(domain.margins, self._frame.unflatten(x))
+            for domain in self._found:
+                margins = domain.function.invoke(domain.margins, self._frame.unflatten(x))
                 for argument, margin in zip(domain.arguments, margins, strict=True):
                     # The root of a sum of squares is a norm, whose tip is within its domain.
-                    is_closed = argument.partial.edge is Edge.ROOT and not argument.is_affine
+                    is_closed = argument.partial.edge is Edge.ROOT and not argument.is_row
                     misses = (margin < 0 if is_closed else margin <= 0).reshape(len(x), -1).any(-1)
-                    if misses.any() and not any(argument is one for one in arguments):
-                        arguments.append(argument)
+                    wanted |= {argument} if misses.any() else set()
                     is_outside |= misses
             if not is_outside.any():
                 break
-            if attempt or not bounds:
-                inside = bounds.clip(search(self._pieces(wanted, bounds, x), x))
-            else:
-                inside = well_inside(bounds, x)
-            x, before = choose(is_outside, inside, x), x
-            if attempt and torch.equal(x, before):
+            if bounds and not attempt:
+                x = choose(is_outside, well_inside(bounds, x), x)
+                continue
+            domains = [
+                replace(domain, arguments=[one for one in domain.arguments if one in wanted])
+                for domain in self._found
+            ]
+            inside = bounds.clip(search(partial(self._pieces, domains, bounds), x))
+            if torch.equal(inside := choose(is_outside, inside, x), x):
                 break
+            x = inside
         return x
 
-    def _pieces(self, wanted: Sequence[list[Argument]], bounds: Bounds, like: Tensor) -> Callable[[Tensor], Tensor]:
-        lower, upper = bounds.limits(like)
-        domains = [one.only(some) for (_, one), some in zip(self._found, wanted, strict=True) if some]
-
-        def pieces(x: Tensor) -> Tensor:
-            parts = [one(self._frame.unflatten(x)).reshape(len(x), -1) for one in domains]
-            for sign, side in bounds.sides:
-                has_room = side.limit.isfinite() & (lower < upper)
-                parts.append((sign * (x - side.limit.where(has_room, 0))).masked_fill(~has_room, -1))
-            return torch.cat(parts, -1)
-
-        return pieces
+    def _pieces(self, domains: list[Domain], bounds: Bounds, x: Tensor) -> Tensor:
+        shaped, (lower, upper) = self._frame.unflatten(x), bounds.limits(x)
+        parts = [domain(shaped).reshape(len(x), -1) for domain in domains if domain.arguments]
+        for sign, side in bounds.sides:
+            has_room = side.limit.isfinite() & (lower < upper)
+            excess = sign * (x - side.limit.where(has_room, 0))
+            parts.append(excess.masked_fill(~has_room, -1))
+        return torch.cat(parts, -1)
 
 
-def _costs(operator: Operator, frame: Frame, x: Tensor) -> Iterator[UserFunction]:
-    """A game takes its gradients by autograd, so it has no tape. Each of its costs may have one."""
+def _costs(operator: Operator, frame: Frame, x: Tensor) -> Iterator[tuple[UserFunction, Tensor]]:
+    """With the player's coordinates. A game has no tape, as it calls autograd, but a cost may."""
     for part in operator.fields:
-        if is_exactly(part.function, Game):
-            for player, cost in enumerate(part.function.costs):
-                bound = with_arguments(cost, arguments_for(cost, part.args))
-                function = UserFunction(bound, (), frame, f"costs[{player}] of the {part.name}")
-                function.first_call(function.shaped(x))
-                yield function
+        if not is_exactly(game := part.function, Game) or sum(game.sizes) != x.shape[-1]:
+            continue
+        places = torch.arange(x.shape[-1], device=x.device)
+        for player, (cost, end) in enumerate(zip(game.costs, accumulate(game.sizes), strict=True)):
+            bound = with_arguments(cost, arguments_for(cost, part.args))
+            function = UserFunction(bound, (), frame, f"{part.name}'s costs[{player}]")
+            function.first_call(function.shaped(x))
+            yield function, (places >= end - game.sizes[player]) & (places < end)

@@ -62,8 +62,8 @@ def read_constraint(
     """If the members that the user `stated` have been read, only the domains are left."""
     parts, members = Parts(), constraint.members
     if stated is not None:
-        lists = {name: list(getattr(stated, name)) for name in ("maps", "general", "random")}
-        parts, members = replace(stated, **lists), constraint.domains
+        parts = replace(stated, maps=[*stated.maps], general=[*stated.general])
+        members = constraint.domains
     first = constraint.count - sum(member.count for member in members)
     for member in members:
         bounds = declared.bounds_of(member, first, x) if with_bounds else None

@@ -13,6 +13,7 @@ from .._linalg.user_data import as_tensor
 from .._linalg.vectors import all_finite, choose, finite_or
 from .._problem.calls import UserFunction
 from .._problem.constraint import Arguments, Constraint
+from .._problem.convex import ConvexFunction
 from .._problem.equality import Equality
 from .._problem.findings import Findings, Interior
 from .._problem.frame import Frame
@@ -24,8 +25,8 @@ from .._problem.upstream import come_after, floor, own_floor
 from .._result import Status
 from .declared import simple_set_of
 from .domains import Domains
-from .finite_start import enter_domain
 from .equalities import equalities
+from .finite_start import enter_domain
 from .reading import Parts, read_constraint, read_operator
 from .simple_sets import BoxSet
 
@@ -70,11 +71,14 @@ def build_problem(
     start = first if slater is not None else _within(rows.bounds, x0)
     operator = Operator(given.operator, given.context, frame, start, weigh)
     stated, inside = constraint, start
-    if given.reads_domains and (domains := Domains(operator, constraint, rows.bounds, frame, start)):
+    domains = given.reads_domains and Domains(operator, constraint, rows.bounds, frame, start)
+    if domains:
+        # Rows would rule out the first-order steps, so they wait for a need.
         is_simple = _simple_set(given, constraint, rows, equality, x0) and not operator.potentials
         members = domains.as_members(first, with_barriers=not is_simple)
-        constraint, rows = _with_domains(constraint.with_domains(members), first, is_origin, rows) or (constraint, rows)
-        inside = domains.entered(_within(rows.bounds, start), rows.bounds, partial(_strictly_inside, frame, deadline, search))
+        constraint, rows = _with_domains(constraint, members, rows, first, is_origin)
+        way_in = partial(_strictly_inside, frame, deadline, search)
+        inside = domains.entered(_within(rows.bounds, start), rows.bounds, way_in)
     structure = Structure(
         fields=(),
         rows=(*rows.maps, *(equality.blocks if equality else ())),
@@ -136,13 +140,14 @@ def _simple_set(
 
 
 def _with_domains(
-    whole: Constraint, x: Tensor, is_origin: bool, stated: Parts
-) -> tuple[Constraint, Parts] | None:
-    """None if the stated bounds already keep x within the domains."""
+    constraint: Constraint, domains: list[ConvexFunction], stated: Parts, x: Tensor, is_origin: bool
+) -> tuple[Constraint, Parts]:
+    """Without them, if the stated bounds already keep x within the domains."""
+    whole = constraint.with_domains(domains)
     rows = read_constraint(whole, x, is_origin, stated=stated)
     limits = zip(rows.bounds.limits(x), stated.bounds.limits(x), strict=True)
     is_same = len(rows.maps) == len(stated.maps) and all((a == b).all() for a, b in limits)
-    return None if is_same else (whole, rows)
+    return (constraint, stated) if is_same else (whole, rows)
 
 
 def _strictly_inside(

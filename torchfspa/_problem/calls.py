@@ -178,7 +178,8 @@ class UserFunction:
     @property
     def may_be_partial(self) -> bool:
         """Whether its tape could show a domain."""
-        return self.tape is not None and (self.facts is None or self.facts.traits.has_poles)
+        has_poles = self.facts is None or self.facts.traits.has_poles
+        return has_poles and self.tape is not None and not self.is_declared
 
     def offers(self, name: str) -> bool:
         return offered(self.function, name) is not None

@@ -24,6 +24,13 @@ def note_conflict(problem: Problem, empty: Tensor, kind: str, weights: Tensor) -
             )
             return
     rows = (weights[instance] > 1e-6 * weights[instance].max()).nonzero()[:, 0].tolist()
+    stated = problem.constraint.count - sum(one.count for one in problem.constraint.domains)
+    if kind == "pieces" and any(row >= stated for row in rows):
+        problem.findings.notes.append(
+            f"In instance {instance}, no feasible point is in the domain of every function: the "
+            "argument of some logarithm, root or denominator cannot be positive."
+        )
+        return
     listed = ", ".join(map(str, rows[:MOST_LISTED]))
     more = f" and {len(rows) - MOST_LISTED} more" if len(rows) > MOST_LISTED else ""
     beside = " together with the equalities" if kind == "pieces" and problem.equality else ""

@@ -118,7 +118,7 @@ class ConvexFunction(UserFunction):
     def _traced(self, x: Tensor, treatment: Treatment | None) -> Tensor:
         def replace(site: int, kind: DualSet, z: Tensor) -> Tensor | None:
             if site not in self.kinks:
-                return self._seams and self._seams.value(site, kind, z)
+                return None if self._seams is None else self._seams.value(site, kind, z)
             if treatment is None:
                 return None
             return treatment.kink(f"{self.name}, kink {site}", kind, z)

@@ -42,7 +42,11 @@ class Costs:
 
     @property
     def first_order_step(self) -> float:
-        return (25 + self.structure.gradient_calls) * CALL + self._arithmetic + 30 * ENTRY * self.batch * self.n
+        return (
+            (25 + self.structure.gradient_calls) * CALL
+            + self._arithmetic
+            + 30 * ENTRY * self.batch * self.n
+        )
 
     @property
     def matrices(self) -> int:

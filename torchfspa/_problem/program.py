@@ -82,7 +82,7 @@ class Program(NamedTuple):
 
     def leading_to(self, slots: Iterable[int]) -> list[Operation]:
         """The operations that give these slots their values. Any write may be one, by a view."""
-        wanted, needed = set(slots), []
+        wanted, needed = set(slots), list[Operation]()
         for operation in reversed(self.operations):
             if not wanted.isdisjoint(operation.results) or (needed and operation.writes):
                 wanted.update(operation.inputs)
@@ -142,14 +142,20 @@ def _tensors_in(items: Iterable[Any], found: list[Tensor]) -> list[Tensor]:
 
 
 class Watch(TorchFunctionMode):
-    """Writes down one call. `before` is shown each operation before it runs."""
+    """Writes down one call. `before` is shown each operation before it runs.
 
-    def __init__(self, x: Tensor, before: Callable[[Any, Any, Any], None]) -> None:
+    With `follows_always` it fills the `values` of a known program, also under `torch.func`.
+    """
+
+    def __init__(
+        self, x: Tensor, before: Callable[[Any, Any, Any], None], follows_always: bool = False
+    ) -> None:
         super().__init__()
+        self._follows_always = follows_always
         self.sources: dict[int, Tensor] = {}  # the caller's tensors that have a history, by id
         self.writes_linearly = True  # in place, it only assigns and adds
         self._before, self._mark = before, mark_in_graph()
-        self._values: list[Any] = [x]  # by slot
+        self.values: list[Any] = [x]  # by slot
         self._followed = {id(x): 0}  # the slots of what depends on x
         self._data: dict[int, int] = {}  # and of the other tensors
         self._numbers: list[int] = []
@@ -177,6 +183,10 @@ class Watch(TorchFunctionMode):
             is_write = name.endswith("_") or "out" in kwargs or kwargs.get("inplace", False)
             self.writes_linearly &= not is_write or name in _LINEAR_WRITES
         results = [result] if isinstance(result, Tensor) else _tensors_in((result,), [])
+        if self._follows_always:
+            for value in _as_sequence(result) if follows else ():
+                self._result_slot(value)
+            return result
         if func is Tensor.register_hook or under_transform():
             self._sees_all = False
             return result
@@ -216,8 +226,8 @@ class Watch(TorchFunctionMode):
             self._sees_all = False
         if isinstance(item, _SETTINGS) and not (takes_numbers and kind in (int, float)):
             return item
-        self._numbers.append(len(self._values))
-        self._values.append(item)
+        self._numbers.append(len(self.values))
+        self.values.append(item)
         return _slot(self._numbers[-1])
 
     def _tensor_slot(self, tensor: Tensor) -> int:
@@ -225,8 +235,8 @@ class Watch(TorchFunctionMode):
         if key in self._followed:
             return self._followed[key]
         if key not in self._data:
-            self._data[key] = slot = len(self._values)
-            self._values.append(tensor)
+            self._data[key] = slot = len(self.values)
+            self.values.append(tensor)
             if not tensor.is_inference():
                 self._versions[slot] = version_of(tensor)
         return self._data[key]
@@ -236,8 +246,8 @@ class Watch(TorchFunctionMode):
         if not isinstance(result, Tensor) or id(result) in self._data:
             return -1
         if id(result) not in self._followed:
-            self._followed[id(result)] = len(self._values)
-            self._values.append(result)
+            self._followed[id(result)] = len(self.values)
+            self.values.append(result)
             self._chooses |= not (result.is_floating_point() or result.is_complex())
         return self._followed[id(result)]
 
@@ -245,7 +255,7 @@ class Watch(TorchFunctionMode):
         if not (self._sees_all and isinstance(output, Tensor)):
             return None
         self._note_sources([output])
-        last, values = _slot(self._tensor_slot(output)), self._values
+        last, values = _slot(self._tensor_slot(output)), self.values
         tensors = [values[slot] for slot in self._data.values()]
         inputs = [(values[0].shape, values[0].dtype)]
         inputs += [(one.shape, one.dtype, one.requires_grad) for one in tensors]  # type: ignore[misc]

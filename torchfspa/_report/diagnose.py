@@ -7,7 +7,6 @@ from .._fspa.record import Record
 from .._linalg.probing import probes
 from .._linalg.vectors import dot, finite_or, norm, ratio
 from .._problem.autodiff import vjp
-from .._problem.problem import Problem
 from .._problem.upstream import leaf
 from .._result import Status
 from .._solution.convexity import above_a_chord

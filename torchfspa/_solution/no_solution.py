@@ -78,7 +78,9 @@ class NoSolution:
             if not (failed := failed & ~conflicts).any():
                 return
         if engine is not None and not engine.has_another_turn:  # no slower method would mend that
-            bends = above_a_chord(problem, problem.start, norm(problem.start) + norm(problem.anchor))
+            bends = above_a_chord(
+                problem, problem.start, norm(problem.start) + norm(problem.anchor)
+            )
             problem.findings.fail(failed & bends, Status.NOT_CONVEX)
             if not (failed := failed & ~bends).any():
                 return

@@ -46,7 +46,8 @@ class PulledProblem:
         distance = scales.length(at_x0.x - given.x)
         length = torch.maximum(scales.length(given.x), scales.length(x))
         length = length.minimum(own_length).maximum(LEAST_LENGTH * distance)
-        scale = pull_scale(self._for_units, scales, self._metric, force, length)
+        ordinary = self.solution.ordinary_slopes if self._sub.usual_force is not None else None
+        scale = pull_scale(self._for_units, scales, self._metric, force, length, ordinary)
         if not self.is_bent:
             return scale
         # Where T is flat at the solution, only its value elsewhere has a size. Along its ray, a

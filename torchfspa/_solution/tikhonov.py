@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .._kkt_systems.linear import Linear
 from .._kkt_systems.scales import Scales
+from .._linalg.forms import Matrix
+from .._linalg.limits import FAR
 from .._linalg.vectors import finite_or, first_positive, ratio
 
 FLAT = 1e-2  # of the pull; a direction with more curvature is not along the set of solutions
@@ -29,15 +31,24 @@ def matching_pull(scales: Scales, metric: Tensor, force: Tensor, length: Tensor)
 
 
 def pull_scale(
-    linear: Linear, scales: Scales, metric: Tensor, force: Tensor, length: Tensor
+    linear: Linear,
+    scales: Scales,
+    metric: Tensor,
+    force: Tensor,
+    length: Tensor,
+    ordinary: Matrix | None = None,
 ) -> Tensor:
     """The pull at level one: the geometric mean of T's least and largest curvature.
 
-    Where T has no curvature, it is the matching pull.
+    Where T has no curvature, it is the matching pull. One far above T's `ordinary` slopes belongs
+    to a pole, and does not count.
     """
     unit = scales.units.columns
     weight = torch.where(metric > 0, metric, metric.amax(-1, True))  # a lifted variable has none
     curvatures = finite_or(linear.hessian.sizes(unit, transpose=True) / (unit * weight))
+    if ordinary is not None:
+        usual = finite_or(ordinary.sizes(torch.ones_like(unit)) / weight).amax(-1, True)
+        curvatures = curvatures.minimum(usual.masked_fill(usual == 0, torch.inf) * FAR)
     most = curvatures.amax(-1)
     least = curvatures.masked_fill(curvatures == 0, torch.inf).amin(-1).maximum(_SPREAD * most)
     typical = matching_pull(scales, metric, force, length)[:, 0]

@@ -12,11 +12,12 @@ from .._kkt_systems.equations import Equations
 from .._kkt_systems.linear import Linear
 from .._kkt_systems.system import Terms, Units
 from .._linalg.combine import add
-from .._linalg.forms import Diagonal
+from .._linalg.forms import Diagonal, Matrix
 from .._linalg.precision import DOUBLE, LEAST_LENGTH, ULPS_OF_FUNCTION
 from .._linalg.probing import nearby, probes
 from .._linalg.vectors import finite_or
 from .._methods.cones.product import Rotation
+from .._methods.line_search import into_domain
 from .._methods.sizes import Sizes
 from .._methods.subproblem import Point, Subproblem
 from .._problem.jacobians import SOFTNESS, Form, agree
@@ -86,16 +87,23 @@ class Solution:
         model = self.sub.model
         least = least_curvature(model, self.at)
         unique = self._balances(least, todo, counted)
-        if not model.is_widened or model.structure.is_affine or not (todo & ~unique).any():
+        if not (model.is_widened and model.structure.has_poles) or not (todo & ~unique).any():
             return unique
-        # Beside a pole the curvature is huge, and says nothing of how far the data is rounded.
-        ordinary = model.operator_jacobian(self.sub.evaluate(nearby(model.start, 0.1)))
         unit = self.scales.units.columns
-        share = (unit * ordinary.sizes(unit)).amax(-1) / self.scales.stiffness
+        share = (unit * self.ordinary_slopes.sizes(unit)).amax(-1) / self.scales.stiffness
         if not (todo := todo & ~unique & (share > 0) & (share < _SWOLLEN)).any():
             return unique
         lower = (least * share).clamp(min=DOUBLE.singular).where(todo, least)
         return unique | (todo & self._balances(lower, todo, counted))
+
+    @cached_property
+    def ordinary_slopes(self) -> Matrix:
+        """The operator's, near the start. Beside a pole they are huge, and are no measure."""
+        model = self.sub.model
+        x = model.structure.bounds.nearby(model.start, 0.1)
+        return model.operator_jacobian(
+            self.sub.evaluate(into_domain(self.sub.is_finite, model.start, x))
+        )
 
     def _balances(self, least: Tensor, todo: Tensor, counted: int) -> Tensor:
         x, linear, scales = self.point.x, self.linear, self.scales
