@@ -335,7 +335,7 @@ def lasso():
         (blocks, 0, 145),
         (projection, 3, 540),
         (network, 14, 720),
-        (entropy, 35, 4700),
+        (entropy, 35, 4850),
         (lasso, 37, 6000),
     ],
 )

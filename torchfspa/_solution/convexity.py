@@ -15,7 +15,7 @@ def above_a_chord(problem: Problem, centre: Tensor, size: Tensor) -> Tensor:
     """Whether some piece is, near the centre. `size` is about that of the region that matters."""
     if problem.structure.has_flat_rows or problem.constraint.is_known_convex:
         return torch.zeros_like(size, dtype=torch.bool)
-    spread = first_positive(size)[:, None] / centre.shape[-1] ** 0.5
+    spread = first_positive(size + norm(centre))[:, None] / centre.shape[-1] ** 0.5
     lengths = torch.logspace(-2, 1, _CHORDS, dtype=centre.dtype, device=centre.device)
     steps = probes(_CHORDS, centre.shape[-1], centre) * spread * lengths[:, None, None]
     left, middle, right = (problem.pieces(centre + share * steps) for share in (-0.7, 0.15, 1.0))

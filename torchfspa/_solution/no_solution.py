@@ -77,13 +77,9 @@ class NoSolution:
                 note_conflict(problem, failed & conflicts, "pieces", weights)
             if not (failed := failed & ~conflicts).any():
                 return
-        if engine is not None and not engine.has_another_turn:  # no slower method would mend that
-            bends = above_a_chord(
-                problem, problem.start, norm(problem.start) + norm(problem.anchor)
-            )
-            problem.findings.fail(failed & bends, Status.NOT_CONVEX)
-            if not (failed := failed & ~bends).any():
-                return
+        is_last_fast = engine is not None and not engine.has_another_turn
+        if is_last_fast and not (failed := self._convex_among(failed)).any():
+            return
         is_suspect = self._not_monotone(failed)
         if trusts_rays:  # what is not monotone still gets its one attempt from an interior point
             waits = is_suspect & (engine is not None and engine.has_another_turn)
@@ -92,6 +88,13 @@ class NoSolution:
         if engine is not None and engine.has_another_turn and failed.any():
             for ray in rays_of_tikhonov_path(problem, engine, failed, is_thorough=False):
                 self._conclude(ray, failed)
+
+    def _convex_among(self, failed: Tensor) -> Tensor:
+        """The others end here, since no slower method would mend a concave constraint."""
+        problem = self._problem
+        bends = failed & above_a_chord(problem, problem.start, norm(problem.anchor))
+        problem.findings.fail(bends, Status.NOT_CONVEX)
+        return failed & ~bends
 
     def _not_monotone(self, todo: Tensor) -> Tensor:
         problem = self._problem
@@ -117,7 +120,7 @@ class NoSolution:
     def search(self, engine: Engine | None, todo: Tensor) -> None:
         """Before the slowest method: is the set empty, or do pulled solutions run away?"""
         problem = self._problem
-        if not todo.any() or problem.out_of_time():
+        if not todo.any() or problem.out_of_time() or not (todo := self._convex_among(todo)).any():
             return
         todo = todo & problem.interior.is_usable
         if problem.unseen_kinks:  # more Newton steps would only meet those kinks again
