@@ -399,6 +399,8 @@ class ActiveSet:
         is_mild = (dual.abs() <= most).all(-1)
         limit = torch.where(is_mild, sub.acceptable, 0.1 * sub.acceptable)
         live = live & (norm(step) <= limit * norm(point.x))
+        if (edges := sub.open_bounds) is not None:  # there the least step changes the force
+            live = live & ~(edges.mask & (step.abs() > edges.offset(point.x).abs() / 10)).any(-1)
         step, dual = choose(live, step, 0), choose(live & is_mild, dual, 0)
         dual = dual * (dual.abs() < sizes)  # a weight of zero stays zero
         x = (point.x + step).clamp(sub.lower, sub.upper)

@@ -220,7 +220,7 @@ def _as_subproblem(
         sub = with_open_bounds(sub)
     if any(part.is_open for part in whole.structure.rows):
         sub = with_open_rows(sub, whole)
-    if sub.is_open is not None or sub.open_rows is not None:
+    if sub.open_bounds is not None or sub.open_rows is not None:
         sub = replace(sub, usual_force=first_positive(attempt.problem.start_force.to(x))[:, None])
     if view.has_widths:
         sub = replace(sub, widths=model.widths(model.start, view.span(x)))

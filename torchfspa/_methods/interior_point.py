@@ -289,7 +289,7 @@ class InteriorPoint:
             # The rows' units and H's size follow the point. The variables keep theirs.
             scales = Scales.of(linear, self.scales.units.columns)
             if torch.equal(scales.units.columns, self.scales.units.columns):
-                self.scales = self._cones.pooled_scales(scales)
+                self.scales = sub.adapted(scales, self.at.x)
         self._steps += 1
         sub.watch.took(f"interior point, {system.name}", lambda: self._current(gap))
 

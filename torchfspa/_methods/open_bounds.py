@@ -12,7 +12,7 @@ from .._linalg.vectors import all_finite, finite_or, first_positive, largest, to
 from .._problem.autodiff import random_vjp
 from .._problem.model import Model
 from .line_search import into_domain
-from .subproblem import OpenRows, Point, Subproblem
+from .subproblem import OpenBounds, OpenRows, Point, Subproblem
 
 # Of the default tolerance. Any nearer to a row, a logarithm's curvature would drown all other.
 _MARGIN = 0.05
@@ -26,38 +26,42 @@ def with_open_bounds(sub: Subproblem) -> Subproblem:
     x = sub.model.start
     odd = torch.arange(x.shape[-1], device=x.device) % 2 == 1
     limits, is_open = [], torch.zeros_like(x, dtype=torch.bool)
+    has_finite_force = torch.ones_like(is_open)
     for sign, limit in ((1, sub.lower), (-1, sub.upper)):
         singular, usable = torch.zeros_like(is_open), limit.isfinite() & (sub.lower < sub.upper)
         # Half of the variables at a time, since the origin itself may be singular.
         for half in (odd, ~odd) if usable.any() else ():
-            singular |= usable & half & ~_is_finite(sub, limit.where(usable & half, x))
+            force, slope = _force_and_slope(sub, limit.where(moves := usable & half, x))
+            singular |= moves & ~(force + slope).isfinite()
+            has_finite_force &= force.isfinite() | ~moves
         room = (sub.model.data.eps * limit.abs()).clamp(min=sub.model.data.least_distance)
         limits.append(torch.where(singular, limit + sign * room, limit))
         is_open |= singular
     if not is_open.any():
         return sub
-    stated = sub.lower, sub.upper
-    return replace(sub, lower=limits[0], upper=limits[1], is_open=is_open, stated_bounds=stated)
+    edges = OpenBounds(is_open, has_finite_force, sub.lower, sub.upper)
+    return replace(sub, lower=limits[0], upper=limits[1], open_bounds=edges)
 
 
-def _is_finite(sub: Subproblem, x: Tensor) -> Tensor:
-    """For each variable: whether the force on it is, and the operator's slope in it."""
+def _force_and_slope(sub: Subproblem, x: Tensor) -> tuple[Tensor, Tensor | float]:
+    """On each variable. The slope is a random sum of the operator's, if the force is finite."""
     at, structure = sub.model.evaluate(x), sub.model.structure
     force = at.force if structure.has_flat_rows else sub.force(at, torch.ones_like(at.rows))
-    for part in structure.fields:
-        if part in at.outputs and part.has_poles and part.order == 2 and force.isfinite().all():
-            force = force + random_vjp(at.outputs[part], at.leaf)[1]
-    return force.isfinite()
+    steep = [one for one in structure.fields if one in at.outputs and one.has_poles]
+    if not (steep and force.isfinite().all()):
+        return force, 0.0
+    slopes = (random_vjp(at.outputs[part], at.leaf)[1] for part in steep if part.order == 2)
+    return force, sum(slopes, 0.0)
 
 
 def off_open_bounds(sub: Subproblem, x: Tensor) -> Tensor:
     """On one, the slopes would say nothing of the problem's scale."""
-    if sub.is_open is None or sub.stated_bounds is None:
+    if (edges := sub.open_bounds) is None:
         return x
-    is_on = sub.is_open & ((x <= sub.lower) | (x >= sub.upper))
+    is_on = edges.mask & ((x <= sub.lower) | (x >= sub.upper))
     if not is_on.any():
         return x
-    wanted = well_within(*sub.stated_bounds, x).where(is_on, x)
+    wanted = well_within(edges.lower, edges.upper, x).where(is_on, x)
     return into_domain(sub.is_finite, x.clamp(sub.lower, sub.upper), wanted)
 
 
@@ -67,7 +71,7 @@ def held_on_open_bounds(sub: Subproblem, point: Point) -> tuple[Subproblem, Poin
     At the tip of a perspective, others would have to move along. So once the room is mere noise,
     such a variable is fixed where it is.
     """
-    if sub.is_open is None or not (is_near := sub.is_open & (point.side != 0)).any():
+    if sub.open_bounds is None or not (is_near := sub.open_bounds.mask & (point.side != 0)).any():
         return sub, point
     x = torch.where(point.side < 0, sub.lower, sub.upper).where(is_near, point.x)
     force = sub.force(sub.evaluate(x), point.weights)
@@ -82,10 +86,9 @@ def held_on_open_bounds(sub: Subproblem, point: Point) -> tuple[Subproblem, Poin
 
 def on_stated_bounds(sub: Subproblem, point: Point) -> Point:
     """With held variables right on their bounds, if the force stays as it is: zeros are zeros."""
-    if sub.is_open is None or not (is_held := sub.is_open & (point.side != 0)).any():
+    if (edges := sub.open_bounds) is None or not (is_held := edges.mask & (point.side != 0)).any():
         return point
-    assert sub.stated_bounds is not None
-    stated = torch.where(point.side < 0, *sub.stated_bounds)
+    stated = torch.where(point.side < 0, edges.lower, edges.upper)
     for _ in range(2):  # the second time without those that must stay inside
         x = stated.where(is_held, point.x)
         force = sub.force(at := sub.evaluate(x), point.weights)
@@ -136,12 +139,10 @@ def moved(sub: Subproblem, x: Tensor, step: Tensor, weights: Tensor) -> Tensor:
     for an entropy, and -1 for a log utility. Three values of the force show which it is.
     """
     plain = x + step
-    if sub.is_open is None:
+    if (edges := sub.open_bounds) is None:
         return plain
-    assert sub.stated_bounds is not None
-    below, above = (x - limit for limit in sub.stated_bounds)
-    room = torch.where(below < -above, below, above)
-    limit, is_bent = x - room, sub.is_open & room.isfinite() & (room != 0)
+    room = edges.offset(x)
+    limit, is_bent = x - room, edges.mask & room.isfinite() & (room != 0)
     growth = (step / room).where(is_bent, 0)
     is_far = (growth < -1) | (growth > _FAR_GROWTH)
     power = torch.zeros_like(x)  # for a short step, all powers give much the same
@@ -151,6 +152,7 @@ def moved(sub: Subproblem, x: Tensor, step: Tensor, weights: Tensor) -> Tensor:
         first, middle, last = (sub.force(sub.evaluate(point), weights) for point in points)
         power = 2 * ((middle - first) / (last - middle)).log() / span.log()
         power = power.nan_to_num(0, 1, 0).clamp(-1, 1).where(is_far, 0)
+        power = power.where(edges.has_finite_force, power.clamp(max=0))
     logarithm = (power * growth).clamp(min=-1).log1p() / power
     factor = growth.where(power.abs() < _NEARLY_LOGARITHM, logarithm).exp()
     # Far from the bound the force is no such power, so the room grows only to that of the others.

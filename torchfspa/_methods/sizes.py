@@ -9,9 +9,7 @@ from .._kkt_systems.linear import Linear
 from .._linalg.precision import LEAST_LENGTH, SOLVER_NOISE
 from .._linalg.vectors import finite_or, ratio
 from .._problem.model import Evaluation
-from .subproblem import Subproblem
-
-_STEEPEST = 10  # times the forces
+from .subproblem import STEEPEST, Subproblem
 
 
 @dataclass
@@ -27,7 +25,7 @@ class Sizes:
         share, lengths = data.rounding_share, _lengths(sub, at.x)
         own = linear.hessian.sizes(_reach(sub, at.x, lengths), linear.is_implicit)
         if sub.usual_force is not None:  # the slope beside an edge holds only as far as that edge
-            most = _STEEPEST * (sub.usual_force + at.force.abs().amax(-1, True))
+            most = STEEPEST * (sub.usual_force + at.force.abs().amax(-1, True))
             if sub.open_rows is None:  # beside a bound, that is at least the variable's own size
                 most = most + linear.hessian.sizes(at.x, linear.is_implicit)
             own = own.minimum(most)
@@ -71,10 +69,10 @@ def _lengths(sub: Subproblem, x: Tensor) -> Tensor:
 def _reach(sub: Subproblem, x: Tensor, lengths: Tensor) -> Tensor:
     """Over which T's slope holds. Near a singular bound, that is only the distance to it."""
     data, reach = sub.model.data, sub.model.structure.bounds.extent(lengths)
-    if sub.is_open is None:
+    if sub.open_bounds is None:
         return reach
     room = torch.minimum(x - sub.lower, sub.upper - x) + data.eps * x.abs() / (30 * data.tol)
-    return torch.where(sub.is_open, torch.minimum(x.abs(), room), reach)
+    return torch.where(sub.open_bounds.mask, torch.minimum(x.abs(), room), reach)
 
 
 def relative(value: Tensor, size: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from .cones.product import Cones
 from .cones.systems import ConeSystems
 
 BELOW_PULL = 1e-3  # an error or a regularisation above this share of a pull could hide it
+STEEPEST = 10  # times the usual force: the terms that the curvature beside an edge counts for
 
 
 @dataclass
@@ -55,6 +56,20 @@ class Known(NamedTuple):
 
     mask: Tensor
     weights: Tensor
+
+
+class OpenBounds(NamedTuple):
+    """Bounds on which the force or its slope is not finite. The subproblem's lie just inside."""
+
+    mask: Tensor  # the variables that have one
+    has_finite_force: Tensor
+    lower: Tensor  # as stated
+    upper: Tensor
+
+    def offset(self, x: Tensor) -> Tensor:
+        """From the nearer bound."""
+        below, above = x - self.lower, x - self.upper
+        return torch.where(below < -above, below, above)
 
 
 class OpenRows(NamedTuple):
@@ -94,8 +109,7 @@ class Subproblem:
     watch: Watch
     acceptable: float  # an error that the verdict will pass
     aim: float  # an error at which another step is not worth its cost
-    is_open: Tensor | None = None  # the operator is not finite on these variables' bounds
-    stated_bounds: tuple[Tensor, Tensor] | None = None  # before those were moved inside
+    open_bounds: OpenBounds | None = None
     open_rows: OpenRows | None = None
     usual_force: Tensor | None = None  # with open bounds or rows: the largest at the start
     widths: dict[str, Tensor] | None = None  # of the kinks that remain
@@ -128,12 +142,19 @@ class Subproblem:
         return all_finite((at := self.evaluate(x)).force) & all_finite(at.rows)
 
     def scales(self, linear: Linear, x: Tensor, earlier: Scales | None = None) -> Scales:
-        if self.is_open is not None:
-            scales = Scales.of(linear, self._open_units(linear, x, self.is_open))
+        if self.open_bounds is not None:
+            scales = Scales.of(linear, self._open_units(linear, x, self.open_bounds.mask))
         elif earlier is not None:
             scales = Scales.of(linear, earlier.units.columns)
         else:
             scales = self._with_ranges(Scales.fresh(linear, x), linear)
+        return self.adapted(scales, x)
+
+    def adapted(self, scales: Scales, x: Tensor) -> Scales:
+        """To the cones, and to open rows, across which no choice of units evens the curvature."""
+        if self.open_rows is not None and self.usual_force is not None:
+            most = STEEPEST * scales.push(self.usual_force) / scales.length(x)
+            scales = replace(scales, stiffness=scales.stiffness.minimum(most))
         return self.cones.pooled_scales(scales)
 
     def _open_units(self, linear: Linear, x: Tensor, is_open: Tensor) -> Tensor:
