@@ -27,6 +27,7 @@ from .augmented_lagrangian import Multipliers
 from .cones.null_space import NullSpace
 from .cones.product import Cones
 from .cones.systems import ConeSystems
+from .epigraphs import is_tower
 from .lifting import Lifting
 from .line_search import into_domain
 from .open_bounds import off_open_bounds, on_stated_bounds, with_open_bounds, with_open_rows
@@ -34,6 +35,7 @@ from .smooth import SmoothSolver
 from .subproblem import Point, Solver, Subproblem
 
 _FEW_ROWS_SHARE = 0.05  # of the variables; a sparse problem with more starts from an interior point
+_TOWER_AIM = 1e-4  # of tol; a zero entry's cones are degenerate, so each digit takes two steps
 _OFF_ZERO = 0.1  # of a typical coordinate
 _SMALL_FORCES = 1e-2  # of the terms that balance them
 _ACCEPTABLE = 0.3  # of tol; the verdict measures the terms a little differently
@@ -214,6 +216,8 @@ def _as_subproblem(
     systems = ConeSystems(cones, NullSpace.of(model) if cones else None)
     if cones:  # their rows share one size, where the verdict looks at each coordinate
         aim = min(aim, SOLVER_NOISE)
+    if cones and any(map(is_tower, whole.structure.kinks)):
+        aim = _TOWER_AIM * tol
     is_equality, aim = model.is_equality[None], max(aim, ULPS_OF_OPERATION * model.eps)
     sub = Subproblem(model, lower, upper, is_equality, systems, view, _ACCEPTABLE * tol, aim)
     if not whole.structure.is_affine and whole.structure.bounds:

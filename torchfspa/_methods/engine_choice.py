@@ -18,7 +18,7 @@ from .._problem.structure import Structure
 from .attempt import Attempt
 from .cones.null_space import free_variables
 from .engine import Engine
-from .epigraphs import has_cones
+from .epigraphs import has_cones, is_tower
 from .lifting import Lifting
 
 DOES_NOT_FIT = (NotSparse, TooMuchFill)
@@ -62,14 +62,20 @@ class Engines:
         """In the order to try them."""
         every = [Choice(form, handling) for handling in Handling for form in self._forms(handling)]
         # Where smoothing is the quicker way to a solution, lifting still is to the nearest of many.
-        slow = [
-            choice
-            for choice in every
-            if choice.form is Form.DENSE
-            and choice.handling in self._liftings
-            and self.seconds(choice) > self.seconds(every[-1])
-        ]
+        slow = [choice for choice in every if self._is_slow_lifting(choice, every)]
         return [*(choice for choice in every if choice not in slow), *slow]
+
+    def _is_slow_lifting(self, choice: Choice, every: list[Choice]) -> bool:
+        if choice.smooths:
+            return False
+        if any(map(is_tower, self._structure.kinks)) and Handling.CONES in self._liftings:
+            # Each entry of a p-norm gets several cones, which a long one cannot afford.
+            lifted = (self.seconds(one) for one in every if one.handling is Handling.CONES)
+            smoothed = min(self.seconds(one) for one in every if one.smooths)
+            if min(lifted, default=0) > _SMOOTHING * smoothed:
+                return True
+        is_dense_lifting = choice.form is Form.DENSE and choice.handling in self._liftings
+        return is_dense_lifting and self.seconds(choice) > self.seconds(every[-1])
 
     def _forms(self, handling: Handling) -> list[Form]:
         """Those in which the handling applies. It lifts the kinks, if that is needed."""

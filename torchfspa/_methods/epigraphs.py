@@ -58,6 +58,11 @@ def has_cones(kind: DualSet) -> bool:
     return kind is EIGENVALUE or kind.ball_power is not None
 
 
+def is_tower(kind: DualSet) -> bool:
+    """Whether it is a p-norm, which has several cones for each entry."""
+    return kind.ball_power not in (None, 2)
+
+
 @dataclass(frozen=True)
 class _LargestPiece:
     """Every piece is at most t. The pieces are z and -z, z and zero, or z's entries."""

@@ -17,6 +17,7 @@ from .._linalg.precision import DOUBLE, LEAST_LENGTH, ULPS_OF_FUNCTION
 from .._linalg.probing import nearby, probes
 from .._linalg.vectors import finite_or
 from .._methods.cones.product import Rotation
+from .._methods.epigraphs import is_tower
 from .._methods.line_search import into_domain
 from .._methods.sizes import Sizes
 from .._methods.subproblem import Point, Subproblem
@@ -56,7 +57,7 @@ class Solution:
         model, x = self.sub.model, self.point.x
         self.linear = model.linearise(self.at, weights)
         typical = None
-        if any(kind.ball_power not in (None, 2) for kind in model.structure.kinks):
+        if any(map(is_tower, model.structure.kinks)):
             # On an axis a p-norm has no curvature across its ray either, so that is no measure.
             elsewhere = evaluation_at(self.sub, self.point, nearby(x, x.abs().amax(-1, True) / 2))
             typical = model.linearise(elsewhere, weights)
