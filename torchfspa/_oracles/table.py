@@ -218,3 +218,5 @@ def _newton_turns(engines: Engines, choice: Choice) -> Iterator[Turn]:
     yield first
     if choice.is_exact:
         yield replace(first, method=second_turn, resumes=True)
+    elif choice.smooths and first.defers_uniqueness:  # a near miss is not worth the slow lifting
+        yield replace(first, takes=Takes.REJECTED, resumes=True)
